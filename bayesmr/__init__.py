@@ -1,0 +1,68 @@
+"""Bayesian multiresolution spatial statistics for PyMC.
+
+The names in ``__all__`` are the public API. Each is imported on first use, so that PyMC loads
+only for the names that need it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bayesmr import datasets, plots
+    from bayesmr.bayes.distributions import LatticeNormal, SparseNormal
+    from bayesmr.bayes.posterior import compute_log_likelihood, predict, simulate
+    from bayesmr.bayes.sampling import sample
+    from bayesmr.common.errors import ConvergenceWarning, OutsideDomainWarning, ResolutionWarning
+    from bayesmr.fitting.entry import fit
+    from bayesmr.fitting.result import Fit
+    from bayesmr.gaussian.matern import matern
+    from bayesmr.lattice.structure import Lattice
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Fit",
+    "Lattice",
+    "LatticeNormal",
+    "OutsideDomainWarning",
+    "ResolutionWarning",
+    "SparseNormal",
+    "compute_log_likelihood",
+    "datasets",
+    "fit",
+    "matern",
+    "plots",
+    "predict",
+    "sample",
+    "simulate",
+]
+
+_SUBPACKAGES = ("datasets", "plots")
+_HOMES = {
+    "ConvergenceWarning": "common.errors",
+    "Fit": "fitting.result",
+    "Lattice": "lattice.structure",
+    "LatticeNormal": "bayes.distributions",
+    "OutsideDomainWarning": "common.errors",
+    "ResolutionWarning": "common.errors",
+    "SparseNormal": "bayes.distributions",
+    "compute_log_likelihood": "bayes.posterior",
+    "fit": "fitting.entry",
+    "matern": "gaussian.matern",
+    "predict": "bayes.posterior",
+    "sample": "bayes.sampling",
+    "simulate": "bayes.posterior",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

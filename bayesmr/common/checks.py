@@ -1,0 +1,108 @@
+"""Turning users' arguments into arrays, with errors that name the argument and the cause."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayesmr.common.types import Array
+
+
+def as_floats(name: str, value: Any) -> Array:
+    """A private float copy of an array, pandas or xarray object. Masked cells and NA become NaN."""
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
+        elif hasattr(value, "isna"):
+            value = value.to_numpy(dtype=float, na_value=np.nan)
+        if value is None or np.iscomplexobj(value):
+            raise TypeError("got None" if value is None else "got complex numbers")
+        return np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
+
+
+def require_all(name: str, values: Array, good: Array, expected: str) -> None:
+    """Raise unless ``good`` holds everywhere, naming the first value where it does not."""
+    if np.all(good):
+        return
+    if values.ndim == 0:
+        raise ValueError(f"{name} must be {expected}, got {values}.")
+    index = tuple(np.argwhere(~good)[0])
+    raise ValueError(
+        f"{name} must be {expected}, but {name}[{', '.join(map(str, index))}] is {values[index]} "
+        f"({np.sum(~good)} of {good.size} values are not)."
+    )
+
+
+def as_finite(name: str, value: Any) -> Array:
+    values = as_floats(name, value)
+    require_all(name, values, np.isfinite(values), "finite")
+    return values
+
+
+def as_locations(name: str, value: Any, dim: int | None = None) -> Array:
+    """Finite coordinates, (n, d). A vector is n points on a line."""
+    points = as_floats(name, value)
+    received = points.shape
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2 or not points.size or dim not in (None, points.shape[1]):
+        raise ValueError(
+            f"{name} must have shape (n, {dim or 'd'}), one row per location, got {received}."
+        )
+    require_all(name, points, np.isfinite(points), "finite")
+    return points
+
+
+def as_columns(name: str, value: Any, n: int) -> Array:
+    """A finite matrix with one row for each of n locations. A vector is one column."""
+    columns = as_finite(name, value)
+    if columns.ndim not in (1, 2) or len(columns) != n:
+        raise ValueError(
+            f"{name} must have shape ({n},) or ({n}, p), one row per location, got {columns.shape}."
+        )
+    return columns[:, None] if columns.ndim == 1 else columns
+
+
+def as_response(name: str, value: Any, n: int) -> Array:
+    """Values at n locations, (n,) or (replicates, n), with NaN where one is missing."""
+    values = as_floats(name, value)
+    if values.ndim not in (1, 2) or values.shape[-1] != n:
+        raise ValueError(
+            f"{name} must have shape ({n},) or (replicates, {n}), one value per location, "
+            f"got {values.shape}."
+        )
+    require_all(name, values, ~np.isinf(values), "finite, or NaN where missing")
+    if np.isnan(values).all():
+        raise ValueError(f"{name} has no values: all {values.size} are missing.")
+    return values
+
+
+def as_weights(value: Any, n: int) -> Array:
+    if value is None:
+        return np.ones(n)
+    weights = as_floats("weights", value)
+    if weights.shape != (n,):
+        raise ValueError(f"weights must have shape ({n},), one per location, got {weights.shape}.")
+    require_all("weights", weights, np.isfinite(weights) & (weights > 0), "positive and finite")
+    return weights
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def as_probability(name: str, value: float) -> float:
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}.")
+    return value
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+    return value

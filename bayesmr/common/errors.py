@@ -1,0 +1,39 @@
+"""The package's exceptions and warnings."""
+
+import sys
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+
+
+class ParameterError(ValueError):
+    """Parameter values that define no Gaussian. A sampler sees a log-density of -inf."""
+
+
+class NotPositiveDefiniteError(ParameterError):
+    """A matrix is indefinite, or singular to working precision."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The input would need more memory than this machine has."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An optimiser or a sampler gave a result that should not be trusted as it is."""
+
+
+class ResolutionWarning(UserWarning):
+    """The data vary on a finer scale than the model can represent."""
+
+
+class OutsideDomainWarning(UserWarning):
+    """Some prediction points lie outside the model's domain. Their results are NaN."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's line rather than at one of ours."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

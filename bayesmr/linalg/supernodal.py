@@ -1,0 +1,75 @@
+"""The built-in engine: a multifrontal Cholesky factorisation in numba."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmr.common.errors import NotPositiveDefiniteError
+from bayesmr.common.threads import serial_blas
+from bayesmr.common.types import Array
+from bayesmr.linalg import multifrontal
+from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, Analysis, Factor, checked_logdet
+from bayesmr.linalg.pattern import Pattern
+from bayesmr.linalg.plan import Plan, make_plan, nested_dissection
+
+# Below this many operations the fronts are too small for BLAS threads to pay.
+_THREADED_FLOPS = 1e10
+
+
+def _blas_threads(plan: Plan) -> AbstractContextManager[None]:
+    return serial_blas() if plan.flops < _THREADED_FLOPS else nullcontext()
+
+
+class SupernodalAnalysis(Analysis):
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self.plan = make_plan(pattern, nested_dissection(pattern))
+
+    @property
+    def factor_bytes(self) -> int:
+        return 8 * self.plan.storage
+
+    def _factorize(self, values: Array) -> Factor:
+        plan = self.plan
+        panels = np.empty(plan.storage)
+        with _blas_threads(plan):
+            if not multifrontal.factorize(plan.fronts, values, panels, np.empty(plan.workspace)):
+                raise NotPositiveDefiniteError(NOT_POSITIVE_DEFINITE)
+        diagonal = values[self.pattern.diagonal[plan.order]]
+        return SupernodalFactor(plan, panels, checked_logdet(panels[plan.pivots] ** 2, diagonal))
+
+
+@dataclass(frozen=True, eq=False)
+class SupernodalFactor(Factor):
+    plan: Plan
+    panels: Array
+    logdet: float
+
+    def solve(self, columns: Array) -> Array:
+        return self._substitute(columns, forward=True)
+
+    def draw(self, normals: Array) -> Array:
+        return self._substitute(normals, forward=False)
+
+    def selected_inverse(self) -> Array:
+        plan = self.plan
+        out = np.empty(plan.fronts.entry_source.size)
+        buffers = (np.empty(size) for size in (plan.workspace, plan.max_panel, plan.max_panel))
+        with _blas_threads(plan):
+            multifrontal.selected_inverse(plan.fronts, self.panels, *buffers, out)
+        return out
+
+    def _substitute(self, columns: Array, forward: bool) -> Array:
+        plan = self.plan
+        if columns.ndim != 2 or len(columns) != plan.order.size or not columns.size:
+            raise ValueError(f"Expected shape ({plan.order.size}, k), got {columns.shape}.")
+        x = np.ascontiguousarray(columns.take(plan.order, axis=0), dtype=float)
+        scratch = np.empty(plan.max_below * x.shape[1])
+        with serial_blas():
+            if forward:
+                multifrontal.forward(plan.fronts, self.panels, x, scratch)
+            multifrontal.backward(plan.fronts, self.panels, x, scratch)
+        out = np.empty_like(x)
+        out[plan.order] = x
+        return out
