@@ -6,9 +6,9 @@ from bayesmr.common.types import Array
 from bayesmr.linalg.native import helper, kernel
 
 # The cost of a front in floating-point operations, fitted by timing the benchmark problems.
-_PER_UPDATE_ENTRY = 30.0
-_PER_PANEL_ENTRY = 150.0
-_PER_FRONT = 30_000.0
+_PER_UPDATE_ENTRY = 10.0
+_PER_PANEL_ENTRY = 200.0
+_PER_FRONT = 10_000.0
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""The PyMC layer: Ops, distributions, priors and the sampler."""

@@ -1,0 +1,81 @@
+"""Everything that differs between the PyMC 5 and the PyMC 6 stack."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.op import Op
+
+from bayesmr.common.types import Array
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz as az
+
+InferenceData = Any
+"""ArviZ 0's ``InferenceData``, or with ArviZ 1 an ``xarray.DataTree``."""
+
+_ARVIZ_1 = not az.__version__.startswith("0.")
+
+
+class PortableOp(Op):
+    """An Op that defines ``pullback`` and ``output_shapes`` for either PyTensor."""
+
+    def output_shapes(self, input_shapes: list[Any]) -> list[Any]:
+        raise NotImplementedError
+
+    if hasattr(Op, "pullback"):
+
+        def infer_shape(self, node: Any, input_shapes: list[Any]) -> list[Any]:
+            return self.output_shapes(input_shapes)
+
+    else:
+
+        def infer_shape(self, fgraph: Any, node: Any, input_shapes: list[Any]) -> list[Any]:  # type: ignore[misc]
+            return self.output_shapes(input_shapes)
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+            return self.pullback(inputs, outputs, cotangents)
+
+        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+            raise NotImplementedError(f"{self} has no gradient.")
+
+
+def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
+    return xr.DataTree.from_dict(dict(groups)) if _ARVIZ_1 else az.InferenceData(**groups)
+
+
+def get_group(idata: InferenceData, name: str) -> xr.Dataset:
+    if name not in idata:
+        raise ValueError(f"idata has no {name} group: pass the result of bmr.sample or pm.sample.")
+    return idata[name].to_dataset() if _ARVIZ_1 else idata[name]
+
+
+def set_group(idata: InferenceData, name: str, dataset: xr.Dataset) -> None:
+    if _ARVIZ_1:
+        idata[name] = xr.DataTree(dataset)
+    else:
+        idata.extend(from_groups({name: dataset}), join="right")
+
+
+def smooth_weights(log_weights: Array) -> tuple[Array, Array]:
+    """Pareto-smoothed log weights, normalised along the last axis, and each row's Pareto k."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # callers judge k themselves
+        if _ARVIZ_1:
+            from arviz_stats.base import array_stats
+
+            return array_stats.psislw(-log_weights)  # it expects a log-likelihood
+        return az.psislw(log_weights)
+
+
+def convergence(draws: Array) -> tuple[float, float, float]:
+    """R-hat and the bulk and tail effective sample sizes of one quantity, (chains, draws)."""
+    data = xr.Dataset({"x": (("chain", "draw"), draws)})
+    with np.errstate(all="ignore"):
+        r_hat = az.rhat(data)["x"] if len(draws) > 1 else np.nan
+        bulk = az.ess(data, method="bulk")["x"]
+        tail = az.ess(data, method="tail", prob=(0.05, 0.95))["x"]
+    return float(r_hat), float(bulk), float(tail)

@@ -1,0 +1,81 @@
+"""A Gaussian variable's inputs at each posterior draw."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayesmr.bayes.graphs import interpret, unknowns
+from bayesmr.common.parallel import Workers
+from bayesmr.common.types import Array
+from bayesmr.gaussian.prediction import Scenario
+
+T = TypeVar("T")
+
+
+class Draws:
+    """The draws of all chains, one chain after another."""
+
+    def __init__(
+        self, model: pm.Model, rv: Any, posterior: xr.Dataset, new_mean: Any = 0.0
+    ) -> None:
+        self.kernel = rv.owner.op.kernel
+        self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+        self.data = np.asarray(interpret([], model.rvs_to_values[rv])(), dtype=float)
+        outputs = [pt.as_tensor_variable(new_mean), *rv.owner.inputs[2:]]
+        inputs = unknowns(outputs)
+        for variable in inputs:
+            if variable.name not in posterior:
+                raise ValueError(
+                    f"The posterior has no draws of {variable.name or variable}, which the "
+                    f"variable {rv.name!r} or its new mean depends on."
+                )
+        self._values = [_stack(posterior[v.name]).astype(v.dtype, copy=False) for v in inputs]
+        self._function = interpret(inputs, outputs)
+
+    def __len__(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def __getitem__(self, index: int) -> Scenario:
+        outputs = self._function(*(values[index] for values in self._values))
+        new_mean, mean, *params = (np.array(output, dtype=float) for output in outputs)
+        return Scenario(
+            dict(zip(self.kernel.names, params, strict=True)), self.data, mean, new_mean
+        )
+
+    def map(self, function: Callable[[Scenario], T], workers: Workers, label: str) -> Iterator[T]:
+        """One result for each draw. A draw that repeats the one before reuses its result."""
+        fresh = np.zeros(len(self), bool)
+        fresh[0] = True
+        for values in self._values:
+            fresh[1:] |= (
+                (values[1:] != values[:-1]).reshape(len(self) - 1, values[0].size).any(axis=1)
+            )
+        starts = np.flatnonzero(fresh)
+        results = workers.map(function, [self[i] for i in starts], label)
+        for result, repeats in zip(results, np.diff(starts, append=len(self)), strict=True):
+            yield from [result] * repeats
+
+
+def _stack(draws: xr.DataArray) -> Array:
+    values = draws.transpose("chain", "draw", ...).values
+    return values.reshape(-1, *values.shape[2:])
+
+
+def label(model: pm.Model, name: str, values: Array, leading: tuple[str, ...] = ()) -> xr.DataArray:
+    """Give an array the dimensions and coordinates that the model has for the variable."""
+    declared = model.named_vars_to_dims.get(name) or [None] * (values.ndim - len(leading))
+    dims = [*leading, *(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(declared))]
+    coords = {
+        dim: np.arange(length) if model.coords.get(dim) is None else _index(model.coords[dim])
+        for dim, length in zip(dims, values.shape, strict=True)
+    }
+    return xr.DataArray(values, coords, dims, name)
+
+
+def _index(labels: tuple[Any, ...]) -> Array:
+    array = np.array(labels)
+    return array if array.ndim == 1 else np.fromiter(labels, object)

@@ -1,0 +1,48 @@
+"""Evaluating the small graphs around the Ops, without waiting for a compiler."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RNGConsumerOp
+
+# Beside a factorisation, a few dozen NumPy calls cost nothing, whereas compiling them takes
+# many seconds.
+_INTERPRETED = Mode(linker="py", optimizer="fast_run").excluding("fusion", "inplace", "BlasOpt")
+
+
+def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
+    with pytensor.config.change_flags(cxx=""):  # or folding constants would compile them
+        return pm.compile(list(inputs), outputs, mode=_INTERPRETED, on_unused_input="ignore")
+
+
+def unknowns(outputs: Sequence[Any]) -> list[Any]:
+    """The nearest random variables and the symbolic inputs that some outputs depend on."""
+
+    def is_unknown(variable: Any) -> bool:
+        if variable.owner is None:
+            return not isinstance(variable, Constant | SharedVariable)
+        return isinstance(variable.owner.op, RNGConsumerOp)
+
+    blockers = [variable for variable in ancestors(outputs) if is_unknown(variable)]
+    return [variable for variable in ancestors(outputs, blockers) if is_unknown(variable)]
+
+
+def evaluate_at_generic_values(output: Any) -> Any:
+    """The output where every unknown lies between 0 and 1, and nothing cancels by chance."""
+    inputs, rng = unknowns([output]), np.random.default_rng(0)
+    values = []
+    for variable in inputs:
+        shape = variable.type.shape
+        if None in shape and variable.owner is None:
+            raise ValueError(f"The shape of {variable} must be known, got {shape}.")
+        shape = tuple(variable.shape.eval()) if None in shape else shape
+        value = rng.uniform(0.3, 0.7, shape)
+        values.append(np.asarray(value if "float" in variable.dtype else value > 0, variable.dtype))
+    return interpret(inputs, output)(*values)

@@ -1,0 +1,97 @@
+"""PyTensor Ops for any Gaussian family: its log-density, that density's gradient, and draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import pytensor.tensor as pt
+from pytensor.gradient import grad_undefined
+from pytensor.graph.basic import Apply, Constant
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from bayesmr import __version__
+from bayesmr.bayes.compat import PortableOp
+from bayesmr.bayes.kernel import Kernel, call, digest
+
+
+class KernelOp(PortableOp):
+    """Calls one method of a kernel."""
+
+    __props__ = ("token", "options")
+    method: str
+
+    def __init__(self, kernel: Kernel, options: tuple[int, ...] = ()) -> None:
+        self.kernel, self.token, self.options = kernel, kernel.token, options
+
+    def __str__(self) -> str:
+        return f"Gaussian{type(self).__name__}"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(value).astype("float64") for value in inputs]
+        shapes = self.output_shapes([tensor.type.shape for tensor in tensors])
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def perform(self, node: Apply, inputs: list[Any], storage: list[list[Any]]) -> None:
+        outputs = call(self.token, self.method, self.options, tuple(inputs))
+        for cell, output in zip(storage, outputs, strict=True):
+            cell[0] = output
+
+
+class LogDensity(KernelOp):
+    """(value, mean, *parameters) to one term for each replicate."""
+
+    method = "log_density"
+
+    def output_shapes(self, input_shapes: list[Any]) -> list[Any]:
+        return [input_shapes[0][:1]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        params = inputs[2:]
+        wanted = tuple(i for i, param in enumerate(params) if not isinstance(param, Constant))
+        value, *slopes = Gradient(self.kernel, wanted)(cotangents[0], *inputs, return_list=True)
+        known = dict(zip(wanted, slopes, strict=True))
+        unwanted = (
+            grad_undefined(self, 2 + i, p, "It is a constant.") for i, p in enumerate(params)
+        )
+        return [value, -value, *(known.get(i, other) for i, other in enumerate(unwanted))]
+
+
+class Gradient(KernelOp):
+    """(cotangent, value, mean, *parameters) to the gradients in the value and some parameters."""
+
+    method = "gradient"
+
+    def output_shapes(self, input_shapes: list[Any]) -> list[Any]:
+        return [input_shapes[1], *(input_shapes[3 + i] for i in self.options)]
+
+
+class Draw(KernelOp):
+    """(uniform seed, mean, *parameters) to draws."""
+
+    method = "draw"
+
+    def output_shapes(self, input_shapes: list[Any]) -> list[Any]:
+        return [input_shapes[1]]
+
+
+@register_funcify_and_cache_key(KernelOp)
+def _to_numba(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+    """Step out of compiled code to reach the kernel.
+
+    Only the glue between the numeric kernels holds the GIL, so nutpie's threads run in parallel.
+    """
+    token, method, options = op.token, op.method, op.options
+    types = numba.types.Tuple([numba.types.Array(numba.float64, v.ndim, "C") for v in node.outputs])
+
+    @numba_njit
+    def all_outputs(*inputs: Any) -> Any:
+        with numba.objmode(outputs=types):
+            outputs = call(token, method, options, inputs)
+        return outputs
+
+    @numba_njit
+    def one_output(*inputs: Any) -> Any:
+        return all_outputs(*inputs)[0]
+
+    key = digest([__version__, token, method, options, str(types)])
+    return one_output if len(node.outputs) == 1 else all_outputs, key

@@ -1,0 +1,229 @@
+"""`sample`: the fast way to a posterior with few parameters and a costly likelihood."""
+
+import logging
+from contextlib import ExitStack
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import find_constants, find_observations
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+
+from bayesmr import __version__
+from bayesmr.bayes import independence
+from bayesmr.bayes.compat import InferenceData, convergence, from_groups, get_group, set_group
+from bayesmr.bayes.draws import Draws, label
+from bayesmr.bayes.modes import Mode, find_modes
+from bayesmr.bayes.target import Target
+from bayesmr.bayes.variable import gaussian_variables
+from bayesmr.common.checks import as_count, one_of
+from bayesmr.common.errors import ConvergenceWarning, warn
+from bayesmr.common.parallel import Workers
+from bayesmr.common.threads import serial_blas
+from bayesmr.common.types import Array, Seed
+from bayesmr.gaussian.prediction import Scenario
+
+_log = logging.getLogger("bayesmr")
+
+MOST_R_HAT, LEAST_ESS = 1.01, 400
+_MOST_FOR_INDEPENDENCE, _MOST_FOR_HESSIAN = 15, 50
+_LEAST_TUNING_POINTS, _TUNING_POINTS_PER_VARIABLE, _NUTS_TUNE = 90, 75, 500
+
+
+def sample(
+    draws: int = 500,
+    *,
+    tune: int | None = None,
+    chains: int = 4,
+    sampler: str = "auto",
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> InferenceData:
+    """Sample a model's posterior with few evaluations of its likelihood.
+
+    With the field integrated out, few parameters remain. A mixture of Student t distributions is
+    fitted to their posterior and used as the proposal of exact independence Metropolis chains.
+    If that fails its diagnostics, or there are more than 15 parameters, NUTS is used instead.
+
+    Parameters
+    ----------
+    draws : int
+        Kept draws in each chain.
+    tune : int, optional
+        Discarded steps in each chain. The default is 75 for each parameter shared among the
+        chains, or 500 each for NUTS.
+    chains : int
+    sampler : {"auto", "independence", "nuts"}
+        "independence" warns where "auto" would change to NUTS.
+    model : pm.Model, optional
+        The default is the enclosing model.
+    random_seed : int or numpy.random.Generator, optional
+        The independence sampler's draws do not depend on `cores`.
+    cores : int, optional
+        The default is all of them, up to four.
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData
+        As from ``pm.sample``. The posterior's attribute ``sampler`` names the one used, and
+        ``sampler_note`` says why. Coefficients that a variable ``y`` integrates out are drawn as
+        ``y_beta``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If an R-hat is above 1.01, a bulk effective sample size is below 400, or NUTS diverged.
+    """
+    model, began = pm.modelcontext(model), perf_counter()
+    shape = as_count("chains", chains), as_count("draws", draws)
+    tune = None if tune is None else as_count("tune", tune, 0)
+    one_of("sampler", sampler, ("auto", "independence", "nuts"))
+    if not model.free_RVs:
+        raise ValueError("The model has no free variables to sample.")
+    rng, workers = np.random.default_rng(random_seed), Workers(cores, progressbar)
+    with ExitStack() as stack:
+        stack.enter_context(serial_blas())
+        for rv in gaussian_variables(model):
+            stack.enter_context(rv.owner.op.kernel.recording())
+        idata, used, note = _run(Target(model), sampler, shape, tune, rng, workers)
+        posterior = get_group(idata, "posterior")
+        posterior = posterior.assign(_coefficients(model, posterior, rng, workers))
+    attrs = {"sampler": used, "sampler_note": note, "sampling_time": perf_counter() - began}
+    set_group(idata, "posterior", posterior.assign_attrs(attrs, bayesmr_version=__version__))
+    if problems := convergence_problems(idata, [rv.name for rv in model.free_RVs]):
+        warn(f"The posterior may not be reliable: {'; '.join(problems)}.", ConvergenceWarning)
+    return idata
+
+
+def _run(
+    target: Target,
+    sampler: str,
+    shape: tuple[int, int],
+    tune: int | None,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[InferenceData, str, str]:
+    """The draws, the sampler that made them, and the reason for it."""
+    forced, modes = sampler == "independence", []
+    problem: str | None = None
+    if target.model.discrete_value_vars:
+        problem = "the model has discrete variables"
+    elif forced or target.size <= _MOST_FOR_HESSIAN:
+        target.prepare()
+        modes = find_modes(target, rng, workers)
+        problem = None if modes else "no mode with a positive definite Hessian was found"
+    if forced and problem:
+        raise ValueError(f"The independence sampler cannot be used: {problem}.")
+    if sampler == "nuts":
+        problem = "it was asked for"
+    elif not forced and target.size > _MOST_FOR_INDEPENDENCE:
+        problem = f"the model has {target.size} free parameters"
+    if problem is None:
+        count = _TUNING_POINTS_PER_VARIABLE * target.size if tune is None else tune * shape[0]
+        tuned = independence.tune(target, modes, max(count, _LEAST_TUNING_POINTS), rng, workers)
+        if forced or (problem := tuned.problem) is None:
+            chains = independence.run(target, tuned, shape, rng, workers)
+            if (problem := chains.problem) and forced:
+                warn(f"The independence sampler failed: {problem}.", ConvergenceWarning)
+            if forced or problem is None:
+                return _collect(target, chains), "independence", problem or "its diagnostics passed"
+    if sampler == "auto":
+        _log.warning("Sampling with NUTS, because %s.", problem)
+    return _nuts(target, modes, shape, tune, rng, workers), "nuts", problem
+
+
+def _nuts(
+    target: Target,
+    modes: list[Mode],
+    shape: tuple[int, int],
+    tune: int | None,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> InferenceData:
+    options: dict[str, Any] = {}
+    if modes:  # chains start in different modes, so that R-hat shows when they do not mix
+        best = modes[0]
+        potential = QuadPotentialFullAdapt(target.size, best.point, best.covariance, 10)
+        options["step"] = pm.NUTS(potential=potential, target_accept=0.9, model=target.model)
+        starts = target.expand(np.array([modes[c % len(modes)].point for c in range(shape[0])]))
+        options["initvals"] = [
+            {rv.name: starts[rv.name][chain] for rv in target.model.free_RVs}
+            for chain in range(shape[0])
+        ]
+    return pm.sample(
+        shape[1],
+        tune=_NUTS_TUNE if tune is None else tune,
+        chains=shape[0],
+        cores=min(workers.count, shape[0]),
+        random_seed=rng,
+        progressbar=workers.progressbar,
+        compute_convergence_checks=False,
+        model=target.model,
+        **options,
+    )
+
+
+def _collect(target: Target, chains: independence.Chains) -> InferenceData:
+    model = target.model
+
+    def dataset(arrays: dict[str, Array], leading: tuple[str, ...] = ()) -> xr.Dataset:
+        return xr.Dataset({n: label(model, n, np.asarray(a), leading) for n, a in arrays.items()})
+
+    groups = {
+        "posterior": dataset(target.expand(chains.points), ("chain", "draw")),
+        "sample_stats": dataset(chains.stats, ("chain", "draw")),
+        "observed_data": dataset(find_observations(model)),
+        "constant_data": dataset(find_constants(model)),
+    }
+    return from_groups({name: group for name, group in groups.items() if group.data_vars})
+
+
+def _coefficients(
+    model: pm.Model, posterior: xr.Dataset, rng: np.random.Generator, workers: Workers
+) -> dict[str, xr.DataArray]:
+    """One draw of each variable's integrated coefficients for each posterior draw."""
+
+    def draw(rv: Any) -> Array:
+        draws = Draws(model, rv, posterior)
+
+        def moments(scenario: Scenario) -> tuple[Array, Array]:
+            both = np.broadcast_arrays(scenario.data, scenario.mean)
+            value, mean = (array.reshape(-1, array.shape[-1]) for array in both)
+            return draws.kernel.coefficients(value, mean, *scenario.params.values())
+
+        pairs = draws.map(moments, workers, "Coefficients")
+        beta = [mean + root @ rng.normal(size=mean.size) for mean, root in pairs]
+        return np.reshape(beta, (*draws.shape, -1))
+
+    found = {}
+    for rv in gaussian_variables(model):
+        if rv.owner.op.kernel.likelihood.design.width:
+            name = f"{rv.name}_beta"
+            if name in posterior:
+                warn(f"The model has its own {name!r}, so no coefficients are drawn.", UserWarning)
+            else:
+                found[name] = label(model, name, draw(rv), ("chain", "draw"))
+    return found
+
+
+def convergence_problems(idata: InferenceData, names: list[str]) -> list[str]:
+    """What the usual diagnostics find wrong with these variables, in words."""
+    posterior, problems = get_group(idata, "posterior"), []
+    worst = {}
+    for name in names:
+        values = posterior[name].values.reshape(*posterior[name].shape[:2], -1)
+        table = np.array([convergence(values[..., j]) for j in range(values.shape[-1])])
+        worst[name] = np.fmax.reduce(table[:, 0]), np.fmin.reduce(table[:, 1])
+    if high := [f"{n} ({r_hat:.3f})" for n, (r_hat, _) in worst.items() if r_hat > MOST_R_HAT]:
+        problems.append(f"R-hat is above {MOST_R_HAT} for {', '.join(high)}, so take more draws")
+    if low := [f"{n} ({ess:.0f})" for n, (_, ess) in worst.items() if not ess >= LEAST_ESS]:
+        problems.append(f"bulk ESS is below {LEAST_ESS} for {', '.join(low)}, so take more draws")
+    stats = get_group(idata, "sample_stats")
+    if "diverging" in stats and (count := int(stats["diverging"].sum())):
+        problems.append(f"{count} transitions diverged, so reparameterise or tighten the priors")
+    return problems

@@ -1,0 +1,179 @@
+"""The one random variable behind every distribution here."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import convert_dims, rv_size_is_none
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from bayesmr.bayes.kernel import Kernel, kernel_for
+from bayesmr.bayes.ops import Draw, LogDensity
+from bayesmr.common.checks import as_columns, as_finite, as_response
+from bayesmr.gaussian.design import Design
+from bayesmr.gaussian.interface import Family
+from bayesmr.gaussian.likelihood import Likelihood
+from bayesmr.gaussian.parameters import check_constants
+
+
+class GaussianRV(SymbolicRandomVariable):
+    """Its inputs are the generator, the size, the mean and the kernel's parameters."""
+
+    _ndim_supp = 1
+
+    def __init__(self, *args: Any, kernel: Kernel, label: str, **kwargs: Any) -> None:
+        self.kernel, self._print_name = kernel, (label, rf"\operatorname{{{label}}}")
+        super().__init__(*args, name=label, **kwargs)
+
+    def rv_op(self, *inputs: Any, size: Any = None, rng: Any = None) -> Any:
+        """How PyMC rebuilds the variable with another size."""
+        return _build(*inputs, kernel=self.kernel, label=self._print_name[0], size=size, rng=rng)
+
+
+def _full_mean(mean: Any, size: Any, n: int) -> Any:
+    batch = tuple(mean.shape)[:-1] if rv_size_is_none(size) else tuple(size)
+    return pt.broadcast_to(mean, (*batch, n))
+
+
+def _build(*inputs: Any, kernel: Kernel, label: str, size: Any = None, rng: Any = None) -> Any:
+    n, size = kernel.likelihood.family.size, normalize_size_param(size)
+    rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
+    # Placeholders, since one variable may be given for two parameters.
+    mean, *params = (value.type() for value in inputs)
+    next_rng, uniform = pm.Uniform.dist(rng=rng).owner.outputs
+    full = _full_mean(mean, size, n)
+    draws = Draw(kernel)(uniform, full.reshape((-1, n)), *params).reshape(tuple(full.shape))
+    cores = ",".join(
+        "(" + ",".join(f"{name}{axis}" for axis in range(param.ndim)) + ")"
+        for name, param in zip(kernel.names, params, strict=True)
+    )
+    op = GaussianRV(
+        inputs=[rng, size, mean, *params],
+        outputs=[next_rng, pt.specify_shape(draws, full.type.shape)],
+        extended_signature=f"[rng],[size],(n),{cores}->[rng],(n)",
+        kernel=kernel,
+        label=label,
+    )
+    return op(rng, size, *inputs)
+
+
+@_logprob.register(GaussianRV)
+def _log_density(op: GaussianRV, values: Any, _rng: Any, size: Any, *inputs: Any, **_: Any) -> Any:
+    n, (mean, *params) = op.kernel.likelihood.family.size, inputs
+    value = pt.as_tensor_variable(values[0])
+    if value.ndim == 0 or value.type.shape[-1] not in (None, n):
+        raise ValueError(f"The value's last axis must have length {n}, got {value.type.shape}.")
+    value, mean = pt.broadcast_arrays(value, mean)
+    terms = LogDensity(op.kernel)(value.reshape((-1, n)), mean.reshape((-1, n)), *params)
+    return terms[0] if value.ndim == 1 else terms.reshape(tuple(value.shape)[:-1])
+
+
+@_support_point.register(GaussianRV)
+def _mean(op: GaussianRV, _rv: Any, _rng: Any, size: Any, mean: Any, *_: Any) -> Any:
+    return _full_mean(mean, size, op.kernel.likelihood.family.size)
+
+
+class GaussianDistribution(Distribution):
+    """Subclasses define ``dist``, which ends in `_from_family`."""
+
+    def __init_subclass__(cls) -> None:
+        # PyMC's metaclass resets these in every class body, so they are not inherited.
+        cls.rv_type, cls.rv_op = GaussianRV, staticmethod(_build)
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        if observed is not None and not isinstance(observed, Variable):
+            length = np.shape(observed)[-1] if np.ndim(observed) else 0
+            # As a tensor, PyMC passes NaN on to be marginalised instead of imputing it.
+            kwargs["_observed"] = observed = as_response("observed", observed, length)
+            observed = pt.constant(observed, name=name)
+        if dims := convert_dims(kwargs.get("dims")):
+            length = pm.modelcontext(None).dim_lengths.get(dims[-1])
+            kwargs["_dim"] = None if length is None else (dims[-1], int(length.eval()))
+        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+
+    @classmethod
+    def _from_family(
+        cls,
+        family: Family,
+        mu: Any,
+        params: Mapping[str, Any],
+        design: Any,
+        beta_sd: Any,
+        *,
+        _observed: Any = None,
+        _dim: tuple[str, int] | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        n = family.size
+        _check_length(n, _observed, _dim, kwargs.get("shape"))
+        if (design is None) != (beta_sd is None):
+            raise ValueError(
+                "design and beta_sd go together: beta_sd is the prior standard deviation of the "
+                "design's coefficients, or numpy.inf for a flat prior."
+            )
+        present = None if _observed is None else ~np.isnan(_observed).reshape(-1, n).all(axis=0)
+        matrix = np.empty((n, 0)) if design is None else as_columns("design", design, n)
+        likelihood = Likelihood(family, Design(matrix, present=present))
+        params = {**params} if design is None else {**params, "beta_sd": beta_sd}
+        return cls._from_likelihood(likelihood, mu, params, **kwargs)
+
+    @classmethod
+    def _from_likelihood(
+        cls, likelihood: Likelihood, mu: Any, params: Mapping[str, Any], **kwargs: Any
+    ) -> Any:
+        inputs = [as_mean("mu", mu, likelihood.family.size)]
+        inputs += [_as_parameter(likelihood, name, value) for name, value in params.items()]
+        kernel = kernel_for(likelihood, tuple(params))
+        return super().dist(inputs, kernel=kernel, label=cls.__name__, **kwargs)
+
+
+def _check_length(n: int, observed: Any, dim: tuple[str, int] | None, shape: Any) -> None:
+    if observed is not None:
+        as_response("observed", observed, n)
+    if dim is not None and dim[1] != n:
+        raise ValueError(f"The last of dims must have length {n}, but {dim[0]!r} has {dim[1]}.")
+    last = shape[-1] if isinstance(shape, tuple | list) and shape else shape
+    if isinstance(last, int) and last != n:
+        raise ValueError(f"shape must end in the number of locations, {n}, got {shape}.")
+
+
+def as_tensor(value: Any) -> Any:
+    """A tensor if ``value`` is symbolic or a list that holds something symbolic, else None."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(part, Variable) and not isinstance(part, Constant) for part in parts):
+        return pt.as_tensor_variable(value).astype("float64")
+    return None
+
+
+def _data(value: Any) -> Any:
+    return value.data if isinstance(value, Constant) else value
+
+
+def as_mean(name: str, value: Any, n: int) -> Any:
+    """A tensor whose last axis has length n."""
+    mean = as_tensor(value)
+    mean = pt.constant(as_finite(name, _data(value))) if mean is None else mean
+    if mean.ndim and mean.type.shape[-1] not in (None, 1, n):
+        raise ValueError(
+            f"{name} must be a scalar or end in an axis of length {n}, one value per location, "
+            f"got shape {mean.type.shape}."
+        )
+    return mean + pt.zeros(n, dtype="float64")
+
+
+def _as_parameter(likelihood: Likelihood, name: str, value: Any) -> Any:
+    if (tensor := as_tensor(value)) is None:
+        return pt.constant(check_constants(likelihood.rules, {name: _data(value)})[name])
+    likelihood.rules[name].check_shape(name, tensor.type.shape)
+    return tensor
+
+
+def gaussian_variables(model: pm.Model) -> list[Any]:
+    """The model's observed variables that come from this package."""
+    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, GaussianRV)]

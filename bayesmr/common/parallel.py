@@ -1,0 +1,82 @@
+"""Independent pieces of work on threads, with a progress bar.
+
+Threads suffice because the numeric kernels release the GIL.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any, TypeVar
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeElapsedColumn,
+)
+
+from bayesmr.common.checks import as_count
+from bayesmr.common.threads import serial_blas
+
+T = TypeVar("T")
+
+_MOST_DEFAULT_CORES = 4  # as in PyMC; each worker holds a factor of its own
+_QUIET_SECONDS = 0.5
+
+
+@contextmanager
+def progress(label: str, total: int | None, show: bool) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each step. Work that ends quickly shows no bar."""
+    columns = TextColumn("{task.description:<16}"), BarColumn(), MofNCompleteColumn()
+    bar = Progress(*columns, TimeElapsedColumn(), console=Console(stderr=True))
+    task, began = bar.add_task(label, total=total), monotonic()
+
+    def advance() -> None:
+        bar.advance(task)
+        if show and not bar.live.is_started and monotonic() - began > _QUIET_SECONDS:
+            bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.update(task, total=bar.tasks[0].completed if total is None else total)
+            bar.stop()
+
+
+@dataclass(frozen=True)
+class Workers:
+    """How a user asked for long work to be run."""
+
+    cores: int | None = None
+    progressbar: bool = True
+
+    def __post_init__(self) -> None:
+        if self.cores is not None:
+            as_count("cores", self.cores)
+
+    @property
+    def count(self) -> int:
+        if self.cores is not None:
+            return self.cores
+        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+        return min(usable or os.cpu_count() or 1, _MOST_DEFAULT_CORES)
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any], label: str) -> Iterator[T]:
+        """Results in the order of ``items``, whatever the number of cores."""
+        if len(items) == 1:
+            yield function(items[0])
+            return
+        with serial_blas(), progress(label, len(items), self.progressbar) as advance:
+            pool = ThreadPoolExecutor(self.count)
+            try:
+                for result in pool.map(function, items):
+                    advance()
+                    yield result
+            finally:
+                pool.shutdown(cancel_futures=True)

@@ -1,0 +1,92 @@
+"""A user's data, checked, with the linear mean that goes with them."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmr.common.checks import as_columns, as_response, as_weights, one_of
+from bayesmr.common.types import Array
+from bayesmr.gaussian.design import Design
+from bayesmr.gaussian.structure import Structure, column_names
+
+
+class Data:
+    def __init__(
+        self, structure: Structure, X: Any, y: Any, covariates: Any, trend: str, weights: Any
+    ) -> None:
+        self.points = structure._inside("X", X)
+        n = len(self.points)
+        self.y, self.weights = as_response("y", y, n), as_weights(weights, n)
+        self.name = y.name if isinstance(getattr(y, "name", None), str) else "y"
+        self.trend = one_of("trend", trend, ("none", "constant", "linear"))
+        _require_same_index(
+            X=X, y=y if self.y.ndim == 1 else None, covariates=covariates, weights=weights
+        )
+        self.covariates = _covariates(covariates, n)
+        self._named = column_names(covariates)
+        numbered = tuple(f"covariate {j}" for j in range(self.covariates.shape[1]))
+        self.covariate_names = self._named or numbered
+        self.present = ~np.isnan(self.replicates).all(axis=0)
+        trend_names = ("intercept", *structure._axis_names)[: self._trend(self.points).shape[1]]
+        matrix = np.hstack([self._trend(self.points), self.covariates])
+        self.design = Design(matrix, trend_names + self.covariate_names, self.present)
+
+    @property
+    def replicates(self) -> Array:
+        """y as (replicates, n)."""
+        return np.atleast_2d(self.y)
+
+    @property
+    def count(self) -> int:
+        """The number of values present."""
+        return int(np.sum(~np.isnan(self.y)))
+
+    def scale(self) -> float:
+        """The standard deviation about the least-squares mean, which sets the default priors."""
+        y, basis = self.replicates[:, self.present], self.design.basis[self.present]
+        fitted = basis @ np.linalg.lstsq(basis, np.nanmean(y, axis=0))[0]
+        scale = float(np.sqrt(np.nanmean((y - fitted) ** 2)))
+        if scale <= 1e-13 * np.nanmax(np.abs(y)):
+            raise ValueError("y does not vary about its trend, so there is no field to estimate.")
+        return scale
+
+    def design_at(self, points: Array, covariates: Any) -> Array:
+        """The design at new points. A table's columns are matched by name."""
+        names = ", ".join(self.covariate_names)
+        if covariates is None and self.covariate_names:
+            raise ValueError(f"The fit has covariates ({names}): give them at the new points too.")
+        if self._named and (given := column_names(covariates)):
+            if missing := [name for name in self._named if name not in given]:
+                raise ValueError(
+                    f"covariates lacks {missing}, which the fit has; got {list(given)}."
+                )
+            if hasattr(covariates, "columns"):
+                covariates = covariates[list(self._named)]
+        values = _covariates(covariates, len(points))
+        if values.shape[1] != len(self.covariate_names):
+            raise ValueError(
+                f"The fit has {len(self.covariate_names)} covariates ({names or 'none'}), "
+                f"but covariates has {values.shape[1]} columns."
+            )
+        return np.hstack([self._trend(points), values])
+
+    def _trend(self, points: Array) -> Array:
+        width = {"none": 0, "constant": 1, "linear": 1 + points.shape[1]}[self.trend]
+        return np.column_stack([np.ones(len(points)), points])[:, :width]
+
+
+def _covariates(covariates: Any, n: int) -> Array:
+    return np.empty((n, 0)) if covariates is None else as_columns("covariates", covariates, n)
+
+
+def _require_same_index(**arguments: Any) -> None:
+    """Rows are matched by position, which is a mistake if pandas has them in another order."""
+    indexed = [(name, value.index) for name, value in arguments.items() if hasattr(value, "iloc")]
+    for name, index in indexed[1:]:
+        first, reference = indexed[0]
+        if len(index) == len(reference) and not index.equals(reference):
+            if set(index) == set(reference):
+                raise ValueError(
+                    f"{name} has the rows of {first} in another order. Rows are matched by "
+                    "position: sort them alike, or pass arrays."
+                )

@@ -1,0 +1,83 @@
+"""Regular grids of prediction points."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmr.common.checks import as_count, as_finite, as_floats
+from bayesmr.common.memory import require_memory
+from bayesmr.common.types import Array
+from bayesmr.gaussian.structure import Structure
+
+_BYTES_PER_POINT = 300
+
+
+class Grid:
+    def __init__(self, structure: Structure, axes: Any) -> None:
+        """``axes`` is a number of points along the longest side, or one vector for each axis."""
+        self.names = structure._axis_names
+        if isinstance(axes, Integral):
+            lower, upper = structure.bounds
+            steps = (as_count("axes", axes, 2) - 1) * (upper - lower) / (upper - lower).max()
+            counts = np.maximum(np.rint(steps).astype(int), 1) + 1
+            self._require_memory(counts)
+            axes = [np.linspace(*ends) for ends in zip(lower, upper, counts, strict=True)]
+        self.axes = [as_finite(f"axes[{i}]", axis) for i, axis in enumerate(axes)]
+        if len(self.axes) != structure.dim or any(a.ndim != 1 or not a.size for a in self.axes):
+            raise ValueError(
+                f"axes must be a number of points or {structure.dim} vectors of coordinates, got "
+                f"the shapes {[axis.shape for axis in self.axes][:5]}."
+            )
+        self.shape = tuple(axis.size for axis in self.axes)
+        self._require_memory(self.shape)
+
+    @staticmethod
+    def _require_memory(shape: Any) -> None:
+        what = f"A grid of {' × '.join(map(str, shape))} points"
+        require_memory(_BYTES_PER_POINT * np.prod(shape, dtype=float), what, "Use a coarser grid.")
+
+    @property
+    def points(self) -> Array:
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, len(self.axes))
+
+    def covariates(self, values: Any) -> Any:
+        """Columns from a dict of surfaces or constants, or from an array (*shape, p) or (p,)."""
+        if values is None:
+            return None
+        if hasattr(values, "items") and not isinstance(values, pd.DataFrame):
+            return pd.DataFrame({name: self._column(name, v) for name, v in values.items()})
+        array = self._aligned(values)
+        if array.shape == self.shape or array.ndim == 0:
+            array = array[..., None]
+        return np.column_stack([self._column("covariates", c) for c in np.moveaxis(array, -1, 0)])
+
+    def _aligned(self, values: Any) -> Array:
+        if isinstance(values, xr.DataArray) and set(self.names) <= set(values.dims):
+            for name, axis in zip(self.names, self.axes, strict=True):
+                given = values[name].values if name in values.coords else axis
+                if given.shape != axis.shape or np.abs(given - axis).max() > 1e-6 * np.ptp(axis):
+                    raise ValueError(f"A covariate's {name} coordinates differ from the grid's.")
+            values = values.transpose(*self.names, ...)
+        return as_floats("covariates", values)
+
+    def _column(self, name: str, values: Any) -> Array:
+        array = self._aligned(values)
+        if array.shape not in ((), self.shape):
+            raise ValueError(
+                f"{name} must be a constant or have the grid's shape {self.shape}, got {array.shape}."
+            )
+        return np.broadcast_to(array, self.shape).ravel()
+
+    def fold(self, result: xr.Dataset) -> xr.Dataset:
+        """Replace the dimension ``point`` by the grid's axes."""
+        variables = {
+            name: (
+                (*array.dims[:-1], *self.names),
+                array.values.reshape(*array.shape[:-1], *self.shape),
+            )
+            for name, array in result.data_vars.items()
+        }
+        return xr.Dataset(variables, dict(zip(self.names, self.axes, strict=True)))

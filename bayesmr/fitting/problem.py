@@ -1,0 +1,118 @@
+"""What is to be estimated, and what every method returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmr.common.types import Array, Params
+from bayesmr.fitting.data import Data
+from bayesmr.gaussian.likelihood import Evaluation, LeaveOneOut, Likelihood
+from bayesmr.gaussian.parameters import Parameter, require_known, scale_parameter
+from bayesmr.gaussian.structure import Shapes, Structure
+
+
+class Problem:
+    """A structure, data, and the split of the parameters into fixed and free."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        data: Data,
+        fixed: Mapping[str, Any],
+        prior_shapes: Shapes,
+        engine: str,
+    ) -> None:
+        self.structure, self.data = structure, data
+        self.fixed = structure._constants(fixed)
+        require_known(structure._all_rules, prior_shapes)
+        for name, shape in prior_shapes.items():
+            structure._all_rules[name].check_shape(f"priors[{name!r}]", shape)
+            if name in fixed:
+                raise ValueError(f"{name} is in both fixed and priors: choose one.")
+        given = {**{name: value.shape for name, value in self.fixed.items()}, **prior_shapes}
+        self.free = self._free(given, 1.0)
+        self.names = [parameter.name for parameter in self._parameters(given, 1.0)]
+        if self.free:
+            self._require_enough_values()
+            self.free = self._free(given, data.scale())
+        self.likelihood = Likelihood(
+            structure._family(data.points, data.weights, engine), data.design
+        )
+
+    def _parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+        typical = 0.5 * scale / np.sqrt(np.median(1 / self.data.weights[self.data.present]))
+        return [*self.structure._parameters(given, scale), scale_parameter("noise", typical, 0.7)]
+
+    def _free(self, given: Shapes, scale: float) -> list[Parameter]:
+        return [p for p in self._parameters(given, scale) if p.name not in self.fixed]
+
+    def _require_enough_values(self) -> None:
+        unknowns = self.data.design.width + sum(len(p.free_limits) for p in self.free)
+        if self.data.count <= unknowns:
+            raise ValueError(
+                f"Too few points: y has {self.data.count} values, and the model has {unknowns} "
+                "parameters and coefficients to estimate."
+            )
+
+    def complete(self, free: Params) -> dict[str, Array]:
+        """All the parameters, in their usual order."""
+        return {name: np.asarray({**self.fixed, **free}[name], float) for name in self.names}
+
+    def reported(self, free: Params) -> dict[str, Array]:
+        """All the parameters and what the structure derives from them."""
+        params = self.complete(free)
+        return {**params, **self.structure._derived(params)}
+
+    def evaluate(self, free: Params) -> Evaluation:
+        return self.likelihood.evaluate(self.complete(free), self.data.replicates)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A method's answer.
+
+    ``samples`` are the free parameters' posterior draws, or draws from the estimator's normal
+    approximation. Only with ``idata`` do predictions average over them.
+    """
+
+    free: dict[str, Array]
+    samples: dict[str, Array]
+    beta: Array
+    loglik: float
+    errors: LeaveOneOut  # at `free`
+    table: pd.DataFrame
+    problems: list[str] = field(default_factory=list)
+    idata: Any = None
+    model: Any = None
+    checks: dict[str, Array] | None = None  # leave-one-out, averaged over the posterior
+
+    def with_problem(self, problem: str) -> "Estimate":
+        return replace(self, problems=[*self.problems, problem])
+
+
+def row_labels(values: Params) -> list[str]:
+    """One label for each number: ``sigma``, ``alpha[0]``."""
+    return [
+        name + (str(list(index)) if index else "")
+        for name, value in values.items()
+        for index in np.ndindex(np.shape(value))
+    ]
+
+
+def flatten(values: Params) -> Array:
+    return np.concatenate([np.ravel(value) for value in values.values()])
+
+
+def make_table(problem: Problem, free: Params, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A row for each reported number and then for each coefficient."""
+    reported, estimated = problem.reported(free), {p.name for p in problem.free}
+    labels = row_labels(reported) + [f"beta[{name}]" for name in problem.data.design.names]
+    notes = [
+        "" if name in estimated else "fixed" if name in problem.fixed else "derived"
+        for name, value in reported.items()
+        for _ in range(value.size)
+    ]
+    return pd.DataFrame({**columns, "note": notes + [""] * problem.data.design.width}, index=labels)

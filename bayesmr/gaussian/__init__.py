@@ -1,0 +1,1 @@
+"""The forms a Gaussian takes, behind one interface, and what is written once against it."""

@@ -1,0 +1,159 @@
+"""The basis form: C = ΦQ⁻¹Φᵀ + R⁻¹, with a sparse precision Q and a diagonal noise precision R.
+
+With G = ΦᵀRΦ + Q, C⁻¹ = R − RΦG⁻¹ΦᵀR and log|C| = log|G| − log|Q| − log|R|. A missing value is
+one whose noise precision is zero.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmr.common.lazy import lazy
+from bayesmr.common.types import Array
+from bayesmr.gaussian.block_kernels import Scatter
+from bayesmr.gaussian.blocks import Blocks
+from bayesmr.gaussian.cliques import Cliques
+from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
+from bayesmr.linalg import Analysis, Pattern, analyze
+
+
+class BasisSystem:
+    """What Φ, Q and G keep when the parameters change. It is analysed when first needed.
+
+    ``extra`` lists more columns whose products G must hold: those that meet at prediction points.
+    """
+
+    def __init__(
+        self, blocks: Blocks, prior: Pattern, engine: str, extra: Cliques | None = None
+    ) -> None:
+        self.blocks, self.prior, self._engine, self._extra = blocks, prior, engine, extra
+
+    @lazy
+    def pattern(self) -> Pattern:
+        pattern = self.blocks.cliques.added_to(self.prior)
+        return pattern if self._extra is None else self._extra.added_to(pattern)
+
+    @lazy
+    def analysis(self) -> Analysis:
+        return analyze(self.pattern, self._engine)
+
+    @lazy
+    def scatter(self) -> Scatter:
+        return self.blocks.cliques.scatter(self.pattern)
+
+    @lazy
+    def prior_positions(self) -> Array:
+        return self.pattern.locate(self.prior.rows(), self.prior.indices)
+
+    def assemble(self, weighted_scale: Array, precision: Array) -> Array:
+        """The values of G, given the scales of √R Φ and the values of Q."""
+        values = np.zeros(self.pattern.nnz)
+        values[self.prior_positions] = precision
+        self.blocks.add_gram(self.scatter, weighted_scale, values)
+        return values
+
+
+class BasisField(ABC):
+    """A model's Φ and Q at given parameter values."""
+
+    scale: Array
+    precision: Array
+    logdet: float
+
+    @abstractmethod
+    def pullback(self, scale: Array, precision: Array, logdet: Array) -> dict[str, Array]:
+        """Turn gradients in the three attributes into a gradient for each parameter."""
+
+    @abstractmethod
+    def draw_coefficients(self, rng: np.random.Generator, count: int) -> Array:
+        """Draws from N(0, Q⁻¹), (m, count)."""
+
+
+@dataclass(frozen=True, eq=False)
+class TargetChunk:
+    """The basis at some prediction points."""
+
+    blocks: Blocks
+    scale: Array
+    scatter: Callable[[], Scatter]
+
+
+@dataclass(frozen=True, eq=False)
+class BasisGaussian(Gaussian):
+    system: BasisSystem
+    field: BasisField
+    noise: Array
+    weights: Array
+    targets: Callable[[], Iterable[TargetChunk]]
+
+    def observe(self, present: Array) -> "ObservedBasis":
+        return ObservedBasis(self, np.where(present, self.weights / self.noise**2, 0.0), present)
+
+    def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
+        *field, log_precision = gradient
+        return {**self.field.pullback(*field), "noise": -2 * log_precision / self.noise}
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        coefficients = self.field.draw_coefficients(rng, count)
+        field = self.system.blocks.multiply(self.field.scale, coefficients)
+        return field + (self.noise / np.sqrt(self.weights))[:, None] * rng.normal(size=field.shape)
+
+
+class ObservedBasis(Conditioned):
+    """A solution stacks the errors e = b − Φc over the coefficients c, and Re over Qc."""
+
+    def __init__(self, gaussian: BasisGaussian, precision: Array, present: Array) -> None:
+        self._system, self._field, self._targets = gaussian.system, gaussian.field, gaussian.targets
+        self._precision, self._present = precision, present
+        weighted = self._field.scale * np.sqrt(precision)[:, None]
+        values = self._system.assemble(weighted, self._field.precision)
+        self._factor = self._system.analysis.factorize(values)
+        self.logdet = self._factor.logdet - self._field.logdet - np.log(precision[present]).sum()
+
+    def solve(self, columns: Array) -> Solution:
+        blocks, scale, precision = self._system.blocks, self._field.scale, self._precision[:, None]
+        coefficients = self._factor.solve(blocks.multiply_transposed(scale, precision * columns))
+        errors = columns - blocks.multiply(scale, coefficients)
+        penalty = self._system.prior.multiply(self._field.precision, coefficients)
+        return Solution(np.vstack([errors, coefficients]), np.vstack([precision * errors, penalty]))
+
+    def gradient(self, solution: Solution, weights: Array, count: float) -> tuple[Array, ...]:
+        """In the scales, the values of Q, log|Q|, and the log of a factor common to all of R."""
+        system, n = self._system, self._precision.size
+        errors, coefficients = solution.primal[:n], solution.primal[n:]
+        weighted = solution.dual[:n] * weights
+        inverse = self._factor.selected_inverse()
+        leverage = self._leverage(inverse)
+        moments = system.prior.outer(coefficients * weights, coefficients)
+        unexplained = self._present.sum() - np.vdot(leverage, self._field.scale)
+        return (
+            system.blocks.bilinear(weighted, coefficients) - count * leverage,
+            -0.5 * system.prior.fold(count * inverse[system.prior_positions] + moments),
+            np.array(0.5 * count),
+            0.5 * (count * unexplained - np.vdot(weighted, errors)),
+        )
+
+    def inverse_diagonal(self) -> Array:
+        leverage = self._leverage(self._factor.selected_inverse())
+        return self._precision * (1 - np.sum(leverage * self._field.scale, axis=1))
+
+    def krige(self, solution: Solution) -> tuple[Array, Array]:
+        coefficients = np.ascontiguousarray(solution.primal[self._precision.size :])
+        inverse = self._factor.selected_inverse()
+        means, variances = [], []
+        for chunk in self._targets():
+            means.append(chunk.blocks.multiply(chunk.scale, coefficients))
+            by_group = chunk.blocks.quadratic(chunk.scatter(), chunk.scale, inverse)
+            variances.append(np.sum(by_group * chunk.scale, axis=1))
+        return np.concatenate(means), np.concatenate(variances)
+
+    def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:
+        mean = solution.primal[self._precision.size :]
+        draws = mean + self._factor.draw(rng.normal(size=mean.shape))
+        return np.concatenate([c.blocks.multiply(c.scale, draws) for c in self._targets()])
+
+    def _leverage(self, inverse: Array) -> Array:
+        by_group = self._system.blocks.quadratic(self._system.scatter, self._field.scale, inverse)
+        return self._precision[:, None] * by_group

@@ -1,0 +1,158 @@
+"""What a spatial model must provide. Its methods with an underscore are for this package."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesmr.common.checks import as_locations
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.interface import Family
+from bayesmr.gaussian.parameters import POSITIVE, Parameter, Rule, check_constants
+from bayesmr.linalg import resolve_engine
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+class Structure(ABC):
+    """Immutable, picklable geometry, with no parameter values in it."""
+
+    _bounds: Array
+    _axis_names: tuple[str, ...]
+
+    def _start(self, X: Any) -> Array:
+        """Record the bounding box and the coordinates' names, and return the points."""
+        points = as_locations("X", X)
+        dim = points.shape[1]
+        if dim > 3:
+            raise ValueError(
+                f"X must have shape (n, d) with d of 1, 2 or 3, got {points.shape}. "
+                "Each row is one location: should X be transposed?"
+            )
+        names = column_names(X)
+        self._set(
+            _bounds=np.array([points.min(axis=0), points.max(axis=0)]),
+            _axis_names=names if len(names) == dim else ("x", "y", "z")[:dim],
+        )
+        return points
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update(attributes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable: make a new one.")
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self._bounds.shape[1]
+
+    @property
+    def bounds(self) -> Array:
+        """The lower and the upper corner of the bounding box, (2, dim)."""
+        return self._bounds.copy()
+
+    def _locations(self, name: str, X: Any) -> Array:
+        """Checked coordinates. A table's columns are matched by name where the names agree."""
+        if sorted(column_names(X)) == sorted(self._axis_names) and hasattr(X, "columns"):
+            X = X[list(self._axis_names)]
+        return as_locations(name, X, self.dim)
+
+    def _inside(self, name: str, X: Any) -> Array:
+        """Checked coordinates, all of which lie in the domain."""
+        points = self._locations(name, X)
+        if not self._contains(points).all():
+            raise ValueError(self._outside_message(name, points))
+        return points
+
+    def _contains(self, points: Array) -> Array:
+        lower, upper = self._domain
+        return np.all((points >= lower) & (points <= upper), axis=1)
+
+    def _outside_message(self, name: str, points: Array) -> str:
+        outside = np.flatnonzero(~self._contains(points))
+        box = " × ".join(f"[{lower:.6g}, {upper:.6g}]" for lower, upper in self._domain.T)
+        kind = type(self).__name__
+        return (
+            f"{outside.size} of the {len(points)} points of {name} lie outside the {kind.lower()}, "
+            f"which covers {box}; the first is row {outside[0]}, {points[outside[0]].tolist()}. "
+            f"To cover them, include them in the X given to {kind}."
+        )
+
+    def _constants(self, values: Mapping[str, Any]) -> dict[str, Array]:
+        """Check some parameter values that a user gave, the noise perhaps among them."""
+        return check_constants(self._all_rules, values)
+
+    @property
+    def _all_rules(self) -> dict[str, Rule]:
+        return {**self._rules, "noise": Rule(POSITIVE)}
+
+    def _derived(self, params: Params) -> dict[str, Array]:
+        """Quantities that follow from the parameters and are reported beside them."""
+        return {}
+
+    @property
+    @abstractmethod
+    def _domain(self) -> Array:
+        """The corners of the box in which the model is defined, (2, dim)."""
+
+    @property
+    @abstractmethod
+    def _rules(self) -> dict[str, Rule]:
+        """The values that each of the field's parameters may take."""
+
+    @property
+    @abstractmethod
+    def _resolution(self) -> float:
+        """The distance below which the model cannot represent variation."""
+
+    @property
+    @abstractmethod
+    def _refinement(self) -> str:
+        """What to tell a user whose data are finer than the model."""
+
+    @abstractmethod
+    def _parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+        """The field's parameters for data of standard deviation ``scale``.
+
+        ``given`` holds those that the user fixed or gave a prior, which may decide among
+        parameterisations.
+        """
+
+    @abstractmethod
+    def _family(self, points: Array, weights: Array, engine: str) -> "FieldFamily": ...
+
+    @abstractmethod
+    def _covariance(self, first: Array, second: Array, params: Params) -> Array:
+        """The field's dense covariance between two small sets of points."""
+
+    @abstractmethod
+    def _variance(self, points: Array, params: Params) -> Array: ...
+
+    @abstractmethod
+    def _draw(self, points: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
+        """Unconditional draws of the field, (n, count)."""
+
+
+class FieldFamily(Family):
+    """A structure's field at some points, plus noise of variance ``noise**2 / weights``.
+
+    Its Gaussians, once observed, are `Conditioned`.
+    """
+
+    def __init__(self, structure: Structure, points: Array, weights: Array, engine: str) -> None:
+        self.structure, self.points, self.weights = structure, points, weights
+        self.engine = resolve_engine(engine)
+        self.size, self.rules = len(points), structure._all_rules
+
+    @abstractmethod
+    def toward(self, targets: Array) -> "FieldFamily":
+        """The same family, prepared to predict at ``targets``, which lie in the domain."""
+
+
+def column_names(table: Any) -> tuple[str, ...]:
+    """The names of a DataFrame's columns, or a Series' name, if they are distinct strings."""
+    names = list(table.columns) if hasattr(table, "columns") else [getattr(table, "name", None)]
+    named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    return tuple(names) if named else ()

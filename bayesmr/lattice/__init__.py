@@ -1,0 +1,1 @@
+"""The multiresolution lattice of Nychka, Bandyopadhyay, Hammerling, Lindgren and Sain (2015)."""

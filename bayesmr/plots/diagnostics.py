@@ -1,0 +1,65 @@
+"""Plots of a fit's parameters and of its leave-one-out checks."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import stats
+
+from bayesmr.common.checks import one_of
+from bayesmr.fitting.problem import row_labels
+from bayesmr.fitting.result import Fit
+from bayesmr.plots.style import BAND, INK, REFERENCE, axes, literal
+
+
+def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The field's correlation function with its 95% band."""
+    ax, curve = axes(ax), fit.correlation()
+    ax.fill_between(curve["distance"], curve["lower"], curve["upper"], color=BAND, linewidth=0)
+    ax.plot(curve["distance"], curve["correlation"], color=INK)
+    ax.axhline(0, color=REFERENCE, linewidth=0.5)
+    ax.set(xlabel="distance", ylabel="correlation")
+    return ax
+
+
+def sampled(fit: Fit) -> dict[str, np.ndarray]:
+    """The posterior draws of each number that was estimated, by its row in the summary."""
+    if fit.idata is None:
+        return {}
+    samples = fit._estimate.samples
+    labels = row_labels({name: values[0] for name, values in samples.items()})
+    return dict(zip(labels, np.column_stack(list(samples.values())).T, strict=True))
+
+
+def posterior(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
+    """A histogram of one parameter's posterior, such as "sigma" or "alpha[0]", and its interval."""
+    if not (draws := sampled(fit)):
+        raise ValueError("This fit has no posterior: use method='bayes', with a free parameter.")
+    ax, row = axes(ax), fit.summary().loc[one_of("name", name, list(draws))]
+    ax.hist(draws[name], bins=30, density=True, color=BAND)
+    ax.plot([row["lower"], row["upper"]], [0, 0], color=INK, linewidth=4, clip_on=False)
+    ax.axvline(row["estimate"], color=INK)
+    ax.set(xlabel=literal(name), yticks=[])
+    ax.locator_params(axis="x", nbins=4)
+    ax.spines["left"].set_visible(False)
+    return ax
+
+
+def calibration(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """A histogram of the leave-one-out probabilities. If calibrated, it stays within the band."""
+    ax, pit = axes(ax), fit.leave_one_out()["pit"].values
+    pit = pit[~np.isnan(pit)]
+    bins = int(np.clip(pit.size // 20, 4, 20))
+    lower, upper = np.array(stats.binom.interval(0.95, pit.size, 1 / bins)) * bins / pit.size
+    ax.axhspan(lower, upper, color=BAND, linewidth=0)
+    ax.hist(pit, bins=bins, range=(0, 1), density=True, histtype="step", color=INK, linewidth=1.5)
+    ax.set(xlabel="leave-one-out probability of a smaller value", ylabel="density", xlim=(0, 1))
+    return ax
+
+
+def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The standardised leave-one-out errors against the predictions."""
+    ax, loo = axes(ax), fit.leave_one_out()
+    standard = (loo["observed"] - loo["mean"]) / loo["sd"]
+    ax.axhspan(-1.96, 1.96, color=BAND, linewidth=0)
+    ax.scatter(loo["mean"], standard, s=5, color=INK, alpha=0.5, linewidths=0, rasterized=True)
+    ax.set(xlabel="leave-one-out prediction", ylabel="standardised error")
+    return ax

@@ -1,0 +1,65 @@
+"""Maps."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy import spatial
+
+from bayesmr.common.checks import as_locations, one_of
+from bayesmr.common.types import Array
+from bayesmr.plots.style import BAND, INK, axes, literal
+
+_MOST_DOTS = 5000
+
+
+def surface(
+    grid: xr.Dataset,
+    variable: str = "mean",
+    *,
+    points: Any = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One variable of `Fit.predict_grid`, as a map or, in one dimension, a curve.
+
+    Select one replicate, or one slice of a volume, first. With the data's locations as `points`,
+    a map of the mean fades far from them, and the other maps show them.
+    """
+    values = grid[one_of("variable", variable, [str(name) for name in grid.data_vars])]
+    if values.ndim not in (1, 2) or not all(dim in grid.coords for dim in values.dims):
+        raise ValueError(f"Select one or two of a grid's axes with .isel, got {values.dims}.")
+    ax, label = axes(ax), literal(label or variable)
+    ticks = [grid[dim].values for dim in values.dims]
+    ax.set_xlabel(literal(values.dims[0]))
+    if values.ndim == 1:
+        ax.plot(ticks[0], values, color=INK)
+        if variable == "mean":
+            margin = 1.96 * grid["sd"]
+            ax.fill_between(ticks[0], values - margin, values + margin, color=BAND, linewidth=0)
+        ax.set_ylabel(label)
+        return ax
+    points = None if points is None else as_locations("points", points, 2)
+    mean, image = variable == "mean", values.values.T
+    near = _nearness(ticks, points).T if mean and points is not None else np.ones(image.shape)
+    low, high = np.nanquantile(image[near == near.max()], [0.002, 0.998])
+    colours = "viridis" if mean else "magma_r"
+    mesh = ax.pcolormesh(*ticks, image, cmap=colours, vmin=low, vmax=high, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label, shrink=0.75)
+    if near.min() < 1:
+        veil = np.dstack([np.ones((*near.shape, 3)), 0.9 * (1 - near)])
+        ax.pcolormesh(*ticks, veil, rasterized=True)
+    if not mean and points is not None and len(points) <= _MOST_DOTS:
+        ax.scatter(*points.T, s=1, color="black", alpha=0.5, linewidths=0)
+    ax.set(ylabel=literal(values.dims[1]), aspect="equal")
+    return ax
+
+
+def _nearness(ticks: list[Array], points: Array) -> Array:
+    """One among the data, falling to zero well beyond the widest usual gap between them."""
+    tree = spatial.KDTree(points)
+    gaps = tree.query(points, [min(4, len(points))])[0]
+    reach = max(np.quantile(gaps, 0.95), 0.02 * max(np.ptp(axis) for axis in ticks))
+    distance = tree.query(np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1))[0]
+    return np.clip(2 - distance / reach, 0, 1)

@@ -1,0 +1,87 @@
+"""The report's figures, as embedded images."""
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bayesmr import plots
+from bayesmr.fitting.result import Fit
+from bayesmr.plots.diagnostics import sampled
+
+_MAP_POINTS = {1: 600, 2: 180, 3: 80}
+MAP_DRAWS = 40
+
+
+class Image(NamedTuple):
+    source: str
+    caption: str
+
+
+def render(draw: Callable[..., Any], caption: str, size: Sequence[float] = (5.4, 3.6)) -> Image:
+    figure = Figure(figsize=(size[0], size[1]), dpi=130, layout="constrained")
+    draw(ax=figure.subplots())
+    figure.savefig(buffer := io.BytesIO(), format="png", bbox_inches="tight")
+    return Image("data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode(), caption)
+
+
+def map_grid(fit: Fit) -> tuple[xr.Dataset, list[str]]:
+    """The surface to show, and sentences that say what it is."""
+    data, structure, notes = fit._data, fit.structure, []
+    lower, upper = structure.bounds
+    counts = np.maximum(_MAP_POINTS[structure.dim] * (upper - lower) / (upper - lower).max(), 20)
+    axes = [np.linspace(a, b, int(n)) for a, b, n in zip(lower, upper, counts, strict=True)]
+    if structure.dim == 3:
+        axes[2] = axes[2].mean(keepdims=True)
+        notes.append(f"This is the slice at {structure._axis_names[2]} = {axes[2][0]:.4g}.")
+    means = dict(zip(data.covariate_names, data.covariates[data.present].mean(axis=0), strict=True))
+    if means:
+        held = ", ".join(f"{name} = {value:.4g}" for name, value in means.items())
+        notes.append(
+            f"The covariates are known only at the data, so they are held at their means ({held}): "
+            "the map shows the spatial pattern that remains once their effect is removed."
+        )
+    grid = fit.predict_grid(axes, means or None, posterior_draws=MAP_DRAWS)
+    if "replicate" in grid.dims:
+        notes.append(f"This is the first of {grid.sizes['replicate']} replicates.")
+    return grid.isel(
+        dict.fromkeys(["replicate", *structure._axis_names[2:]], 0), missing_dims="ignore"
+    ), notes
+
+
+def maps(fit: Fit, grid: xr.Dataset) -> list[Image]:
+    data, planar = fit._data, fit.structure.dim > 1
+    points = data.points[data.present, :2] if planar else None
+    draw = partial(plots.surface, grid, points=points)
+    mean = "The predicted mean, " + ("faded far from the data." if planar else "with a 95% band.")
+    sd = "Its standard deviation, without the noise of a new measurement."
+    return [
+        render(partial(draw, "mean", label=data.name), mean, (5.8, 4.2)),
+        render(partial(draw, "sd", label="standard deviation"), sd, (5.8, 4.2)),
+    ]
+
+
+def posteriors(fit: Fit) -> list[Image]:
+    return [render(partial(plots.posterior, fit, name), name, (2.7, 1.9)) for name in sampled(fit)]
+
+
+def correlation(fit: Fit) -> Image:
+    caption = "The field's correlation with the centre of the region, and a pointwise 95% band."
+    return render(partial(plots.correlation, fit), caption)
+
+
+def checks(fit: Fit) -> list[Image]:
+    flat = (
+        "A calibrated model gives a flat histogram, mostly inside the band. A hump means that "
+        "most intervals are too wide, and tall ends that some are too narrow."
+    )
+    errors = "About 95% of the errors should lie in the band, at every level of the prediction."
+    return [
+        render(partial(plots.calibration, fit), flat),
+        render(partial(plots.residuals, fit), errors),
+    ]

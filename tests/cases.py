@@ -1,0 +1,67 @@
+"""Small problems for the conformance suite. A new covariance model adds its cases here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+import bayesmr as bmr
+from tests import dense
+
+
+@dataclass(frozen=True)
+class Case:
+    structure: object
+    distribution: str
+    params: dict
+    field: Callable  # (A, B, params) to the field's dense covariance
+    X: np.ndarray
+    X_new: np.ndarray
+
+    @property
+    def weights(self):
+        return np.random.default_rng(1).uniform(0.5, 2, len(self.X))
+
+    def covariance(self, **changes):
+        params = {**self.params, **changes}
+        return self.field(self.X, self.X, params) + np.diag(params["noise"] ** 2 / self.weights)
+
+    def y(self, replicates=False):
+        """Values with gaps. Among the replicates, two share a pattern and one is empty."""
+        rng = np.random.default_rng(2)
+        y = 3 + self.X[:, 0] + 1.5 * rng.normal(size=(4, len(self.X)))
+        y[:2, [1, 7]] = y[2, 4] = y[3] = np.nan
+        return y if replicates else y[0]
+
+
+def locations(dim, n=30):
+    """Points with a repeat and a gap, and new points in the gap, at a corner and on a datum."""
+    rng = np.random.default_rng(dim)
+    unit = rng.random((n, dim))
+    unit[:, 0] = np.where(unit[:, 0] < 0.5, 0.4 * unit[:, 0], 0.6 + 0.4 * unit[:, 0])
+    unit[3] = unit[2]
+    sides = np.array([4.0, 3.0, 2.2])[:dim]
+    X = unit * sides - 1
+    return X, np.vstack([0.5 * sides - 1, X.max(axis=0), X[5], (X[:3] + X[6:9]) / 2])
+
+
+def lattice(dim, nodes, levels, buffer, normalize, **params):
+    X, X_new = locations(dim)
+    structure = bmr.Lattice(X, nodes, levels, buffer=buffer, normalize=normalize)
+    field = partial(dense.lattice_covariance, X, nodes, levels, buffer, normalize)
+    return Case(structure, "LatticeNormal", {"sigma": 1.7, **params, "noise": 0.6}, field, X, X_new)
+
+
+CASES = {
+    "lattice 1d": lambda: lattice(1, 5, 3, 5, True, kappa=0.4, nu=0.7),
+    "lattice 2d": lambda: lattice(2, 4, 2, 3, True, kappa=[0.5, 1.2], alpha=[0.7, 0.3]),
+    "lattice 2d raw": lambda: lattice(2, 4, 3, 0, False, kappa=0.8, alpha=[0.5, 0.3, 0.2]),
+    "lattice 2d one level": lambda: lattice(2, 9, 1, 0, True, kappa=0.3),
+    "lattice 3d": lambda: lattice(3, 3, 2, 1, True, kappa=[0.9, 0.6], nu=0.3),
+}
+
+
+@cache
+def get(name):
+    return CASES[name]()

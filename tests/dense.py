@@ -1,0 +1,93 @@
+"""Dense calculations from the definitions. They share no code with the package."""
+
+import itertools
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+
+def lattice_covariance(box, nodes, levels, buffer, normalize, A, B, params):
+    low, sides = box.min(axis=0), np.ptp(box, axis=0)
+    kappa = np.broadcast_to(params["kappa"], levels)
+    alpha = params.get("alpha")
+    if alpha is None:
+        alpha = 2.0 ** (-2 * params.get("nu", 0) * np.arange(levels))
+        alpha = alpha / alpha.sum()
+    total = 0
+    for level in range(levels):
+        step = sides.max() / (nodes - 1) / 2**level
+        ranges = [range(-buffer, int(np.floor(side / step + 1e-10)) + buffer + 1) for side in sides]
+        index = np.array(list(itertools.product(*ranges)))
+        sar = (2 * len(sides) + kappa[level] ** 2) * np.eye(len(index))
+        sar -= cdist(index, index, "cityblock") == 1
+
+        def root(points, index=index, step=step, sar=sar):
+            r = np.minimum(cdist(points, low + step * index) / (2.5 * step), 1)
+            rows = np.linalg.solve(sar, ((1 - r) ** 6 * (35 * r**2 + 18 * r + 3) / 3).T).T
+            return rows / np.linalg.norm(rows, axis=1, keepdims=True) if normalize else rows
+
+        total = total + alpha[level] * root(A) @ root(B).T
+    return params["sigma"] ** 2 * total
+
+
+def stack(covariance, design, y):
+    """Replicates as one vector of the values present, with its covariance and design."""
+    y = np.atleast_2d(y)
+    keep = ~np.isnan(y.ravel())
+    big = np.kron(np.eye(len(y)), covariance)
+    return big[np.ix_(keep, keep)], np.tile(design, (len(y), 1))[keep], y.ravel()[keep]
+
+
+def log_density(covariance, y, mean=0.0, design=None, beta_sd=None):
+    design = np.empty((len(covariance), 0)) if design is None else design
+    C, Z, r = stack(covariance, design, y - mean)
+    if not Z.shape[1] or np.isfinite(beta_sd).all():
+        C = C + (Z * np.square(beta_sd if Z.shape[1] else 0)) @ Z.T
+        return stats.multivariate_normal.logpdf(r, cov=C)
+    beta, spread = gls(C, Z, r)
+    volume = np.linalg.slogdet(2 * np.pi * spread)[1] / 2
+    return stats.multivariate_normal.logpdf(r - Z @ beta, cov=C) + volume
+
+
+def gls(C, Z, r):
+    spread = np.linalg.inv(Z.T @ np.linalg.solve(C, Z))
+    return spread @ Z.T @ np.linalg.solve(C, r), spread
+
+
+def krige(C, Z, r, cross, prior, Z_new):
+    """The universal kriging mean and covariance. ``cross`` is (new, data)."""
+    beta, spread = gls(C, Z, r)
+    weights = np.linalg.solve(C, cross.T).T
+    gap = Z_new - weights @ Z
+    return Z_new @ beta + weights @ (r - Z @ beta), prior - weights @ cross.T + gap @ spread @ gap.T
+
+
+def leave_one_out(C, Z, r):
+    """Each value's mean and variance, by really leaving it out."""
+    results = []
+    for i in range(len(r)):
+        rest = np.arange(len(r)) != i
+        mean, variance = krige(
+            C[np.ix_(rest, rest)], Z[rest], r[rest], C[[i]][:, rest], C[[i]][:, [i]], Z[[i]]
+        )
+        results.append((mean[0], variance[0, 0]))
+    return np.array(results).T
+
+
+def gradient(function, value, step=1e-5):
+    value = np.asarray(value, float)
+    slopes = np.zeros(value.shape)
+    for index in np.ndindex(value.shape):
+        shift = np.zeros(value.shape)
+        shift[index] = step
+        slopes[index] = (function(value + shift) - function(value - shift)) / (2 * step)
+    return slopes
+
+
+def assert_draws_match(draws, mean, covariance):
+    """Means and covariances of independent rows, to five standard errors."""
+    n, variance = len(draws), np.diag(covariance)
+    assert np.all(np.abs(draws.mean(axis=0) - mean) < 5 * np.sqrt(variance / n))
+    error = np.sqrt((np.outer(variance, variance) + covariance**2) / n)
+    assert np.all(np.abs(np.cov(draws.T) - covariance) < 5 * error)

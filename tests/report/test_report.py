@@ -1,0 +1,64 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmr as bmr
+from tests import cases
+
+
+def test_a_posterior_report_is_complete_and_self_contained(bayes_fit, tmp_path):
+    page = bayes_fit.report(tmp_path / "report.html").read_text()
+    for text in "R-hat", "ess_bulk", "Pareto k", "held at their means", "The posterior of kappa":
+        assert text in page
+    assert f"{bayes_fit.params['sigma']:.4g}" in page
+    sources = re.findall(r'(?:src|href)="([^"]{0,22})', page)
+    assert sources == ["data:image/png;base64,"] * 9
+
+
+@pytest.mark.parametrize(
+    ("name", "note"), [("lattice 1d", "95% band"), ("lattice 3d", "slice at z")]
+)
+def test_other_dimensions_and_replicates(name, note, tmp_path):
+    case = cases.get(name)
+    fit = bmr.fit(case.structure, case.X, case.y(replicates=True), fixed=case.params)
+    page = fit.report(tmp_path / "report.html").read_text()
+    assert note in page
+    assert "first of 4 replicates" in page
+
+
+def test_users_text_stays_text(survey, tmp_path):
+    _, X, y, z = survey
+    evil = r"<script>alert(1)</script> $\nope$"
+    sites = pd.DataFrame(X, columns=[evil + "x", "north"])
+    fit = bmr.fit(
+        bmr.Lattice(sites, 5, 2), sites, pd.Series(y, name=evil),
+        covariates=pd.DataFrame({evil: z}), method="ml",
+    )  # fmt: skip
+    page = fit.report(tmp_path / "report.html", title=evil).read_text()
+    assert "<script" not in page
+    assert "beta[&lt;script&gt;" in page
+
+
+def test_a_warning_reaches_the_page(tmp_path):
+    X = np.linspace(0, 1, 200)
+    with pytest.warns(bmr.ResolutionWarning):
+        fit = bmr.fit(bmr.Lattice(X, 4, 1), X, np.sin(60 * X), method="ml")
+    assert "too coarse" in fit.report(tmp_path / "report.html").read_text()
+
+
+def test_a_failed_write_leaves_the_old_file(ml_fit, tmp_path, monkeypatch):
+    with pytest.raises(FileNotFoundError, match="does not exist"):
+        ml_fit.report(tmp_path / "absent" / "report.html")
+    path = tmp_path / "report.html"
+    path.write_text("old")
+
+    def half_written(self, *args, **kwargs):
+        self.write_bytes(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(type(path), "write_text", half_written)
+    with pytest.raises(OSError, match="disk full"):
+        ml_fit.report(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -1,0 +1,41 @@
+import subprocess
+import sys
+
+import pytest
+from typer.testing import CliRunner
+
+import bayesmr as bmr
+from bayesmr.cli import app
+
+
+@pytest.mark.filterwarnings("default::bayesmr.ConvergenceWarning")
+def test_demo(tmp_path):
+    path = tmp_path / "demo.html"
+    result = CliRunner().invoke(app, ["demo", "--draws", "10", "--out", str(path)])
+    assert result.exit_code == 0, result.output
+    assert "beta[elevation]" in result.output
+    assert "Warning: The posterior may not be reliable" in result.output
+    assert "North American summer rainfall" in path.read_text()
+
+
+def test_a_bad_path_fails_before_the_fit(tmp_path):
+    result = CliRunner().invoke(app, ["demo", "--out", str(tmp_path / "absent" / "demo.html")])
+    assert result.exit_code == 1
+    assert result.output.startswith("Error: Cannot write")
+
+
+def test_pymc_loads_only_when_needed():
+    code = (
+        "import sys, bayesmr.cli, bayesmr as bmr; assert 'numpy' not in sys.modules;"
+        "d = bmr.datasets.rainfall()[::9]; X = d[['x', 'y']];"
+        "bmr.fit(bmr.Lattice(X, 4, 2), X, d['precip'], method='ml').predict(X);"
+        "print(sorted({'pymc', 'pytensor', 'arviz'} & set(sys.modules)))"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.stdout == "[]\n", result.stderr
+
+
+def test_every_public_name_resolves():
+    assert all(getattr(bmr, name).__doc__ for name in bmr.__all__)
+    with pytest.raises(AttributeError, match="no attribute 'lattices'"):
+        bmr.lattices  # noqa: B018
