@@ -55,7 +55,7 @@ class Draws:
                 (values[1:] != values[:-1]).reshape(len(self) - 1, values[0].size).any(axis=1)
             )
         starts = np.flatnonzero(fresh)
-        results = workers.map(function, [self[i] for i in starts], label)
+        results = workers.map(function, [self[i] for i in starts.tolist()], label)
         for result, repeats in zip(results, np.diff(starts, append=len(self)), strict=True):
             yield from [result] * repeats
 

@@ -23,7 +23,7 @@ def digest(parts: Iterable[Any]) -> str:
     for part in parts:
         if isinstance(part, np.ndarray):
             hasher.update(f"{part.dtype.str}{part.shape}".encode())
-            hasher.update(np.ascontiguousarray(part))
+            hasher.update(part.tobytes())
         else:
             hasher.update(repr(part).encode())
     return hasher.hexdigest()

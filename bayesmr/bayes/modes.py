@@ -9,8 +9,8 @@ from bayesmr.common.optimize import Maximum, curvature, maximize
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 
-_STARTS = 4
-_SAME_MODE = 2.0  # standard deviations
+_STARTS = _RESTARTS = 4
+_CLOSE, _SAME_MODE = 0.5, 2.0  # standard deviations
 _NEGLIGIBLE = 15.0  # in log-density below the best mode
 
 
@@ -31,14 +31,37 @@ def find_modes(target: Target, rng: np.random.Generator, workers: Workers) -> li
     ranked = sorted(tops, key=lambda top: -top.value)
     modes: list[Mode] = []
     for top in ranked:
-        if top.value > ranked[0].value - _NEGLIGIBLE and not any(_near(top, m) for m in modes):
-            precision = curvature(target.logp_and_gradient, top)
-            if np.isfinite(precision).all() and np.linalg.eigvalsh(precision)[0] > 0:
-                log_mass = top.value - np.linalg.slogdet(precision)[1] / 2
-                modes.append(Mode(top.point, np.linalg.inv(precision), log_mass))
+        if top.value > ranked[0].value - _NEGLIGIBLE and _is_new(top.point, modes):
+            mode = _settle(target, top)
+            if mode is not None and _is_new(mode.point, modes):
+                modes.append(mode)
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _near(top: Maximum, mode: Mode) -> bool:
-    gap = top.point - mode.point
-    return bool(gap @ np.linalg.solve(mode.covariance, gap) < _SAME_MODE**2)
+def _settle(target: Target, top: Maximum) -> Mode | None:
+    """Badly scaled variables stop a climb early, so go on in better coordinates."""
+    for _ in range(_RESTARTS):
+        precision = curvature(target.logp_and_gradient, top)
+        if not np.isfinite(precision).all():
+            return None
+        values, vectors = np.linalg.eigh(precision)
+        root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-16 * np.abs(values).max() + 1e-300))
+        if values[0] > 0 and np.linalg.norm(top.gradient @ root) < _CLOSE:
+            return Mode(top.point, root @ root.T, top.value - np.log(values).sum() / 2)
+        top = _climb_from(target, top.point, root)
+    return None
+
+
+def _climb_from(target: Target, start: Array, root: Array) -> Maximum:
+    def objective(step: Array) -> tuple[float, Array]:
+        value, gradient = target.logp_and_gradient(start + root @ step)
+        return value, gradient @ root
+
+    top = maximize(objective, np.zeros(start.size), tolerance=1e-4)
+    gradient = np.linalg.solve(root.T, top.gradient)
+    return Maximum(start + root @ top.point, top.value, gradient)
+
+
+def _is_new(point: Array, modes: list[Mode]) -> bool:
+    gaps = ((point - mode.point, mode.covariance) for mode in modes)
+    return all(gap @ np.linalg.solve(spread, gap) > _SAME_MODE**2 for gap, spread in gaps)

@@ -83,7 +83,7 @@ def simulate(
 ) -> xr.DataArray:
     """Joint posterior draws of the mean plus the field at new points, without noise.
 
-    The result has the dimension ``draw`` before those of `predict`, whose other arguments it shares.
+    The result has the dimension ``draw`` before those of `predict`, and shares its arguments.
     """
     draws = as_count("draws", draws)
     predictor, scenarios = _aim(idata, X_new, mu, design, draws, var_name, model)

@@ -1,6 +1,7 @@
 """`sample`: the fast way to a posterior with few parameters and a costly likelihood."""
 
 import logging
+import warnings
 from contextlib import ExitStack
 from time import perf_counter
 from typing import Any
@@ -148,7 +149,9 @@ def _nuts(
     options: dict[str, Any] = {}
     if modes:  # chains start in different modes, so that R-hat shows when they do not mix
         best = modes[0]
-        potential = QuadPotentialFullAdapt(target.size, best.point, best.covariance, 10)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
+            potential = QuadPotentialFullAdapt(target.size, best.point, best.covariance, 10)
         options["step"] = pm.NUTS(potential=potential, target_accept=0.9, model=target.model)
         starts = target.expand(np.array([modes[c % len(modes)].point for c in range(shape[0])]))
         options["initvals"] = [

@@ -73,8 +73,9 @@ def _from_variable(tau: Any) -> tuple[Pattern, Any]:
         raise TypeError("tau must be sparse. For a dense precision, use pm.MvNormal.")
     pattern = Pattern.of(_symmetric(evaluate_at_generic_values(tau)))
     rows, columns = pattern.rows(), pattern.indices
-    both = ps.basic.get_item_2lists(tau, np.append(rows, columns), np.append(columns, rows))
-    values = (both[: pattern.nnz] + both[pattern.nnz :]) / 2
+    # Two look-ups: the gradient of one would count a repeated diagonal entry only once.
+    lower = ps.basic.get_item_2lists(tau, rows, columns)
+    values = (lower + ps.basic.get_item_2lists(tau, columns, rows)) / 2
     total = pt.abs(ps.basic.csm_data(tau)).sum()
     on_pattern = pt.abs(values) * pattern.fold(np.ones(pattern.nnz))
     unchanged = Assert("tau must stay symmetric and keep its pattern of non-zero entries.")

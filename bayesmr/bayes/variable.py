@@ -37,12 +37,14 @@ class GaussianRV(SymbolicRandomVariable):
 
 
 def _full_mean(mean: Any, size: Any, n: int) -> Any:
-    batch = tuple(mean.shape)[:-1] if rv_size_is_none(size) else tuple(size)
+    batch = () if rv_size_is_none(size) else tuple(size)
     return pt.broadcast_to(mean, (*batch, n))
 
 
 def _build(*inputs: Any, kernel: Kernel, label: str, size: Any = None, rng: Any = None) -> Any:
     n, size = kernel.likelihood.family.size, normalize_size_param(size)
+    if rv_size_is_none(size) and inputs[0].ndim > 1:  # PyMC expands only a size that is explicit
+        size = normalize_size_param(tuple(inputs[0].shape)[:-1])
     rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
     # Placeholders, since one variable may be given for two parameters.
     mean, *params = (value.type() for value in inputs)

@@ -13,7 +13,7 @@ def as_floats(name: str, value: Any) -> Array:
     """A private float copy of an array, pandas or xarray object. Masked cells and NA become NaN."""
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         elif hasattr(value, "isna"):
             value = value.to_numpy(dtype=float, na_value=np.nan)
         if value is None or np.iscomplexobj(value):

@@ -18,8 +18,6 @@ class Maximum(NamedTuple):
     point: Array
     value: float
     gradient: Array
-    converged: bool
-    evaluations: int
 
 
 def maximize(
@@ -35,7 +33,7 @@ def maximize(
 
     first, slope = evaluate(start)
     if not np.isfinite(first) or not np.isfinite(slope).all():
-        return Maximum(start, -np.inf, slope, False, 1)
+        return Maximum(start, -np.inf, slope)
     # The first step is the gradient itself. Scaled, it has length one however large the data.
     scale = max(float(np.linalg.norm(slope)), 1.0)
 
@@ -49,7 +47,7 @@ def maximize(
     result = optimize.minimize(
         descent, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
-    return Maximum(result.x, *evaluate(result.x), result.status != 1, len(seen))
+    return Maximum(result.x, *evaluate(result.x))
 
 
 def curvature(objective: Objective, top: Maximum) -> Array:

@@ -26,7 +26,7 @@ class Data:
         self._named = column_names(covariates)
         numbered = tuple(f"covariate {j}" for j in range(self.covariates.shape[1]))
         self.covariate_names = self._named or numbered
-        self.present = ~np.isnan(self.replicates).all(axis=0)
+        self.present = np.asarray(~np.isnan(self.replicates).all(axis=0))
         trend_names = ("intercept", *structure._axis_names)[: self._trend(self.points).shape[1]]
         matrix = np.hstack([self._trend(self.points), self.covariates])
         self.design = Design(matrix, trend_names + self.covariate_names, self.present)
@@ -84,9 +84,8 @@ def _require_same_index(**arguments: Any) -> None:
     indexed = [(name, value.index) for name, value in arguments.items() if hasattr(value, "iloc")]
     for name, index in indexed[1:]:
         first, reference = indexed[0]
-        if len(index) == len(reference) and not index.equals(reference):
-            if set(index) == set(reference):
-                raise ValueError(
-                    f"{name} has the rows of {first} in another order. Rows are matched by "
-                    "position: sort them alike, or pass arrays."
-                )
+        if not index.equals(reference) and set(index) == set(reference):
+            raise ValueError(
+                f"{name} has the rows of {first} in another order. Rows are matched by position: "
+                "sort them alike, or pass arrays."
+            )

@@ -67,7 +67,8 @@ class Grid:
         array = self._aligned(values)
         if array.shape not in ((), self.shape):
             raise ValueError(
-                f"{name} must be a constant or have the grid's shape {self.shape}, got {array.shape}."
+                f"{name} must be a constant or have the grid's shape {self.shape}, "
+                f"got {array.shape}."
             )
         return np.broadcast_to(array, self.shape).ravel()
 

@@ -74,7 +74,7 @@ class Fit:
 
     @property
     def edf(self) -> float:
-        """The effective degrees of freedom at `params`: the trace of the smoother, trend included."""
+        """The effective degrees of freedom at `params`: the smoother's trace, trend included."""
         noise = self.params["noise"] ** 2 / self._data.weights
         return float(np.nansum(1 - noise / self._estimate.errors.variance))
 

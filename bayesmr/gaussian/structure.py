@@ -155,4 +155,4 @@ def column_names(table: Any) -> tuple[str, ...]:
     """The names of a DataFrame's columns, or a Series' name, if they are distinct strings."""
     names = list(table.columns) if hasattr(table, "columns") else [getattr(table, "name", None)]
     named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
-    return tuple(names) if named else ()
+    return tuple(map(str, names)) if named else ()

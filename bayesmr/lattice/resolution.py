@@ -11,6 +11,7 @@ from bayesmr.lattice.grids import Grids, sort_into_cells
 _LOCATIONS_PER_CELL = 1.5
 # By dimension. In three, the factor grows as the 4/3 power of the cells, from a high start.
 _FEWEST_CELLS = {1: 40, 2: 400, 3: 300}
+_CHEAP_CELLS = {1: 20_000, 2: 4_000, 3: 1_000}  # up to here, refine even evenly spread locations
 _MOST_CELLS = {1: 1_000_000, 2: 60_000, 3: 4_000}
 _MOST_CELLS_PER_LOCATION = 4
 _COARSE_INTERVALS = {1: 12, 2: 10, 3: 5}
@@ -32,7 +33,7 @@ def _finest_intervals(points: Array, bounds: Array) -> float:
     intervals = 4.0
     while (cells := np.prod(1 + shape * intervals * 1.1)) <= most:
         occupied = sort_into_cells(np.floor(unit * intervals * (1 - 1e-9)))[1].size - 1
-        if cells > _FEWEST_CELLS[dim] and n <= _LOCATIONS_PER_CELL * occupied:
+        if cells > _CHEAP_CELLS[dim] and n <= _LOCATIONS_PER_CELL * occupied:
             break
         intervals *= 1.1
     return intervals

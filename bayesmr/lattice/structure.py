@@ -198,7 +198,7 @@ class Lattice(Structure):
 
 
 def _require_volume(points: Array, bounds: Array) -> None:
-    """Two opposite corners are enough to give a box; more points must not lie in a line or plane."""
+    """Two opposite corners give a box; more points must not lie in a line or plane."""
     sides, dim = bounds[1] - bounds[0], points.shape[1]
     if not sides.any():
         raise ValueError("Too few points: X has only one distinct location, so it spans no box.")

@@ -116,8 +116,8 @@ def selected_inverse(
 ) -> None:
     """The Takahashi recursion for Z = A⁻¹: the factorisation run backwards.
 
-    With Y = L₂₁L₁₁⁻¹, Z₂₁ = −Z₂₂Y and Z₁₁ = L₁₁⁻ᵀL₁₁⁻¹ − YᵀZ₂₁. A front's Z₂₂ comes from its parent,
-    in the place of its update matrix, so only one panel of Z exists at a time.
+    With Y = L₂₁L₁₁⁻¹, Z₂₁ = −Z₂₂Y and Z₁₁ = L₁₁⁻ᵀL₁₁⁻¹ − YᵀZ₂₁. A front's Z₂₂ comes from its
+    parent, in the place of its update matrix, so only one panel of Z exists at a time.
     """
     z, y = at(front, 0), at(scratch, 0)
     for s in range(f.first.size - 2, -1, -1):

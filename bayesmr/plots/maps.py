@@ -51,7 +51,7 @@ def surface(
         veil = np.dstack([np.ones((*near.shape, 3)), 0.9 * (1 - near)])
         ax.pcolormesh(*ticks, veil, rasterized=True)
     if not mean and points is not None and len(points) <= _MOST_DOTS:
-        ax.scatter(*points.T, s=1, color="black", alpha=0.5, linewidths=0)
+        ax.scatter(points[:, 0], points[:, 1], s=1, color="black", alpha=0.5, linewidths=0)
     ax.set(ylabel=literal(values.dims[1]), aspect="equal")
     return ax
 

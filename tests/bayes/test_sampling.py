@@ -112,6 +112,16 @@ def test_exact_on_a_skewed_constrained_target():
     )
 
 
+def test_variables_of_very_different_scales():
+    with pm.Model():
+        pm.Normal("x", pm.Normal("big", 0, 1e4) * 1e-9, 1e-5, observed=[3e-5, 5e-5])
+        pm.Normal("z", pm.Normal("small", 0, 1) * 1e4, 1, observed=[3.0])
+        posterior = bmr.sample(**QUIET)["posterior"]
+    assert posterior.attrs["sampler"] == "independence"
+    assert_mean(posterior["big"].values, 8e4 / 3)
+    assert_mean(posterior["small"].values, 3e-4)
+
+
 def test_two_modes_get_their_weights():
     with pm.Model():
         pm.NormalMixture("x", w=[0.3, 0.7], mu=[-0.6, 0.6], sigma=[0.1, 0.05], initval=0.1)
@@ -122,7 +132,7 @@ def test_two_modes_get_their_weights():
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
 def test_a_funnel_defeats_the_proposal_and_the_sampler_notices():
     with pm.Model():
-        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=9)
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 2.5) / 2), shape=6)
         posterior = bmr.sample(100, tune=100, chains=2, cores=1, **QUIET)["posterior"]
         assert posterior.attrs["sampler"] == "nuts"
         assert "proposal" in posterior.attrs["sampler_note"]

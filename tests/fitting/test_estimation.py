@@ -21,14 +21,16 @@ def dense_covariance(X, values):
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_maximum_and_standard_errors_match_a_dense_likelihood(survey, method):
-    lattice, X, y, z = survey
+    lattice, X, _, z = survey
     Z = np.column_stack([np.ones(len(X)), X, z])
+    root = np.linalg.cholesky(dense_covariance(X, [2.0, 1.0, 0.5, 0.5]))
+    y = 3 + z + (root @ np.random.default_rng(1).normal(size=(len(X), 12))).T
 
     def objective(values):
         C = dense_covariance(X, values)
-        if method == "reml":
-            return dense.log_density(C, y, design=Z, beta_sd=np.inf)
-        return dense.log_density(C, y, Z @ dense.gls(C, Z, y)[0])
+        beta, spread = dense.gls(C, Z, y.mean(axis=0))
+        profile = stats.multivariate_normal.logpdf(y, Z @ beta, C).sum()
+        return profile + (method == "reml") * np.linalg.slogdet(spread)[1] / 2
 
     fit = bmr.fit(lattice, X, y, covariates=z, method=method)
     top = np.array([fit.params[name] for name in NAMES])
@@ -44,7 +46,8 @@ def test_maximum_and_standard_errors_match_a_dense_likelihood(survey, method):
     errors = np.sqrt(np.diag(np.linalg.inv(-hessian)))
     assert_allclose(dense.gradient(objective, top) * errors, 0, atol=2e-3)
     assert_allclose(fit.summary().loc[NAMES, "sd"], errors, rtol=0.02)
-    assert_allclose(fit.loglik, dense.log_density(dense_covariance(X, top), y, Z @ fit.beta))
+    terms = stats.multivariate_normal.logpdf(y, Z @ fit.beta, dense_covariance(X, top))
+    assert_allclose(fit.loglik, terms.sum())
 
 
 def test_a_posterior_fit(survey, bayes_fit):

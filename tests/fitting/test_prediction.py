@@ -13,7 +13,7 @@ def test_outside_the_lattice_is_nan_with_a_warning(ml_fit):
     points = [[0.5, 0.5], [7.0, 0.5]]
     with pytest.warns(bmr.OutsideDomainWarning, match="1 of the 2 points.*row 1"):
         result = ml_fit.predict(points, [0, 0])
-    assert_array_equal(result.to_array().isnull(), [[False, True]] * 3)
+    assert_array_equal(result.to_dataarray().isnull(), [[False, True]] * 3)
     for conditional in True, False:
         with pytest.warns(bmr.OutsideDomainWarning):
             draws = ml_fit.simulate(points, 3, covariates=[0, 0], conditional=conditional)
@@ -28,7 +28,7 @@ def test_chunks_change_nothing(ml_fit, monkeypatch):
             ml_fit.simulate(NEW, 2, covariates=Z, conditional=c, random_seed=0)
             for c in (True, False)
         ]
-        return np.vstack([ml_fit.predict(NEW, Z).to_array(), *draws])
+        return np.vstack([ml_fit.predict(NEW, Z).to_dataarray(), *draws])
 
     whole = results()
     for module in "field", "family":
@@ -42,7 +42,7 @@ def test_a_grid_equals_its_points(ml_fit):
     grid = ml_fit.predict_grid([x, y], {"covariate 0": surface})
     assert grid["sd"].dims == ("x", "y")
     point = ml_fit.predict([[x[3], y[1]]], [y[1] * x[3] ** 2])
-    assert_allclose(grid.isel(x=3, y=1).to_array(), point.to_array()[:, 0])
+    assert_allclose(grid.isel(x=3, y=1).to_dataarray(), point.to_dataarray()[:, 0])
     xr.testing.assert_allclose(grid, ml_fit.predict_grid([x, y], surface.values.T))
     assert max(ml_fit.predict_grid(12, 0.0)["mean"].shape) == 12
 

@@ -1,0 +1,30 @@
+# Each target makes its own virtual environment. Variables:
+#   PYTHON   the interpreter, 3.11 or later
+#   CHOLMOD  "no" leaves scikit-sparse out even where SuiteSparse's headers are present
+#   EXTRA    more packages for the test environment, such as nutpie
+PYTHON ?= python3
+CHOLMOD ?= auto
+EXTRA ?=
+VENV ?= .venv
+
+.PHONY: demo test lint
+
+demo: $(VENV)-demo/installed
+	$(VENV)-demo/bin/bayesmr demo
+
+test: $(VENV)-test/installed
+	$(VENV)-test/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+
+lint: $(VENV)-test/installed
+	$(VENV)-test/bin/ruff check .
+	$(VENV)-test/bin/ruff format --check .
+	$(VENV)-test/bin/mypy
+	$(VENV)-test/bin/lint-imports
+
+$(VENV)-demo/installed: pyproject.toml
+	CHOLMOD=$(CHOLMOD) sh .ci/make-venv $(PYTHON) $(@D) --editable .
+	touch $@
+
+$(VENV)-test/installed: pyproject.toml
+	CHOLMOD=$(CHOLMOD) sh .ci/make-venv $(PYTHON) $(@D) --editable '.[test,lint]' $(EXTRA)
+	touch $@

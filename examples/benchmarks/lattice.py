@@ -1,0 +1,101 @@
+"""The lattice's log-density, gradient and maximum-likelihood fit, on one thread, in units of T.
+
+T is the time CHOLMOD takes to refactorise the same matrix. It is the only use of scikit-sparse,
+but for the columns that compare the two engines.
+"""
+
+import timing  # isort: skip
+
+import argparse
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+import bayesmr as bmr
+from bayesmr.linalg import Pattern, analyze
+
+
+def lattice_model(lattice: bmr.Lattice, X: np.ndarray, y: np.ndarray) -> pm.Model:
+    with pm.Model() as model:
+        bmr.LatticeNormal(
+            "y",
+            lattice,
+            X,
+            sigma=pm.Exponential("sigma", 1 / 0.6),
+            kappa=pm.Exponential("kappa", 1.0),
+            alpha=pm.Dirichlet("alpha", np.ones(lattice.levels)),
+            noise=pm.Exponential("noise", 1 / 0.14),
+            design=np.column_stack([np.ones(len(X)), X]),
+            beta_sd=10.0,
+            engine="builtin",
+            observed=y,
+        )
+    return model
+
+
+def dense_model(X: np.ndarray, y: np.ndarray) -> pm.Model:
+    with pm.Model() as model:
+        sigma, ls = pm.Exponential("sigma", 1 / 0.6), pm.Exponential("ls", 5.0)
+        process = pm.gp.Marginal(cov_func=sigma**2 * pm.gp.cov.Matern32(2, ls))
+        process.marginal_likelihood("y", X, y - y.mean(), sigma=pm.Exponential("noise", 1 / 0.14))
+    return model
+
+
+def system_matrix(lattice: bmr.Lattice, X: np.ndarray) -> tuple[Pattern, np.ndarray]:
+    params = lattice._constants({"sigma": 0.6, "kappa": 1.0, "nu": 0.5, "noise": 0.14})
+    gaussian = lattice._family(X, np.ones(len(X)), "builtin").gaussian(params)
+    values = gaussian.system.assemble(gaussian.field.scale / 0.14, gaussian.field.precision)
+    return gaussian.system.pattern, values
+
+
+def engine_tasks(pattern: Pattern, values: np.ndarray, engine: str) -> dict[str, timing.Task]:
+    analysis = analyze(pattern, engine)
+    return {
+        f"{engine}: analyse": lambda: analyze(pattern, engine),
+        f"{engine}: factorise": lambda: analysis.factorize(values),
+        f"{engine}: with selected inverse": lambda: analysis.factorize(values).selected_inverse(),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
+    parser.add_argument("--engines", action="store_true", help="also compare the two engines")
+    arguments = parser.parse_args()
+    rain, rng = bmr.datasets.rainfall()[:: 20 if arguments.quick else 1], np.random.default_rng(0)
+    stations, log_precip = rain[["x", "y"]].to_numpy(), np.log(rain["precip"].to_numpy())
+    uniform, noise = rng.random((20_000, 2)), rng.normal(size=20_000)
+    problems = {"rainfall": (stations, log_precip, 4 if arguments.quick else 16, 3)}
+    if not arguments.quick:
+        problems |= {f"uniform, nodes {n}": (uniform, noise, n, 4) for n in (10, 20)}
+
+    def maximum_likelihood() -> bmr.Fit:
+        lattice = bmr.Lattice(stations, *problems["rainfall"][2:])
+        options = {"method": "ml", "engine": "builtin", "cores": 1, "progressbar": False}
+        return bmr.fit(lattice, stations, log_precip, covariates=rain["elevation"], **options)
+
+    columns = {}
+    for name, (X, y, nodes, levels) in problems.items():
+        lattice = bmr.Lattice(X, nodes, levels)
+        matrix = system_matrix(lattice, X)
+        tasks = {"T": timing.yardstick(*matrix), **timing.compiled(lattice_model(lattice, X, y))}
+        if name == "rainfall":
+            tasks["whole ML fit"] = maximum_likelihood
+            tasks["pm.gp.Marginal gradient"] = timing.compiled(dense_model(X, y))["with gradient"]
+        if arguments.engines:
+            tasks |= engine_tasks(*matrix, "builtin") | engine_tasks(*matrix, "cholmod")
+        with threadpool_limits(1):
+            seconds = timing.median_times(tasks, 1 if arguments.quick else 7)
+        yardstick = seconds.pop("T")
+        columns[name] = {"basis functions": f"{lattice.n_basis:,}", "T": f"{yardstick:.3f} s"}
+        columns[name] |= {task: f"{time / yardstick:.2f} T" for task, time in seconds.items()}
+        if name == "rainfall":
+            slower = seconds["pm.gp.Marginal gradient"] / seconds["with gradient"]
+            columns[name]["... over ours"] = f"{slower:.1f} times"
+    print(pd.DataFrame(columns).fillna("").to_string())
+
+
+if __name__ == "__main__":
+    main()
