@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayesmr import datasets, plots
-    from bayesmr.bayes.distributions import LatticeNormal, SparseNormal
+    from bayesmr.bayes.distributions import LatticeNormal, SparseNormal, WaveletNormal
     from bayesmr.bayes.posterior import compute_log_likelihood, predict, simulate
     from bayesmr.bayes.sampling import sample
     from bayesmr.common.errors import ConvergenceWarning, OutsideDomainWarning, ResolutionWarning
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from bayesmr.fitting.result import Fit
     from bayesmr.gaussian.matern import matern
     from bayesmr.lattice.structure import Lattice
+    from bayesmr.wavelet.seasonal import remove_seasonal_mean
+    from bayesmr.wavelet.structure import Wavelet
 
 __version__ = "0.1.0"
 
@@ -28,12 +30,15 @@ __all__ = [
     "OutsideDomainWarning",
     "ResolutionWarning",
     "SparseNormal",
+    "Wavelet",
+    "WaveletNormal",
     "compute_log_likelihood",
     "datasets",
     "fit",
     "matern",
     "plots",
     "predict",
+    "remove_seasonal_mean",
     "sample",
     "simulate",
 ]
@@ -47,10 +52,13 @@ _HOMES = {
     "OutsideDomainWarning": "common.errors",
     "ResolutionWarning": "common.errors",
     "SparseNormal": "bayes.distributions",
+    "Wavelet": "wavelet.structure",
+    "WaveletNormal": "bayes.distributions",
     "compute_log_likelihood": "bayes.posterior",
     "fit": "fitting.entry",
     "matern": "gaussian.matern",
     "predict": "bayes.posterior",
+    "remove_seasonal_mean": "wavelet.seasonal",
     "sample": "bayes.sampling",
     "simulate": "bayes.posterior",
 }

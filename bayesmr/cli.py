@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -44,31 +45,29 @@ def _plain_messages() -> Iterator[None]:
             raise typer.Exit(1) from None
 
 
+class Demo(StrEnum):
+    rainfall = "rainfall"
+    ozone = "ozone"
+
+
 @app.command()
 def demo(
+    data: Annotated[Demo, typer.Argument(help="The bundled data to fit.")] = Demo.rainfall,
     out: Annotated[Path, typer.Option(help="The report to write.")] = Path("bayesmr-demo.html"),
     draws: Annotated[int, typer.Option(min=4, help="Draws in each of four chains.")] = 250,
     seed: Annotated[int, typer.Option(min=0, help="The random seed.")] = 0,
 ) -> None:
-    """Fit the bundled rainfall data by the Bayesian method, and write an HTML report."""
+    """Fit bundled data by the Bayesian method, and write an HTML report."""
     from bayesmr.common.files import require_writable
 
     with _plain_messages():
         require_writable(out)
-        typer.echo("Fitting summer rainfall at 1,720 North American stations.")
+        from bayesmr.demos import DEMOS
+
+        title, run = DEMOS[data]
+        typer.echo(f"{title}.")
         typer.echo("This takes about a minute, and the first run also compiles for half a minute.")
-        fit = _fit_rainfall(draws, seed)
+        fit = run(draws, seed)
         typer.echo(f"\n{fit}\n")
-        fit.report(out, title="North American summer rainfall")
+        fit.report(out, title=title)
         typer.echo(f"Report: {out.resolve()}")
-
-
-def _fit_rainfall(draws: int, seed: int) -> Any:
-    import numpy as np
-
-    import bayesmr as bmr
-
-    data = bmr.datasets.rainfall()
-    X, y = data[["x", "y"]], np.log(data["precip"]).rename("log precipitation (0.1 mm)")
-    lattice = bmr.Lattice(X, nodes=16, levels=3)
-    return bmr.fit(lattice, X, y, covariates=data[["elevation"]], draws=draws, random_seed=seed)

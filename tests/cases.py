@@ -1,10 +1,11 @@
 """Small problems for the conformance suite. A new covariance model adds its cases here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
+from scipy import sparse
 
 import bayesmr as bmr
 from tests import dense
@@ -15,9 +16,13 @@ class Case:
     structure: object
     distribution: str
     params: dict
-    field: Callable  # (A, B, params) to the field's dense covariance
+    kernel: Callable  # (A, B, params) to the field's dense covariance
     X: np.ndarray
     X_new: np.ndarray
+    constants: dict = field(
+        default_factory=dict
+    )  # what the distribution takes that has no gradient
+    options: dict = field(default_factory=dict)  # what both it and `fit` take
 
     @property
     def weights(self):
@@ -25,7 +30,7 @@ class Case:
 
     def covariance(self, **changes):
         params = {**self.params, **changes}
-        return self.field(self.X, self.X, params) + np.diag(params["noise"] ** 2 / self.weights)
+        return self.kernel(self.X, self.X, params) + np.diag(params["noise"] ** 2 / self.weights)
 
     def y(self, replicates=False):
         """Values with gaps. Among the replicates, two share a pattern and one is empty."""
@@ -49,11 +54,35 @@ def locations(dim, n=30):
 def lattice(dim, nodes, levels, buffer, normalize, **params):
     X, X_new = locations(dim)
     structure = bmr.Lattice(X, nodes, levels, buffer=buffer, normalize=normalize)
-    field = partial(dense.lattice_covariance, X, nodes, levels, buffer, normalize)
-    return Case(structure, "LatticeNormal", {"sigma": 1.7, **params, "noise": 0.6}, field, X, X_new)
+    kernel = partial(dense.lattice_covariance, X, nodes, levels, buffer, normalize)
+    return Case(
+        structure, "LatticeNormal", {"sigma": 1.7, **params, "noise": 0.6}, kernel, X, X_new
+    )
+
+
+def wavelet(dim, shape, coarse, width, softness, basis="w", **params):
+    """A root that is neither symmetric nor of full rank."""
+    X, X_new = locations(dim)
+    structure, rng = bmr.Wavelet(X, shape, coarse, basis=basis), np.random.default_rng(4)
+    root = np.diag(rng.uniform(1, 3, structure.n_basis))
+    root[:width, :width] += rng.normal(0, 3, (width, width)) * (rng.random((width, width)) < 0.4)
+    root[2] = root[-1] = 0
+    root *= 3 if basis == "w" else 0.5
+    kernel = partial(dense.wavelet_covariance, X, shape, coarse, basis, root, softness)
+    constants, options = {"root": sparse.csr_array(root)}, {"softness": softness}
+    return Case(
+        structure, "WaveletNormal", {**params, "noise": 0.6}, kernel, X, X_new, constants, options
+    )
 
 
 CASES = {
+    "wavelet 1d": lambda: wavelet(1, (32,), (4,), 16, 0.3, sigma=1.7, threshold=4.0),
+    "wavelet 2d": lambda: wavelet(
+        2, (12, 8), (3, 2), 24, 0.5, sigma=[2.0, 1.5, 0.7], threshold=6.0
+    ),
+    "wavelet 2d orthogonal": lambda: wavelet(
+        2, (8, 8), (2, 2), 16, 0.2, "db2", sigma=1.3, threshold=1.0
+    ),
     "lattice 1d": lambda: lattice(1, 5, 3, 5, True, kappa=0.4, nu=0.7),
     "lattice 2d": lambda: lattice(2, 4, 2, 3, True, kappa=[0.5, 1.2], alpha=[0.7, 0.3]),
     "lattice 2d raw": lambda: lattice(2, 4, 3, 0, False, kappa=0.8, alpha=[0.5, 0.3, 0.2]),

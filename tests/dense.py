@@ -1,8 +1,10 @@
 """Dense calculations from the definitions. They share no code with the package."""
 
 import itertools
+from functools import cache
 
 import numpy as np
+import pywt
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -29,6 +31,49 @@ def lattice_covariance(box, nodes, levels, buffer, normalize, A, B, params):
 
         total = total + alpha[level] * root(A) @ root(B).T
     return params["sigma"] ** 2 * total
+
+
+def wavelet_step(n, basis):
+    if basis != "w":
+        return np.hstack(pywt.dwt(np.eye(n), basis, mode="periodization")).T
+    padded = np.zeros((n, n + 2))
+    for k in range(n // 2):
+        padded[[k, n // 2 + k], 2 * k : 2 * k + 4] = [[-1, 3, 3, -1], [-1, 3, -3, 1]]
+    step = padded[:, 1:-1]
+    step[[0, n // 2], :3] = [[2, 3, -1], [2, -3, 1]]
+    step[[n // 2 - 1, n - 1], -3:] = [[-1, 3, 2], [-1, 3, -2]]
+    return step
+
+
+@cache
+def wavelet_basis(shape, coarse, basis):
+    """W, and the level of each of its columns."""
+    smooth, blocks = np.eye(np.prod(shape)).reshape(*shape, -1), []
+    while smooth.shape[:-1] != coarse:
+        parts = [smooth]
+        for axis, n in enumerate(smooth.shape[:-1]):
+            step = wavelet_step(n, basis)
+            whole = [np.moveaxis(np.tensordot(step, part, (1, axis)), 0, axis) for part in parts]
+            parts = [half for part in whole for half in np.split(part, 2, axis)]
+        smooth, *details = parts
+        blocks.insert(0, np.vstack([part.reshape(-1, part.shape[-1]) for part in details]))
+    blocks.insert(0, smooth.reshape(-1, smooth.shape[-1]))
+    return np.linalg.inv(np.vstack(blocks)), np.repeat(range(len(blocks)), list(map(len, blocks)))
+
+
+def wavelet_covariance(box, shape, coarse, basis, root, softness, A, B, params):
+    W, level = wavelet_basis(shape, coarse, basis)
+    if "entries" in params:
+        root = root.copy()
+        root[root != 0] = params["entries"]
+    size, threshold = np.abs(root), params["threshold"]
+    gate = 1 - 1 / (1 + (size / threshold) ** (1 / softness)) if softness else size >= threshold
+    H = np.where(np.eye(len(root)), root, root * gate)
+    H = H * np.broadcast_to(params["sigma"], level.max() + 1)[level, None]
+    axes = map(np.linspace, box.min(axis=0), box.max(axis=0), shape)
+    nodes = np.array(list(itertools.product(*axes)))
+    first, second = (W[cdist(points + 1e-7, nodes).argmin(axis=1)] @ H for points in (A, B))
+    return first @ second.T
 
 
 def stack(covariance, design, y):

@@ -9,13 +9,17 @@ from bayesmr.cli import app
 
 
 @pytest.mark.filterwarnings("default::bayesmr.ConvergenceWarning")
-def test_demo(tmp_path):
+@pytest.mark.parametrize(("data", "row"), [([], "beta[elevation]"), (["ozone"], "share_kept")])
+def test_demo(data, row, tmp_path, monkeypatch):
+    rain, ozone = bmr.datasets.rainfall(), bmr.datasets.ozone()
+    monkeypatch.setattr(bmr.datasets, "rainfall", lambda: rain[::40])
+    monkeypatch.setattr(bmr.datasets, "ozone", lambda: ozone[ozone["station"] % 7 == 1])
     path = tmp_path / "demo.html"
-    result = CliRunner().invoke(app, ["demo", "--draws", "10", "--out", str(path)])
+    result = CliRunner().invoke(app, ["demo", *data, "--draws", "10", "--out", str(path)])
     assert result.exit_code == 0, result.output
-    assert "beta[elevation]" in result.output
+    assert row in result.output
     assert "Warning: The posterior may not be reliable" in result.output
-    assert "North American summer rainfall" in path.read_text()
+    assert row in path.read_text()
 
 
 def test_a_bad_path_fails_before_the_fit(tmp_path):

@@ -1,6 +1,7 @@
 """Every covariance model against dense algebra, through the public API."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -12,14 +13,22 @@ from scipy import stats
 
 import bayesmr as bmr
 from bayesmr.bayes.graphs import interpret
+from bayesmr.linalg import available_engines
 from tests import dense
+
+
+@pytest.fixture(params=["auto", "builtin", "cholmod"])
+def engine(request):
+    """ "auto" may choose a dense form."""
+    if request.param == "cholmod" and "cholmod" not in available_engines():
+        pytest.skip("scikit-sparse is not installed")
+    return request.param
 
 
 def kriging(case, y, **options):
     z = np.sin(case.X.sum(axis=1))
-    fit = bmr.fit(
-        case.structure, case.X, y, covariates=z, weights=case.weights, fixed=case.params, **options
-    )
+    options |= {"fixed": case.params | case.constants, **case.options}
+    fit = bmr.fit(case.structure, case.X, y, covariates=z, weights=case.weights, **options)
     designs = [
         np.column_stack([np.ones(len(A)), A, np.sin(A.sum(axis=1))]) for A in (case.X, case.X_new)
     ]
@@ -30,20 +39,26 @@ def dense_prediction(case, y, Z, Z_new):
     """The mean and covariance of all replicates at the new points."""
     y = np.atleast_2d(y)
     eye = np.eye(len(y))
-    cross = np.kron(eye, case.field(case.X_new, case.X, case.params))[:, ~np.isnan(y.ravel())]
-    prior = np.kron(eye, case.field(case.X_new, case.X_new, case.params))
+    cross = np.kron(eye, case.kernel(case.X_new, case.X, case.params))[:, ~np.isnan(y.ravel())]
+    prior = np.kron(eye, case.kernel(case.X_new, case.X_new, case.params))
     stacked = dense.stack(case.covariance(), Z, y)
     return dense.krige(*stacked, cross, prior, np.tile(Z_new, (len(y), 1)))
 
 
 def distribution(case, **options):
-    arguments = {**case.params, "weights": case.weights, **options}
+    arguments = {
+        **case.params,
+        **case.constants,
+        **case.options,
+        "weights": case.weights,
+        **options,
+    }
     return getattr(bmr, case.distribution).dist(case.structure, case.X, **arguments)
 
 
 def test_covariance(case):
     fit, *_ = kriging(case, case.y())
-    expected = case.field(case.X_new, case.X, case.params)
+    expected = case.kernel(case.X_new, case.X, case.params)
     assert_allclose(fit.covariance(case.X_new, case.X), expected, atol=1e-10)
 
 
@@ -67,9 +82,9 @@ def test_kriging(case, replicates, engine):
     )
 
 
-def test_leave_one_out_and_degrees_of_freedom(case):
+def test_leave_one_out_and_degrees_of_freedom(case, engine):
     y = case.y(replicates=True)
-    fit, Z, _ = kriging(case, y)
+    fit, Z, _ = kriging(case, y, engine=engine)
     C, stacked, r = dense.stack(case.covariance(), Z, y)
     mean, variance = dense.leave_one_out(C, stacked, r)
     loo, present = fit.leave_one_out(), ~np.isnan(y)
@@ -83,9 +98,10 @@ def test_leave_one_out_and_degrees_of_freedom(case):
     assert_allclose(fit.edf, np.trace(smoother))
 
 
-def test_conditional_and_unconditional_draws(case):
+@pytest.mark.parametrize("engine", ["auto", "builtin"])
+def test_conditional_and_unconditional_draws(case, engine):
     y = case.y(replicates=True)
-    fit, Z, Z_new = kriging(case, y)
+    fit, Z, Z_new = kriging(case, y, engine=engine)
     draws = fit.simulate(case.X_new, 4000, covariates=Z_new[:, -1], random_seed=0)
     assert draws.dims == ("draw", "replicate", "point")
     dense.assert_draws_match(draws.values.reshape(4000, -1), *dense_prediction(case, y, Z, Z_new))
@@ -93,11 +109,15 @@ def test_conditional_and_unconditional_draws(case):
     draws = fit.simulate(
         case.X_new, 4000, covariates=Z_new[:, -1], conditional=False, random_seed=0
     )
-    prior = case.field(case.X_new, case.X_new, case.params)
+    prior = case.kernel(case.X_new, case.X_new, case.params)
     dense.assert_draws_match(draws.values, Z_new @ fit.beta, prior)
 
 
-@pytest.mark.parametrize("beta_sd", [None, [2.0, 0.5], np.inf], ids=["plain", "proper", "flat"])
+@pytest.mark.parametrize(
+    ("beta_sd", "engine"),
+    [(None, "auto"), (None, "cholmod"), ([2.0, 0.5], "builtin"), (np.inf, "auto")],
+    indirect=["engine"],
+)
 def test_log_density_and_gradient(case, beta_sd, engine):
     y, design = case.y(replicates=True), None
     values = {**case.params, "mu": 2 + np.cos(case.X[:, 0])}
@@ -137,6 +157,14 @@ def test_replicates_have_their_own_terms_and_cotangents(case):
     assert_allclose(slope, dense.gradient(lambda at: expected(at) @ cotangent, 0.7), rtol=1e-6)
 
 
+def test_new_replicates_are_scored(case):
+    fit, Z, _ = kriging(case, case.y())
+    y = case.y(replicates=True)[:3]
+    assert_allclose(
+        fit.log_density(y), [dense.log_density(case.covariance(), row, Z @ fit.beta) for row in y]
+    )
+
+
 def test_random_draws(case):
     mean = 2 + case.X[:, 0]
     rv = distribution(case, mu=mean, size=4000, rng=pytensor.shared(np.random.default_rng(0)))
@@ -147,5 +175,7 @@ def test_structure_is_immutable_and_picklable(case):
     with pytest.raises(AttributeError, match="immutable"):
         case.structure.levels = 9
     fit, *_ = kriging(case, case.y())
-    again = bmr.fit(pickle.loads(pickle.dumps(case.structure)), case.X, case.y(), fixed=case.params)
+    again, *_ = kriging(
+        replace(case, structure=pickle.loads(pickle.dumps(case.structure))), case.y()
+    )
     assert_allclose(again.covariance(case.X_new), fit.covariance(case.X_new))

@@ -47,6 +47,8 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     small = {"draws": 25, "chains": 2, "progressbar": False}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(bmr.datasets, "rainfall", lambda: rainfall[::30])
+    ozone = bmr.datasets.ozone().query("station % 7 == 1")
+    monkeypatch.setattr(bmr.datasets, "ozone", lambda: ozone)
     monkeypatch.setattr(bmr, "fit", lambda *args, **kwargs: fit(*args, **kwargs | small))
     monkeypatch.setattr(
         bmr, "sample", lambda *_, **kw: sample(**kw | small, tune=45, sampler="independence")

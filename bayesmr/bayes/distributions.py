@@ -3,20 +3,24 @@
 from typing import Any
 
 from bayesmr.bayes.sparse_input import precision_family
-from bayesmr.bayes.variable import GaussianDistribution
+from bayesmr.bayes.variable import GaussianDistribution, as_tensor
 from bayesmr.common.checks import as_weights
-from bayesmr.gaussian.structure import FieldFamily, Structure
+from bayesmr.gaussian.structure import Covariance, FieldFamily
 from bayesmr.lattice.structure import Lattice
+from bayesmr.wavelet.options import SOFTNESS
+from bayesmr.wavelet.rooted import RootedWavelet
+from bayesmr.wavelet.structure import Wavelet
 
 
-def _family(
-    structure: Any, kind: type[Structure], X: Any, weights: Any, engine: str
-) -> FieldFamily:
+def _require(structure: Any, kind: type) -> None:
     if not isinstance(structure, kind):
         name, received = kind.__name__, type(structure).__name__
         raise TypeError(f"{name.lower()} must be a bmr.{name}, got {received}.")
-    points = structure._inside("X", X)
-    return structure._family(points, as_weights(weights, len(points)), engine)
+
+
+def _family(covariance: Covariance, X: Any, weights: Any, engine: str) -> FieldFamily:
+    points = covariance._inside("X", X)
+    return covariance._family(points, as_weights(weights, len(points)), engine)
 
 
 class LatticeNormal(GaussianDistribution):
@@ -72,9 +76,76 @@ class LatticeNormal(GaussianDistribution):
         engine: str = "auto",
         **kwargs: Any,
     ) -> Any:
-        family = _family(lattice, Lattice, X, weights, engine)
+        _require(lattice, Lattice)
+        family = _family(lattice, X, weights, engine)
         params = {"sigma": sigma, "kappa": kappa, **lattice._select(alpha=alpha, nu=nu)}
         return cls._from_family(family, mu, {**params, "noise": noise}, design, beta_sd, **kwargs)
+
+
+class WaveletNormal(GaussianDistribution):
+    """Noisy observations of a field with the covariance WHHᵀWᵀ, which is integrated out.
+
+    H is `root`, thresholded and scaled. Each replicate's missing values are marginalised. `mu`,
+    `entries`, `threshold`, `sigma`, `noise` and `beta_sd` may be random variables.
+
+    Do not score a root on the replicates that it was estimated from: the likelihood then rewards
+    every entry, and the threshold's posterior collapses to zero.
+
+    Parameters
+    ----------
+    wavelet : Wavelet
+    X : array_like, shape (n, d)
+        The locations, on the wavelet's grid.
+    root : sparse matrix, shape (N, N)
+        From `Wavelet.approximate`, `Wavelet.estimate`, or a fit's ``params["root"]``.
+    entries : tensor_like, shape (root.nnz,)
+        Values that replace the root's stored entries, row by row with ascending columns, as in
+        ``root.data`` of the roots above.
+    threshold : tensor_like
+        τ. An entry h off the diagonal is multiplied by sigmoid((log|h| − log τ) / softness).
+    softness : float
+        0 is the hard rule, |h| ≥ τ. Then τ has no gradient, and samplers step without one.
+    sigma : tensor_like, scalar or (levels + 1,)
+        A factor on H, or on its rows of each level, coarsest first.
+    noise : tensor_like
+        The standard deviation of the noise. It may be 0 if the covariance stays non-singular.
+    mu, weights, design, beta_sd
+        As for `LatticeNormal`.
+    engine : {"auto", "builtin", "cholmod"}
+        The sparse Cholesky factorisation to use. Up to 2,500 locations "auto" is dense, which is
+        faster there.
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        wavelet: Wavelet,
+        X: Any,
+        *,
+        root: Any,
+        mu: Any = 0.0,
+        entries: Any = None,
+        threshold: Any = 0.0,
+        softness: float = SOFTNESS,
+        sigma: Any = 1.0,
+        noise: Any,
+        weights: Any = None,
+        design: Any = None,
+        beta_sd: Any = None,
+        engine: str = "auto",
+        **kwargs: Any,
+    ) -> Any:
+        _require(wavelet, Wavelet)
+        if as_tensor(root) is not None:
+            raise TypeError("root must be a constant. To make its values random, give entries.")
+        rooted = RootedWavelet(wavelet, root, softness)
+        family = _family(rooted, X, weights, engine)
+        params = {"sigma": sigma, "threshold": threshold, "noise": noise}
+        params |= {} if entries is None else {"entries": entries}
+        if as_tensor(noise) is None and entries is None:
+            # No scale or soft gate makes a singular root regular, so this is bad input.
+            family.gaussian(rooted._constants({"sigma": 1.0, "threshold": 0.0, "noise": noise}))
+        return cls._from_family(family, mu, params, design, beta_sd, **kwargs)
 
 
 class SparseNormal(GaussianDistribution):

@@ -5,61 +5,104 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmr.bayes.target import Target
-from bayesmr.common.optimize import Maximum, curvature, maximize
+from bayesmr.common.optimize import Maximum, Objective, curvature, maximize, maximize_by_simplex
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 
-_STARTS = _RESTARTS = 4
+_STARTS, _RESTARTS = 4, 6
 _CLOSE, _SAME_MODE = 0.5, 2.0  # standard deviations
+_SCAN, _MOST_SCANNED = np.arange(-6, 7) * 0.7, 15
+_CLEAR_DROP = 2.0  # in log-density
 _NEGLIGIBLE = 15.0  # in log-density below the best mode
 
 
 class Mode(NamedTuple):
     point: Array
     covariance: Array
-    log_mass: float
+    height: float
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + np.linalg.slogdet(self.covariance)[1] / 2
 
 
 def find_modes(target: Target, rng: np.random.Generator, workers: Workers) -> list[Mode]:
-    """Climb from the initial point and from jittered copies. The most massive mode is first."""
+    """Climb from the initial point, from jittered copies, and from other peaks along the axes."""
     jitter = rng.uniform(-1, 1, (_STARTS, target.size)) * (np.arange(_STARTS) > 0)[:, None]
+    modes = add_modes(target, [], target.start + jitter, workers)
+    if modes and target.size <= _MOST_SCANNED:
+        modes = add_modes(target, modes, _peaks_in_line(target, modes[0], workers), workers)
+    return modes
+
+
+def add_modes(target: Target, modes: list[Mode], starts: Array, workers: Workers) -> list[Mode]:
+    """The modes with those reached from ``starts``, the most massive first."""
 
     def climb(start: Array) -> Maximum:
-        return maximize(target.logp_and_gradient, start, tolerance=1e-2)
+        if target.differentiable:
+            return maximize(target.logp_and_gradient, start, tolerance=1e-2)
+        return maximize_by_simplex(target.logp, start)
 
-    tops = workers.map(climb, list(target.start + jitter), "Finding the mode")
-    ranked = sorted(tops, key=lambda top: -top.value)
-    modes: list[Mode] = []
-    for top in ranked:
-        if top.value > ranked[0].value - _NEGLIGIBLE and _is_new(top.point, modes):
-            mode = _settle(target, top)
+    tops = sorted(workers.map(climb, list(starts), "Finding modes"), key=lambda top: -top.value)
+    modes = list(modes)
+    least = max([top.value for top in tops] + [mode.height for mode in modes]) - _NEGLIGIBLE
+    for top in tops:
+        if top.value > least and _is_new(top.point, modes):
+            mode = _settle(target, top) if target.differentiable else _probe(target, top)
             if mode is not None and _is_new(mode.point, modes):
                 modes.append(mode)
-    return sorted(modes, key=lambda mode: -mode.log_mass)
+    return sorted((mode for mode in modes if mode.height > least), key=lambda mode: -mode.log_mass)
+
+
+def _peaks_in_line(target: Target, mode: Mode, workers: Workers) -> Array:
+    """A likelihood can rise and fall along one parameter, as it does along a threshold."""
+    lines = mode.point + np.eye(target.size)[:, None] * _SCAN[:, None]
+    points = lines.reshape(-1, target.size)
+    logp = np.fromiter(workers.map(target.logp, list(points), "Scanning"), float)
+    padded = np.pad(logp.reshape(target.size, -1), ((0, 0), (1, 1)), constant_values=-np.inf)
+    middle = padded[:, 1:-1]
+    peak = (middle > padded[:, :-2]) & (middle >= padded[:, 2:]) & (_SCAN != 0)
+    return lines[peak & (middle > mode.height - 2 * _NEGLIGIBLE)]
 
 
 def _settle(target: Target, top: Maximum) -> Mode | None:
     """Badly scaled variables stop a climb early, so go on in better coordinates."""
+    point, root = top.point, np.eye(top.point.size)
     for _ in range(_RESTARTS):
-        precision = curvature(target.logp_and_gradient, top)
+        objective = _rescaled(target, point, root)
+        top = Maximum(np.zeros(point.size), *objective(np.zeros(point.size)))
+        precision = curvature(objective, top)
         if not np.isfinite(precision).all():
             return None
         values, vectors = np.linalg.eigh(precision)
-        root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-16 * np.abs(values).max() + 1e-300))
-        if values[0] > 0 and np.linalg.norm(top.gradient @ root) < _CLOSE:
-            return Mode(top.point, root @ root.T, top.value - np.log(values).sum() / 2)
-        top = _climb_from(target, top.point, root)
+        change = vectors / np.sqrt(
+            np.maximum(np.abs(values), 1e-16 * np.abs(values).max() + 1e-300)
+        )
+        root = root @ change
+        if values[0] > 0 and np.linalg.norm(top.gradient @ change) < _CLOSE:
+            return Mode(point, root @ root.T, top.value)
+        point = point + root @ maximize(_rescaled(target, point, root), top.point, None, 1e-4).point
     return None
 
 
-def _climb_from(target: Target, start: Array, root: Array) -> Maximum:
+def _rescaled(target: Target, centre: Array, root: Array) -> Objective:
     def objective(step: Array) -> tuple[float, Array]:
-        value, gradient = target.logp_and_gradient(start + root @ step)
+        value, gradient = target.logp_and_gradient(centre + root @ step)
         return value, gradient @ root
 
-    top = maximize(objective, np.zeros(start.size), tolerance=1e-4)
-    gradient = np.linalg.solve(root.T, top.gradient)
-    return Maximum(start + root @ top.point, top.value, gradient)
+    return objective
+
+
+def _probe(target: Target, top: Maximum) -> Mode:
+    """Without gradients: along each axis, the width at which the density has clearly fallen."""
+    widths = []
+    for axis in np.eye(top.point.size):
+        for step in 1e-4 * 2.0 ** np.arange(30):
+            sides = [target.logp(top.point + sign * step * axis) for sign in (-1, 1)]
+            if (drop := top.value - max(sides)) > _CLEAR_DROP:
+                break
+        widths.append(step / np.sqrt(2 * np.clip(drop, _CLEAR_DROP, 4 * _CLEAR_DROP)))
+    return Mode(top.point, np.diag(np.square(widths)), top.value)
 
 
 def _is_new(point: Array, modes: list[Mode]) -> bool:

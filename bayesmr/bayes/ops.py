@@ -47,11 +47,14 @@ class LogDensity(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         params = inputs[2:]
-        wanted = tuple(i for i, param in enumerate(params) if not isinstance(param, Constant))
+        names, rough = self.kernel.names, self.kernel.likelihood.family.rough
+        wanted = tuple(
+            i for i, p in enumerate(params) if not isinstance(p, Constant) and names[i] not in rough
+        )
         value, *slopes = Gradient(self.kernel, wanted)(cotangents[0], *inputs, return_list=True)
         known = dict(zip(wanted, slopes, strict=True))
         unwanted = (
-            grad_undefined(self, 2 + i, p, "It is a constant.") for i, p in enumerate(params)
+            grad_undefined(self, 2 + i, p, f"{names[i]} has none.") for i, p in enumerate(params)
         )
         return [value, -value, *(known.get(i, other) for i, other in enumerate(unwanted))]
 

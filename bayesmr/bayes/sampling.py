@@ -16,7 +16,7 @@ from bayesmr import __version__
 from bayesmr.bayes import independence
 from bayesmr.bayes.compat import InferenceData, convergence, from_groups, get_group, set_group
 from bayesmr.bayes.draws import Draws, label
-from bayesmr.bayes.modes import Mode, find_modes
+from bayesmr.bayes.modes import Mode, add_modes, find_modes
 from bayesmr.bayes.target import Target
 from bayesmr.bayes.variable import gaussian_variables
 from bayesmr.common.checks import as_count, one_of
@@ -48,7 +48,8 @@ def sample(
 
     With the field integrated out, few parameters remain. A mixture of Student t distributions is
     fitted to their posterior and used as the proposal of exact independence Metropolis chains.
-    If that fails its diagnostics, or there are more than 15 parameters, NUTS is used instead.
+    If that fails its diagnostics, or there are more than 15 parameters, NUTS is used instead,
+    with PyMC's own choice of step for a variable that has no gradient.
 
     Parameters
     ----------
@@ -126,16 +127,32 @@ def _run(
         problem = f"the model has {target.size} free parameters"
     if problem is None:
         count = _TUNING_POINTS_PER_VARIABLE * target.size if tune is None else tune * shape[0]
-        tuned = independence.tune(target, modes, max(count, _LEAST_TUNING_POINTS), rng, workers)
+        modes, tuned = _tune(target, modes, max(count, _LEAST_TUNING_POINTS), rng, workers)
         if forced or (problem := tuned.problem) is None:
             chains = independence.run(target, tuned, shape, rng, workers)
             if (problem := chains.problem) and forced:
                 warn(f"The independence sampler failed: {problem}.", ConvergenceWarning)
             if forced or problem is None:
                 return _collect(target, chains), "independence", problem or "its diagnostics passed"
+    smooth = not target.model.discrete_value_vars and target.differentiable
     if sampler == "auto":
-        _log.warning("Sampling with NUTS, because %s.", problem)
-    return _nuts(target, modes, shape, tune, rng, workers), "nuts", problem
+        _log.warning("Sampling with %s, because %s.", "NUTS" if smooth else "PyMC's steps", problem)
+    return (
+        _nuts(target, modes, shape, tune, rng, workers),
+        "nuts" if smooth else "compound",
+        problem,
+    )
+
+
+def _tune(
+    target: Target, modes: list[Mode], count: int, rng: np.random.Generator, workers: Workers
+) -> tuple[list[Mode], independence.Tuned]:
+    """Tuning may stumble on a point above every known mode. Then it starts again with that one."""
+    tuned = independence.tune(target, modes, count, rng, workers)
+    if tuned.logp.max() > max(mode.height for mode in modes) + 1:
+        modes = add_modes(target, modes, tuned.points[[tuned.logp.argmax()]], workers) or modes
+        tuned = independence.tune(target, modes, count, rng, workers)
+    return modes, tuned
 
 
 def _nuts(
@@ -148,16 +165,17 @@ def _nuts(
 ) -> InferenceData:
     options: dict[str, Any] = {}
     if modes:  # chains start in different modes, so that R-hat shows when they do not mix
-        best = modes[0]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
-            potential = QuadPotentialFullAdapt(target.size, best.point, best.covariance, 10)
-        options["step"] = pm.NUTS(potential=potential, target_accept=0.9, model=target.model)
         starts = target.expand(np.array([modes[c % len(modes)].point for c in range(shape[0])]))
         options["initvals"] = [
             {rv.name: starts[rv.name][chain] for rv in target.model.free_RVs}
             for chain in range(shape[0])
         ]
+    if modes and target.differentiable:
+        best = modes[0]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
+            potential = QuadPotentialFullAdapt(target.size, best.point, best.covariance, 10)
+        options["step"] = pm.NUTS(potential=potential, target_accept=0.9, model=target.model)
     return pm.sample(
         shape[1],
         tune=_NUTS_TUNE if tune is None else tune,

@@ -10,6 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pymc.util import get_default_varnames
+from pytensor.gradient import NullTypeGradError
 
 from bayesmr.bayes.graphs import interpret
 from bayesmr.common.lazy import lazy
@@ -54,16 +55,24 @@ class Target:
         return _PerThread(self._variables, self._logp)
 
     @lazy
-    def _value_and_gradient(self) -> Callable[..., Any]:
+    def _value_and_gradient(self) -> Callable[..., Any] | None:
         logp = rewrite_pregrad(self._logp)
-        slopes = pt.grad(logp, self._variables, disconnected_inputs="ignore")
+        try:
+            slopes = pt.grad(logp, self._variables, disconnected_inputs="ignore")
+        except (NullTypeGradError, NotImplementedError):
+            return None
         return _PerThread(self._variables, [logp, pt.concatenate([s.ravel() for s in slopes])])
+
+    @property
+    def differentiable(self) -> bool:
+        return self._value_and_gradient is not None
 
     def prepare(self) -> None:
         """Build the functions and the sparse analysis before any thread needs them."""
         if not np.isfinite(self.logp(self.start)):
             self.model.check_start_vals(self._initial)  # raises, naming the variable
-        self.logp_and_gradient(self.start)
+        if self.differentiable:
+            self.logp_and_gradient(self.start)
 
     def _split(self, point: Array) -> list[Array]:
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
@@ -75,6 +84,7 @@ class Target:
         return value if np.isfinite(value) else -np.inf
 
     def logp_and_gradient(self, point: Array) -> tuple[float, Array]:
+        assert self._value_and_gradient is not None
         value, gradient = self._value_and_gradient(*self._split(point))
         return float(value), np.array(gradient, dtype=float)
 

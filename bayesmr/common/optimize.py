@@ -50,6 +50,17 @@ def maximize(
     return Maximum(result.x, *evaluate(result.x))
 
 
+def maximize_by_simplex(function: Callable[[Array], float], start: Array) -> Maximum:
+    """Roughly, for a function that has no gradient and may jump."""
+    simplex = np.vstack([start, start + 0.5 * np.eye(start.size)])
+    options = {"initial_simplex": simplex, "fatol": 0.2, "xatol": np.inf}
+    with np.errstate(invalid="ignore"):
+        result = optimize.minimize(
+            lambda x: -function(x), start, method="Nelder-Mead", options=options
+        )
+    return Maximum(result.x, -result.fun, np.full(start.size, np.nan))
+
+
 def curvature(objective: Objective, top: Maximum) -> Array:
     """Minus the Hessian, by differences of the exact gradient."""
     steps = _STEP * np.eye(top.point.size)

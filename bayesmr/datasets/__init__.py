@@ -1,10 +1,11 @@
 """Bundled data."""
 
 from importlib.resources import files
+from typing import Any
 
 import pandas as pd
 
-__all__ = ["rainfall"]
+__all__ = ["ozone", "rainfall"]
 
 
 def rainfall() -> pd.DataFrame:
@@ -19,6 +20,18 @@ def rainfall() -> pd.DataFrame:
     return _read("rainfall.csv")
 
 
-def _read(name: str) -> pd.DataFrame:
+def ozone() -> pd.DataFrame:
+    """Daily 8-hour ozone at 153 stations of the US Midwest, on 89 days of summer 1987.
+
+    One row is one measurement: ``station``, ``longitude``, ``latitude``, ``date``, and ``ozone`` in
+    parts per billion. ``table.pivot(index="date", columns="station", values="ozone")`` gives the
+    replicates, in which 495 values are missing.
+
+    Source: monitors of the US Environmental Protection Agency, through the R package fields.
+    """
+    return _read("ozone.csv", parse_dates=["date"])
+
+
+def _read(name: str, **options: Any) -> pd.DataFrame:
     with (files(__name__) / name).open("rb") as file:
-        return pd.read_csv(file)
+        return pd.read_csv(file, **options)

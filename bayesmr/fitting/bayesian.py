@@ -31,7 +31,7 @@ def estimate(
     workers: Workers,
 ) -> Estimate:
     data = problem.data
-    model = default_model(problem.likelihood, data.y, problem.free, problem.fixed, priors)
+    model = default_model(problem.likelihood, problem.y, problem.free, problem.fixed, priors)
     idata = sample(
         draws,
         chains=chains,
@@ -62,7 +62,7 @@ def estimate(
         problems=convergence_problems(idata, list(samples)),
         idata=idata,
         model=model,
-        checks=_average(errors, ~np.isnan(data.y)),
+        checks=_average(errors, ~np.isnan(problem.y)),
     )
 
 

@@ -1,5 +1,6 @@
 """A user's data, checked, with the linear mean that goes with them."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -41,14 +42,24 @@ class Data:
         """The number of values present."""
         return int(np.sum(~np.isnan(self.y)))
 
-    def scale(self) -> float:
-        """The standard deviation about the least-squares mean, which sets the default priors."""
-        y, basis = self.replicates[:, self.present], self.design.basis[self.present]
-        fitted = basis @ np.linalg.lstsq(basis, np.nanmean(y, axis=0))[0]
-        scale = float(np.sqrt(np.nanmean((y - fitted) ** 2)))
-        if scale <= 1e-13 * np.nanmax(np.abs(y)):
+    def with_values(self, y: Array) -> "Data":
+        """Other values at the same locations."""
+        data = copy(self)
+        data.y, data.present = y, np.asarray(~np.isnan(np.atleast_2d(y)).all(axis=0))
+        return data
+
+    def residuals(self) -> Array:
+        """About the least-squares mean, as (replicates, n)."""
+        y, basis = self.replicates, self.design.basis
+        means = np.nanmean(y[:, self.present], axis=0)
+        residuals = y - basis @ np.linalg.lstsq(basis[self.present], means)[0]
+        if np.nanmax(np.abs(residuals)) <= 1e-13 * np.nanmax(np.abs(y)):
             raise ValueError("y does not vary about its trend, so there is no field to estimate.")
-        return scale
+        return residuals
+
+    def scale(self) -> float:
+        """The residuals' standard deviation, which sets the default priors."""
+        return float(np.sqrt(np.nanmean(self.residuals() ** 2)))
 
     def design_at(self, points: Array, covariates: Any) -> Array:
         """The design at new points. A table's columns are matched by name."""

@@ -73,7 +73,7 @@ class Grid:
         return np.broadcast_to(array, self.shape).ravel()
 
     def fold(self, result: xr.Dataset) -> xr.Dataset:
-        """Replace the dimension ``point`` by the grid's axes."""
+        """Replace the last dimension, ``point``, by the grid's axes."""
         variables = {
             name: (
                 (*array.dims[:-1], *self.names),

@@ -150,4 +150,6 @@ def _table(
     }
     table = make_table(problem, coordinates.values(point), columns)
     table.loc[table["sd"].isna(), "note"] = "at a boundary, or not determined"
+    if problem.specification.repeat is not None and not problem.free:
+        table.iloc[: values.size, 1:4] = np.nan  # only a bootstrap can tell
     return table

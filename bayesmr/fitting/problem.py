@@ -11,21 +11,19 @@ from bayesmr.common.types import Array, Params
 from bayesmr.fitting.data import Data
 from bayesmr.gaussian.likelihood import Evaluation, LeaveOneOut, Likelihood
 from bayesmr.gaussian.parameters import Parameter, require_known, scale_parameter
-from bayesmr.gaussian.structure import Shapes, Structure
+from bayesmr.gaussian.structure import Shapes, Specification
 
 
 class Problem:
-    """A structure, data, and the split of the parameters into fixed and free."""
+    """A covariance, data, and the split of the parameters into fixed and free."""
 
     def __init__(
-        self,
-        structure: Structure,
-        data: Data,
-        fixed: Mapping[str, Any],
-        prior_shapes: Shapes,
-        engine: str,
+        self, specification: Specification, data: Data, prior_shapes: Shapes, engine: str
     ) -> None:
-        self.structure, self.data = structure, data
+        structure, fixed, scored = specification[:3]
+        self.specification, self.structure, self.data = specification, structure, data
+        self.y = data.y if scored is None else np.where(scored[:, None], data.y, np.nan)
+        """The values that the likelihood sees."""
         self.fixed = structure._constants(fixed)
         require_known(structure._all_rules, prior_shapes)
         for name, shape in prior_shapes.items():
@@ -67,7 +65,7 @@ class Problem:
         return {**params, **self.structure._derived(params)}
 
     def evaluate(self, free: Params) -> Evaluation:
-        return self.likelihood.evaluate(self.complete(free), self.data.replicates)
+        return self.likelihood.evaluate(self.complete(free), np.atleast_2d(self.y))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +108,10 @@ def make_table(problem: Problem, free: Params, columns: Mapping[str, Any]) -> pd
     """A row for each reported number and then for each coefficient."""
     reported, estimated = problem.reported(free), {p.name for p in problem.free}
     labels = row_labels(reported) + [f"beta[{name}]" for name in problem.data.design.names]
+    learned = problem.specification.repeat is not None and not estimated
+    given = "set by the estimator" if learned else "fixed"
     notes = [
-        "" if name in estimated else "fixed" if name in problem.fixed else "derived"
+        "" if name in estimated else given if name in problem.fixed else "derived"
         for name, value in reported.items()
         for _ in range(value.size)
     ]

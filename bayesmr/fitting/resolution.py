@@ -35,7 +35,7 @@ class Resolution(NamedTuple):
 
 def check_resolution(problem: Problem, params: Params, errors: LeaveOneOut) -> Resolution | None:
     """Uses the replicates with the pattern of missing values that holds the most data."""
-    patterns = missing_patterns(problem.data.replicates)
+    patterns = missing_patterns(np.atleast_2d(problem.y))
     rows, present = max(patterns, key=lambda pattern: pattern[0].size * pattern[1].sum())
     points = problem.data.points[present]
     if len(points) < _LEAST_POINTS:

@@ -1,5 +1,6 @@
 """The result of `fit`."""
 
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +9,19 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmr.common.checks import as_count, as_finite, as_probability
-from bayesmr.common.parallel import Workers
+from bayesmr.common.checks import as_count, as_response
+from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array, Seed
+from bayesmr.fitting import dependence, resampling
 from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.problem import Estimate, Problem
+from bayesmr.fitting.recipe import Member, Recipe
+from bayesmr.gaussian.design import Design
+from bayesmr.gaussian.likelihood import Likelihood
 from bayesmr.gaussian.prediction import Predictor, Scenario, evenly_spaced
 from bayesmr.gaussian.structure import Structure
 
-_BAND_DRAWS = 200
+_BAND_DRAWS, _BAND_REFITS = 200, 40
 
 
 class Fit:
@@ -28,10 +33,15 @@ class Fit:
         As given to `fit`.
     """
 
-    def __init__(self, problem: Problem, method: str, estimate: Estimate, workers: Workers) -> None:
-        self.method = method
-        self._problem, self._estimate, self._workers = problem, estimate, workers
-        self._data = problem.data
+    def __init__(self, recipe: Recipe, problem: Problem, estimate: Estimate | None) -> None:
+        self.method, self._recipe, self._workers = recipe.method, recipe, recipe.workers
+        self._problem, self._data, self._given = problem, problem.data, estimate
+        self._free = {} if estimate is None else estimate.free
+        self._params = problem.complete(self._free)
+
+    @lazy
+    def _estimate(self) -> Estimate:
+        return self._given or self._recipe.estimate(self._problem, np.random.default_rng(0))
 
     def __repr__(self) -> str:
         return (
@@ -52,15 +62,21 @@ class Fit:
     @property
     def structure(self) -> Structure:
         """The structure that was fitted."""
-        return self._problem.structure
+        return self._recipe.structure
 
     @property
     def params(self) -> dict[str, Any]:
         """The estimates or posterior means, with the fixed and the derived values."""
-        reported = self._problem.reported(self._estimate.free)
-        return {
-            name: value.copy() if value.ndim else float(value) for name, value in reported.items()
-        }
+        reported = self._problem.reported(self._free)
+        values = {name: v.copy() if v.ndim else float(v) for name, v in reported.items()}
+        return {**values, **self._problem.structure._learned()}
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What else the structure's own estimator found. Its page in the manual lists the keys."""
+        samples = {} if self.idata is None else self._estimate.samples
+        posterior = self._problem.structure._posterior_details(samples)
+        return {**deepcopy(self._problem.specification.details), **posterior}
 
     @property
     def beta(self) -> Array:
@@ -75,7 +91,7 @@ class Fit:
     @property
     def edf(self) -> float:
         """The effective degrees of freedom at `params`: the smoother's trace, trend included."""
-        noise = self.params["noise"] ** 2 / self._data.weights
+        noise = self._params["noise"] ** 2 / self._data.weights
         return float(np.nansum(1 - noise / self._estimate.errors.variance))
 
     @property
@@ -84,12 +100,12 @@ class Fit:
 
         Its ``log_likelihood`` holds leave-one-out terms at 400 evenly spaced draws.
         """
-        return self._estimate.idata
+        return self._given and self._given.idata
 
     @property
     def model(self) -> Any:
         """The PyMC model that was sampled, or None."""
-        return self._estimate.model
+        return self._given and self._given.model
 
     def summary(self) -> pd.DataFrame:
         """Each parameter's and coefficient's ``estimate``, ``sd`` and 95% ``lower`` and ``upper``.
@@ -167,11 +183,7 @@ class Fit:
 
     def covariance(self, X1: Any, X2: Any = None) -> Array:
         """The field's dense covariance at `params`, without noise, (n1, n2)."""
-        first = self.structure._inside("X1", X1)
-        second = first if X2 is None else self.structure._inside("X2", X2)
-        return self.structure._covariance(
-            first, second, self._problem.complete(self._estimate.free)
-        )
+        return self._problem.structure._checked_covariance(X1, X2, self._params)
 
     def correlation(
         self,
@@ -183,7 +195,8 @@ class Fit:
     ) -> xr.Dataset:
         """The field's ``correlation`` along a line, with a pointwise band, ``lower`` to ``upper``.
 
-        The band is from the posterior, or from the normal approximation to the estimator.
+        The band is from the posterior, or from the normal approximation to the estimator. Where
+        a root was learned, it includes 40 refits of it to resampled replicates.
 
         Parameters
         ----------
@@ -194,21 +207,58 @@ class Fit:
         level : float
             The band's probability.
         """
-        structure, tail = self.structure, (1 - as_probability("level", level)) / 2
-        distances, line = _line(structure, distances, origin, direction)
+        line = dependence.Line(self.structure, distances, origin, direction)
+        return line.correlation(self._members, level, self._workers)
 
-        def curve(params: dict[str, Array]) -> Array:
-            variance = structure._variance(line, params)
-            return (
-                structure._covariance(line, line[:1], params)[:, 0]
-                / np.sqrt(variance * variance[0])
-            )[1:]
+    def covariance_maps(
+        self, origins: Any = None, axes: Any = 100, *, level: float = 0.95
+    ) -> xr.Dataset:
+        """The field's ``sd`` on a grid, and its ``correlation`` with each of some points.
 
-        curves = list(self._workers.map(curve, self._samples(_BAND_DRAWS), "Correlation"))
-        lower, upper = np.quantile(curves, [tail, 1 - tail], axis=0)
-        centre = curve(self._problem.complete(self._estimate.free))
-        values = {"correlation": centre, "lower": lower, "upper": upper}
-        return xr.Dataset({k: ("distance", v) for k, v in values.items()}, {"distance": distances})
+        Each has a pointwise band as in `correlation`: ``sd_lower``, ``sd_upper`` and so on.
+
+        Parameters
+        ----------
+        origins : array_like, shape (k, d)
+            The default is up to four observed locations, spread over the region.
+        axes : int, or one vector for each coordinate
+            As for `predict_grid`.
+        level : float
+        """
+        if origins is None:
+            origins = dependence.spread(self._data.points[self._data.present])
+        maps = dependence.Maps(self.structure, origins, axes)
+        return maps.summarize(self._members, level, self._workers)
+
+    def log_density(self, y: Any, *, posterior_draws: int = 100) -> Array:
+        """The predictive log-density of each new replicate at the fit's locations, about `beta`.
+
+        NaN in `y` is missing. A posterior averages the density over `posterior_draws` draws.
+        """
+        n = len(self._data.points)
+        residuals = np.atleast_2d(as_response("y", y, n)) - self._data.design.matrix @ self.beta
+        likelihood = Likelihood(self._problem.likelihood.family, Design(np.empty((n, 0))))
+
+        def terms(scenario: Scenario) -> Array:
+            return likelihood.evaluate(scenario.params, residuals).terms
+
+        scenarios = self._scenarios(as_count("posterior_draws", posterior_draws))
+        draws = list(self._workers.map(terms, scenarios, "Scoring"))
+        return special.logsumexp(draws, axis=0) - np.log(len(draws))
+
+    def bootstrap(self, samples: int = 50, *, random_seed: Seed = None) -> resampling.Bootstrap:
+        """Refit to data simulated from this fit, with the same gaps. Not for ``method="bayes"``."""
+        rng, count = np.random.default_rng(random_seed), as_count("samples", samples, 2)
+        return resampling.bootstrap(self._recipe, self._problem, self._params, count, rng)
+
+    def leave_station_out(self, stations: Any = 20, *, random_seed: Seed = None) -> xr.DataArray:
+        """Refit without each of some stations, and predict its covariances with the others.
+
+        The result is each one's root mean squared difference from the sample covariances. Smaller
+        is better. `stations` are indices, or how many of the most complete ones to use.
+        """
+        rng = np.random.default_rng(random_seed)
+        return resampling.leave_station_out(self._recipe, self._problem, stations, rng)
 
     def leave_one_out(self) -> xr.Dataset:
         """Each value's prediction from all the others, in the shape of ``y``.
@@ -228,11 +278,25 @@ class Fit:
         coords = {name: ("point", axis) for name, axis in axes}
         return xr.Dataset({k: (dims, v) for k, v in values.items()}, coords).copy(deep=True)
 
-    def report(self, path: str | Path, *, title: str | None = None) -> Path:
-        """Write a self-contained HTML report, and return its path."""
+    def report(self, path: str | Path, *, title: str | None = None, origins: Any = None) -> Path:
+        """Write a self-contained HTML report, and return its path.
+
+        For a nonstationary covariance it shows `covariance_maps` about the `origins`.
+        """
         from bayesmr.report import write_report
 
-        return write_report(self, Path(path), title)
+        return write_report(self, Path(path), title, origins)
+
+    @lazy
+    def _members(self) -> list[Member]:
+        """The covariance at the estimate, and then at draws that show its uncertainty."""
+        problem = self._problem
+        if problem.specification.repeat is None:
+            others = [Member(problem.structure, params) for params in self._samples(_BAND_DRAWS)]
+        else:
+            samples = self._samples(_BAND_REFITS)
+            others = resampling.relearn(self._recipe, problem, samples, _BAND_REFITS)
+        return [Member(problem.structure, self._params), *others]
 
     def _aim(self, X_new: Any, covariates: Any) -> tuple[Predictor, Array]:
         points = self.structure._locations("X_new", X_new)
@@ -240,7 +304,7 @@ class Fit:
         return Predictor(self._problem.likelihood, points, design), design
 
     def _samples(self, count: int) -> list[dict[str, Array]]:
-        samples = self._estimate.samples
+        samples = self._estimate.samples if self._free else {}
         total = max((len(values) for values in samples.values()), default=1)
         return [
             self._problem.complete({name: values[i] for name, values in samples.items()})
@@ -248,23 +312,5 @@ class Fit:
         ]
 
     def _scenarios(self, count: int) -> list[Scenario]:
-        plug_in = [self._problem.complete(self._estimate.free)]
-        values = plug_in if self.idata is None else self._samples(count)
+        values = [self._params] if self.idata is None else self._samples(count)
         return [Scenario(params, self._data.y) for params in values]
-
-
-def _line(structure: Structure, distances: Any, origin: Any, direction: Any) -> tuple[Array, Array]:
-    """The distances, and the origin followed by the point at each."""
-    lower, upper = structure.bounds
-    sides = upper - lower
-    origin = (lower + upper) / 2 if origin is None else as_finite("origin", origin).ravel()
-    longest = np.eye(sides.size)[sides.argmax()]
-    direction = longest if direction is None else as_finite("direction", direction).ravel()
-    if origin.shape != sides.shape or direction.shape != sides.shape or not direction.any():
-        raise ValueError(
-            f"origin and a non-zero direction must each have {sides.size} coordinates."
-        )
-    default = np.linspace(0, (1 - 1e-9) * sides.max() / 2, 101)
-    distances = default if distances is None else as_finite("distances", distances).ravel()
-    line = origin + np.append(0, distances)[:, None] * direction / np.linalg.norm(direction)
-    return distances, structure._inside("the line", line)

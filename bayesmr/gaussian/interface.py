@@ -89,6 +89,7 @@ class Family(ABC):
 
     size: int
     rules: Mapping[str, Rule]
+    rough: tuple[str, ...] = ()  # parameters that have no gradient
 
     @abstractmethod
     def gaussian(self, params: Params) -> Gaussian:

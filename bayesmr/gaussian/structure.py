@@ -1,12 +1,13 @@
 """What a spatial model must provide. Its methods with an underscore are for this package."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesmr.common.checks import as_locations
+from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Family
 from bayesmr.gaussian.parameters import POSITIVE, Parameter, Rule, check_constants
@@ -15,11 +16,37 @@ from bayesmr.linalg import resolve_engine
 Shapes = Mapping[str, tuple[int, ...]]
 
 
+class Request(NamedTuple):
+    """What `fit` knows when it asks a structure for its covariance. Arrays are (replicates, n)."""
+
+    points: Array
+    y: Array
+    residuals: Callable[[], Array]  # about the least-squares mean
+    weights: Array
+    method: str
+    fixed: Mapping[str, Any]
+    options: Mapping[str, Any]
+    rng: np.random.Generator
+    progressbar: bool
+    announce: bool  # false in a refit, whose data the user has already been told about
+
+
+class Specification(NamedTuple):
+    """A structure's answer: the covariance to fit, and whatever it learned from the data first."""
+
+    covariance: "Covariance"
+    fixed: Mapping[str, Any]
+    scored: Array | None = None  # the replicates left for the likelihood, if not all
+    details: Mapping[str, Any] = {}
+    repeat: Mapping[str, Any] | None = None  # if it learned: the options that do so alike again
+
+
 class Structure(ABC):
     """Immutable, picklable geometry, with no parameter values in it."""
 
     _bounds: Array
     _axis_names: tuple[str, ...]
+    _methods: tuple[str, ...] = ("bayes", "ml", "reml")
 
     def _start(self, X: Any) -> Array:
         """Record the bounding box and the coordinates' names, and return the points."""
@@ -73,12 +100,36 @@ class Structure(ABC):
     def _outside_message(self, name: str, points: Array) -> str:
         outside = np.flatnonzero(~self._contains(points))
         box = " × ".join(f"[{lower:.6g}, {upper:.6g}]" for lower, upper in self._domain.T)
-        kind = type(self).__name__
+        kind = self._kind
         return (
             f"{outside.size} of the {len(points)} points of {name} lie outside the {kind.lower()}, "
             f"which covers {box}; the first is row {outside[0]}, {points[outside[0]].tolist()}. "
             f"To cover them, include them in the X given to {kind}."
         )
+
+    @property
+    def _kind(self) -> str:
+        """The class that the user made."""
+        return type(self).__name__
+
+    @property
+    @abstractmethod
+    def _domain(self) -> Array:
+        """The corners of the box in which the model is defined, (2, dim)."""
+
+    @abstractmethod
+    def _specify(self, request: Request) -> Specification: ...
+
+
+class Covariance(Structure):
+    """A structure that needs only its parameters' values to give a field."""
+
+    _stationary = True  # nearly, so that one correlation curve describes it
+
+    def _specify(self, request: Request) -> Specification:
+        if request.options:
+            raise TypeError(f"Unknown option {next(iter(request.options))!r} for a {self._kind}.")
+        return Specification(self, request.fixed)
 
     def _constants(self, values: Mapping[str, Any]) -> dict[str, Array]:
         """Check some parameter values that a user gave, the noise perhaps among them."""
@@ -86,16 +137,27 @@ class Structure(ABC):
 
     @property
     def _all_rules(self) -> dict[str, Rule]:
-        return {**self._rules, "noise": Rule(POSITIVE)}
+        return {**self._rules, "noise": self._rules.get("noise", Rule(POSITIVE))}
 
     def _derived(self, params: Params) -> dict[str, Array]:
         """Quantities that follow from the parameters and are reported beside them."""
         return {}
 
-    @property
-    @abstractmethod
-    def _domain(self) -> Array:
-        """The corners of the box in which the model is defined, (2, dim)."""
+    def _learned(self) -> dict[str, Any]:
+        """What a fit's `params` holds that is too large for its summary."""
+        return {}
+
+    def _posterior_details(self, samples: Params) -> dict[str, Any]:
+        """What a fit's `details` gains from posterior draws of the free parameters."""
+        return {}
+
+    def _checked_covariance(self, X1: Any, X2: Any, params: Params) -> Array:
+        first = self._inside("X1", X1)
+        second = first if X2 is None else self._inside("X2", X2)
+        require_memory(32.0 * len(first) * len(second), "A dense covariance", "Use fewer points.")
+        if len(first) < len(second):
+            return self._covariance(second, first, params).T
+        return self._covariance(first, second, params)
 
     @property
     @abstractmethod
@@ -125,7 +187,7 @@ class Structure(ABC):
 
     @abstractmethod
     def _covariance(self, first: Array, second: Array, params: Params) -> Array:
-        """The field's dense covariance between two small sets of points."""
+        """The field's dense covariance between two small sets of points, the smaller second."""
 
     @abstractmethod
     def _variance(self, points: Array, params: Params) -> Array: ...
@@ -141,7 +203,7 @@ class FieldFamily(Family):
     Its Gaussians, once observed, are `Conditioned`.
     """
 
-    def __init__(self, structure: Structure, points: Array, weights: Array, engine: str) -> None:
+    def __init__(self, structure: Covariance, points: Array, weights: Array, engine: str) -> None:
         self.structure, self.points, self.weights = structure, points, weights
         self.engine = resolve_engine(engine)
         self.size, self.rules = len(points), structure._all_rules
@@ -156,3 +218,18 @@ def column_names(table: Any) -> tuple[str, ...]:
     names = list(table.columns) if hasattr(table, "columns") else [getattr(table, "name", None)]
     named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     return tuple(map(str, names)) if named else ()
+
+
+def require_volume(points: Array) -> None:
+    """Two opposite corners give a box; more points must not lie in a line or plane."""
+    sides, dim = np.ptp(points, axis=0), points.shape[1]
+    if not sides.any():
+        raise ValueError("Too few points: X has only one distinct location, so it spans no box.")
+    if sides.all() and len(points) == 2:
+        return
+    spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    if (rank := np.sum(spread > 1e-9 * spread[0])) < dim:
+        raise ValueError(
+            f"The points of X are {'collinear' if rank == 1 else 'coplanar'}: they span {rank} of "
+            f"{dim} dimensions. Give their {rank}-dimensional coordinates instead."
+        )

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from bayesmr.common.checks import as_count, one_of
-from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.parameters import NON_NEGATIVE, POSITIVE, REAL, SIMPLEX, Parameter, Rule
-from bayesmr.gaussian.structure import Shapes, Structure
+from bayesmr.gaussian.structure import Covariance, Shapes, require_volume
 from bayesmr.lattice.family import LatticeFamily
 from bayesmr.lattice.field import Field, Sites, chunks, level_weights
 from bayesmr.lattice.grids import Grids
@@ -19,7 +18,7 @@ from bayesmr.lattice.resolution import affordable_grids, choose_resolution
 _COLUMNS_AT_ONCE = 128
 
 
-class Lattice(Structure):
+class Lattice(Covariance):
     """A multiresolution lattice: the field σ Σₗ √αₗ gₗ(x), in one, two or three dimensions.
 
     Each level gₗ is a sum of Wendland basis functions on a regular grid, with half the spacing of
@@ -73,7 +72,7 @@ class Lattice(Structure):
         per_level: Collection[str] = (),
     ) -> None:
         points = self._start(X)
-        _require_volume(points, self._bounds)
+        require_volume(points)
         nodes = None if nodes is None else as_count("nodes", nodes, 2)
         levels = None if levels is None else as_count("levels", levels)
         nodes, levels = choose_resolution(points, self._bounds, nodes, levels)
@@ -118,9 +117,7 @@ class Lattice(Structure):
         `X2` defaults to `X1`. The parameters are those of `LatticeNormal`.
         """
         values = self._select(sigma=sigma, kappa=kappa, alpha=alpha, nu=nu)
-        first = self._inside("X1", X1)
-        second = first if X2 is None else self._inside("X2", X2)
-        return self._covariance(first, second, self._constants(values))
+        return self._checked_covariance(X1, X2, self._constants(values))
 
     def _select(self, **values: Any) -> dict[str, Any]:
         """The parameters that were given, which must say how the levels are weighted."""
@@ -174,9 +171,6 @@ class Lattice(Structure):
         return Field(self._grids, self.normalize, params)
 
     def _covariance(self, first: Array, second: Array, params: Params) -> Array:
-        if len(first) < len(second):
-            return self._covariance(second, first, params).T
-        require_memory(16.0 * len(first) * len(second), "A dense covariance", "Use fewer points.")
         field, rows = self._field(params), Sites(self._grids, first)
         scale, parts = field.scale(rows), []
         for start in range(0, len(second), _COLUMNS_AT_ONCE):
@@ -194,19 +188,4 @@ class Lattice(Structure):
         coefficients = field.autoregression.draw(rng, count)
         return np.concatenate(
             [field.evaluate(s, coefficients) for s in chunks(self._grids, points)]
-        )
-
-
-def _require_volume(points: Array, bounds: Array) -> None:
-    """Two opposite corners give a box; more points must not lie in a line or plane."""
-    sides, dim = bounds[1] - bounds[0], points.shape[1]
-    if not sides.any():
-        raise ValueError("Too few points: X has only one distinct location, so it spans no box.")
-    if sides.all() and len(points) == 2:
-        return
-    spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    if (rank := np.sum(spread > 1e-9 * spread[0])) < dim:
-        raise ValueError(
-            f"The points of X are {'collinear' if rank == 1 else 'coplanar'}: they span {rank} of "
-            f"{dim} dimensions. Give their {rank}-dimensional coordinates instead."
         )

@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from bayesmr.common.errors import NotPositiveDefiniteError
 from bayesmr.common.threads import serial_blas
@@ -30,7 +31,20 @@ class SupernodalAnalysis(Analysis):
     def factor_bytes(self) -> int:
         return 8 * self.plan.storage
 
-    def _factorize(self, values: Array) -> Factor:
+    def root(self, values: Array) -> sparse.csr_array:
+        """An R with RRᵀ = A: the factor L, with its rows and columns in the order of A."""
+        f, order, panels = self.plan.fronts, self.plan.order, self._factorize(values).panels
+        parts = []
+        for s in range(f.first.size - 1):
+            own = np.arange(f.first[s], f.first[s + 1])
+            rows = np.append(own, f.rows[f.row_start[s] : f.row_start[s + 1]])
+            panel = np.triu(panels[f.panel_start[s] : f.panel_start[s + 1]].reshape(own.size, -1))
+            j, i = np.nonzero(panel)
+            parts.append((panel[j, i], order[rows[i]], order[own[j]]))
+        data, *where = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((data, tuple(where)), (order.size, order.size))
+
+    def _factorize(self, values: Array) -> "SupernodalFactor":
         plan = self.plan
         panels = np.empty(plan.storage)
         with _blas_threads(plan):

@@ -9,7 +9,7 @@ from scipy import spatial
 
 from bayesmr.common.checks import as_locations, one_of
 from bayesmr.common.types import Array
-from bayesmr.plots.style import BAND, INK, axes, literal
+from bayesmr.plots.style import ACCENT, BAND, INK, axes, literal
 
 _MOST_DOTS = 5000
 
@@ -53,6 +53,33 @@ def surface(
     if not mean and points is not None and len(points) <= _MOST_DOTS:
         ax.scatter(points[:, 0], points[:, 1], s=1, color="black", alpha=0.5, linewidths=0)
     ax.set(ylabel=literal(values.dims[1]), aspect="equal")
+    return ax
+
+
+def contours(maps: xr.Dataset, origin: int = 0, *, ax: Axes | None = None) -> Axes:
+    """From `Fit.covariance_maps`, the correlation with one origin.
+
+    Lines mark 0.5 and 0.8, and shading where each may lie. In one dimension it is a banded curve.
+    """
+    ax, one = axes(ax), maps.isel(origin=origin)
+    value, lower, upper = (one[f"correlation{end}"].values.T for end in ("", "_lower", "_upper"))
+    dims = one["correlation"].dims
+    ticks = [one[dim].values for dim in dims]
+    ax.set_xlabel(literal(dims[0]))
+    if len(dims) == 1:
+        ax.fill_between(ticks[0], lower, upper, color=BAND, linewidth=0)
+        ax.plot(ticks[0], value, color=INK)
+        ax.set_ylabel("correlation")
+        return ax
+    for level, colour in (0.5, INK), (0.8, ACCENT):
+        ax.contourf(
+            *ticks, np.minimum(level - lower, upper - level), [0, 2], colors=colour, alpha=0.25
+        )
+        ax.contour(*ticks, value, [level], colors=colour, linewidths=1.2)
+        ax.plot([], [], color=colour, label=str(level))
+    ax.plot(*(float(one[f"origin_{dim}"]) for dim in dims), "kx")
+    ax.legend(fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    ax.set(ylabel=literal(dims[1]), aspect="equal")
     return ax
 
 

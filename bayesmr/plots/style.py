@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-INK, BAND, REFERENCE = "#1f5c8b", "#b9d3e6", "#666666"
+INK, ACCENT, BAND, REFERENCE = "#1f5c8b", "#b3541e", "#b9d3e6", "#666666"
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -66,6 +66,29 @@ def maps(fit: Fit, grid: xr.Dataset) -> list[Image]:
     ]
 
 
+def dependence(fit: Fit, origins: Any) -> tuple[list[Image], list[Image]]:
+    """The standard deviation and the correlation contours, if they vary from place to place."""
+    if fit._problem.structure._stationary and origins is None:
+        return [], []
+    if fit.structure.dim == 3:
+        raise ValueError("origins are for maps in one or two dimensions.")
+    found = fit.covariance_maps(origins, _MAP_POINTS[fit.structure.dim] // 2)
+    found["width"] = found["sd_upper"] - found["sd_lower"]
+    points = fit._data.points[fit._data.present] if fit.structure.dim == 2 else None
+    draw = partial(plots.surface, found, points=points)
+    deviation = [
+        render(
+            partial(draw, "sd", label="standard deviation"),
+            "The field's own standard deviation.",
+            (5.8, 4.2),
+        ),
+        render(partial(draw, "width", label="width"), "The width of its 95% interval.", (5.8, 4.2)),
+    ]
+    caption = "The correlation with one point, and its 95% band."
+    contours = [partial(plots.contours, found, i) for i in range(found.sizes["origin"])]
+    return deviation, [render(draw, caption, (5.4, 4.0)) for draw in contours]
+
+
 def posteriors(fit: Fit) -> list[Image]:
     return [render(partial(plots.posterior, fit, name), name, (2.7, 1.9)) for name in sampled(fit)]
 

@@ -12,21 +12,26 @@ from bayesmr.common.files import replacing, require_writable
 from bayesmr.fitting.result import Fit
 from bayesmr.report import figures
 
-_METHODS = {"bayes": "Bayesian posterior", "ml": "Maximum likelihood", "reml": "REML"}
+_METHODS = {"bayes": "Bayesian posterior", "ml": "Maximum likelihood", "reml": "REML", "em": "EM"}
+_SAMPLERS = {"independence": "independence Metropolis", "nuts": "NUTS", "compound": "PyMC's steps"}
 
 
-def write_report(fit: Fit, path: Path, title: str | None) -> Path:
+def write_report(fit: Fit, path: Path, title: str | None, origins: Any) -> Path:
     require_writable(path)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayesmr.report", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
+    deviation, contours = figures.dependence(fit, origins)
+    learned = fit._problem.specification.repeat is not None
     grid, map_notes = figures.map_grid(fit)
     page = environment.get_template("template.html").render(
         title=title or f"Spatial fit of {fit._data.name}",
         fit=fit,
-        method=_METHODS[fit.method] if fit._problem.free else "Kriging with fixed parameters",
+        method=_METHODS[fit.method]
+        if fit._problem.free or learned
+        else "Kriging with fixed parameters",
         count=fit._data.count,
         problems=fit._estimate.problems,
         table=fit._formatted_summary(),
@@ -35,6 +40,10 @@ def write_report(fit: Fit, path: Path, title: str | None) -> Path:
         maps=figures.maps(fit, grid),
         map_notes=map_notes,
         correlation=figures.correlation(fit),
+        deviation=deviation,
+        contours=contours,
+        learned=learned,
+        scored=int(np.sum(~np.isnan(fit._problem.y))),
         posteriors=figures.posteriors(fit),
         checks=figures.checks(fit),
         versions={"bayesmr": __version__, **{n: version(n) for n in ("pymc", "arviz", "numpy")}},
@@ -47,7 +56,7 @@ def write_report(fit: Fit, path: Path, title: str | None) -> Path:
 def _sampler(fit: Fit) -> dict[str, Any]:
     posterior, table = fit.idata["posterior"], fit.summary()
     return {
-        "name": {"nuts": "NUTS"}.get(posterior.attrs["sampler"], "independence Metropolis"),
+        "name": _SAMPLERS[posterior.attrs["sampler"]],
         "chains": posterior.sizes["chain"],
         "draws": posterior.sizes["draw"],
         "r_hat": table["r_hat"].max(),
@@ -57,7 +66,7 @@ def _sampler(fit: Fit) -> dict[str, Any]:
 
 def _scores(fit: Fit) -> dict[str, str]:
     loo = fit.leave_one_out()
-    pit = loo["pit"].values[loo["observed"].notnull()]
+    pit = loo["pit"].values[loo["pit"].notnull()]
     scores = {
         "Root mean squared error": f"{np.sqrt(((loo['observed'] - loo['mean']) ** 2).mean()):.4g}",
         "Sum of log predictive densities": f"{loo['log_density'].sum():.1f}",

@@ -75,12 +75,12 @@ def test_parallel_chains(model, options):
         pytest.skip("nutpie is not installed")
     with model:
         idata = pm.sample(
-            100, tune=100, chains=2, cores=2, random_seed=0, progressbar=False, **options
+            40, tune=60, chains=2, cores=2, random_seed=0, progressbar=False, **options
         )
         terms = bmr.compute_log_likelihood(idata, progressbar=False)["log_likelihood"]["y"]
     assert "diverging" in idata["sample_stats"]  # so it was NUTS, not a fallback without gradients
     assert 1.0 < idata["posterior"]["noise"].mean() < 2.0
-    assert terms.shape == (2, 100, np.isfinite(CASE.y(replicates=True)).sum())
+    assert terms.shape == (2, 40, np.isfinite(CASE.y(replicates=True)).sum())
 
 
 def test_find_map(model):

@@ -39,7 +39,7 @@ def mixture(intercept_sd):
         params, shared = {**CASE.params, "sigma": sigma}, intercept_sd**2
         mean, covariance = dense.krige(
             CASE.covariance(sigma=sigma) + shared, np.empty((len(X), 0)), Y - slope * X[:, 0],
-            CASE.field(NEW, X, params) + shared, CASE.field(NEW, NEW, params) + shared,
+            CASE.kernel(NEW, X, params) + shared, CASE.kernel(NEW, NEW, params) + shared,
             np.empty((len(NEW), 0)),
         )  # fmt: skip
         parts.append((mean + slope * NEW[:, 0], covariance))

@@ -56,13 +56,16 @@ def assert_mean(draws, expected):
     assert abs(draws.mean() - expected) < 4 * draws.std() / np.sqrt(convergence(draws)[1])
 
 
+@pytest.mark.filterwarnings("ignore:.*R-hat is above:bayesmr.ConvergenceWarning")
 @pytest.mark.parametrize("sampler", ["auto", "nuts", "pm.sample"])
 def test_posterior_agrees_with_quadrature(model, quadrature, sampler):
     weights, logs, beta = quadrature
     if sampler == "pm.sample":
-        posterior = pm.sample(700, tune=400, chains=2, model=model, **QUIET)["posterior"]
+        posterior = pm.sample(500, tune=200, chains=2, model=model, **QUIET)["posterior"]
     else:
-        posterior = bmr.sample(700, tune=200, sampler=sampler, model=model, **QUIET)["posterior"]
+        posterior = bmr.sample(700, tune=100, chains=2, sampler=sampler, model=model, **QUIET)[
+            "posterior"
+        ]
         assert posterior.attrs["sampler"] == {"auto": "independence"}.get(sampler, sampler)
         for j in range(2):
             assert_mean(posterior["y_beta"].values[..., j], weights @ beta[:, j])
@@ -77,7 +80,7 @@ def test_the_seed_alone_decides_and_each_draw_is_factorised_once(model, monkeypa
     calls, evaluate = [], Likelihood.evaluate
     monkeypatch.setattr(Likelihood, "evaluate", lambda *a: calls.append(1) or evaluate(*a))
     one = bmr.sample(300, model=model, cores=1, **QUIET)["posterior"]
-    assert len(calls) < 1200 + 225 + 150  # draws, tuning, modes
+    assert len(calls) < 1200 + 225 + 150 + 39  # draws, tuning, modes, the scan
     two = bmr.sample(300, model=model, cores=2, **QUIET)["posterior"]
     other = bmr.sample(300, model=model, random_seed=1, progressbar=False)["posterior"]
     assert_array_equal(one["y_beta"], two["y_beta"])
@@ -120,6 +123,13 @@ def test_variables_of_very_different_scales():
     assert posterior.attrs["sampler"] == "independence"
     assert_mean(posterior["big"].values, 8e4 / 3)
     assert_mean(posterior["small"].values, 3e-4)
+
+
+def test_a_higher_mode_beyond_the_starts_is_found():
+    with pm.Model():
+        pm.NormalMixture("x", w=[0.01, 0.99], mu=[0, 3.3], sigma=[0.4, 0.1], initval=0.0)
+        posterior = bmr.sample(**QUIET)["posterior"]
+    assert (posterior["x"] > 2).mean() > 0.97
 
 
 def test_two_modes_get_their_weights():

@@ -1,0 +1,91 @@
+"""Views of a fitted covariance, with bands over the covariances that are plausible."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmr.common.checks import as_finite, as_probability
+from bayesmr.common.memory import require_memory
+from bayesmr.common.parallel import Workers
+from bayesmr.common.types import Array
+from bayesmr.fitting.grid import Grid
+from bayesmr.fitting.recipe import Member
+from bayesmr.gaussian.structure import Structure
+
+
+def _correlations(member: Member, origins: Array, points: Array) -> tuple[Array, Array]:
+    """The standard deviation at the points, and their correlations, (origins, points)."""
+    covariance, params = member
+    sd = np.sqrt(covariance._variance(np.vstack([origins, points]), params))
+    near, far = sd[: len(origins), None], sd[len(origins) :]
+    return far, covariance._covariance(points, origins, params).T / near / far
+
+
+def _banded(
+    view: Callable[[Member], Array], members: list[Member], level: float, workers: Workers
+) -> Array:
+    """The view of the first member, and the lower and upper quantiles of the others'."""
+    tail = (1 - as_probability("level", level)) / 2
+    centre, *others = workers.map(view, members, "Correlation")
+    return np.array([centre, *np.quantile(others, [tail, 1 - tail], axis=0)])
+
+
+class Line:
+    def __init__(self, structure: Structure, distances: Any, origin: Any, direction: Any) -> None:
+        lower, upper = structure.bounds
+        sides = upper - lower
+        origin = (lower + upper) / 2 if origin is None else as_finite("origin", origin).ravel()
+        longest = np.eye(sides.size)[sides.argmax()]
+        direction = longest if direction is None else as_finite("direction", direction).ravel()
+        if origin.shape != sides.shape or direction.shape != sides.shape or not direction.any():
+            raise ValueError(f"origin and a non-zero direction must each have {sides.size} values.")
+        default = np.linspace(0, (1 - 1e-9) * sides.max() / 2, 101)
+        self._distances = (
+            default if distances is None else as_finite("distances", distances).ravel()
+        )
+        steps = np.append(0, self._distances)[:, None] * direction / np.linalg.norm(direction)
+        self._points = structure._inside("the line", origin + steps)
+
+    def correlation(self, members: list[Member], level: float, workers: Workers) -> xr.Dataset:
+        def curve(member: Member) -> Array:
+            return _correlations(member, self._points[:1], self._points[1:])[1][0]
+
+        rows = zip(
+            ("correlation", "lower", "upper"), _banded(curve, members, level, workers), strict=True
+        )
+        return xr.Dataset(
+            {name: ("distance", row) for name, row in rows}, {"distance": self._distances}
+        )
+
+
+class Maps:
+    def __init__(self, structure: Structure, origins: Any, axes: Any) -> None:
+        self._grid, self._origins = Grid(structure, axes), structure._inside("origins", origins)
+        self._points = structure._inside("the grid", self._grid.points)
+
+    def summarize(self, members: list[Member], level: float, workers: Workers) -> xr.Dataset:
+        size = 24.0 * len(members) * len(self._points) * (1 + len(self._origins))
+        require_memory(size, "Holding the maps", "Use a coarser grid or fewer origins.")
+
+        def layers(member: Member) -> Array:
+            return np.vstack(_correlations(member, self._origins, self._points))
+
+        variables = {}
+        for suffix, stack in zip(
+            ("", "_lower", "_upper"), _banded(layers, members, level, workers), strict=True
+        ):
+            variables["sd" + suffix] = xr.DataArray(stack[0], dims="point")
+            variables["correlation" + suffix] = xr.DataArray(stack[1:], dims=("origin", "point"))
+        axes = zip(self._grid.names, self._origins.T, strict=True)
+        coords = {f"origin_{name}": ("origin", axis) for name, axis in axes}
+        return self._grid.fold(xr.Dataset(variables)).assign_coords(coords)
+
+
+def spread(points: Array) -> Array:
+    """The locations nearest to the middles of the region's quarters."""
+    low, high = np.quantile(points, [0.2, 0.8], axis=0)
+    halves = np.indices((2, 2, 1)[: points.shape[1]]).reshape(points.shape[1], -1).T
+    goals = low + halves * (high - low)
+    return points[np.unique([np.linalg.norm(points - goal, axis=1).argmin() for goal in goals])]

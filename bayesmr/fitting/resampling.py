@@ -1,0 +1,116 @@
+"""Refitting to other data: the bootstrap, and leaving stations out."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmr.common.checks import as_count
+from bayesmr.common.types import Array, Params
+from bayesmr.fitting.problem import Problem, flatten, row_labels
+from bayesmr.fitting.recipe import Member, Recipe
+from bayesmr.gaussian.prediction import evenly_spaced
+
+
+class Bootstrap:
+    """The refits of `Fit.bootstrap`."""
+
+    def __init__(self, members: list[Member]) -> None:
+        self._members = members
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """One row of parameters for each refit."""
+        rows = [{**params, **covariance._derived(params)} for covariance, params in self._members]
+        return pd.DataFrame([flatten(row) for row in rows], columns=row_labels(rows[0]))
+
+    def covariance(self, X1: Any, X2: Any = None) -> Array:
+        """Each refit's `Fit.covariance`, (samples, n1, n2)."""
+        return np.array([c._checked_covariance(X1, X2, params) for c, params in self._members])
+
+    def correlation(self, X1: Any, X2: Any = None) -> Array:
+        """Each refit's correlations, (samples, n1, n2)."""
+        first, second = (
+            np.sqrt([c._variance(c._inside("X", X), params) for c, params in self._members])
+            for X in (X1, X1 if X2 is None else X2)
+        )
+        return self.covariance(X1, X2) / first[:, :, None] / second[:, None]
+
+
+def _refit(recipe: Recipe, problem: Problem, y: Array, rng: np.random.Generator) -> Member:
+    refitted, estimate = recipe.again(problem).run(problem.data.with_values(y), rng)
+    return Member(refitted.structure, refitted.complete({} if estimate is None else estimate.free))
+
+
+def _require_point_estimate(recipe: Recipe, what: str) -> None:
+    if recipe.method == "bayes":
+        raise ValueError(f"{what} refits many times, so it needs a method other than 'bayes'.")
+
+
+def bootstrap(
+    recipe: Recipe, problem: Problem, params: Params, samples: int, rng: np.random.Generator
+) -> Bootstrap:
+    _require_point_estimate(recipe, "The bootstrap")
+    data = problem.data
+    gaussian, mean = problem.likelihood.family.gaussian(params), data.replicates - data.residuals()
+
+    def refit(rng: np.random.Generator) -> Member:
+        y = mean + gaussian.draw(rng, len(mean)).T  # the mean is NaN where the data are
+        return _refit(recipe, problem, y.reshape(data.y.shape), rng)
+
+    return Bootstrap(list(recipe.workers.map(refit, rng.spawn(samples), "Bootstrap")))
+
+
+def relearn(
+    recipe: Recipe, problem: Problem, samples: list[dict[str, Array]], count: int
+) -> list[Member]:
+    """What the structure learns from its replicates resampled, each with a draw of the rest."""
+    y, scored = problem.data.replicates, problem.specification.scored
+    rows = np.flatnonzero(~np.isnan(y).all(axis=1) & (True if scored is None else ~scored))
+
+    def refit(index: int) -> Member:
+        rng, resampled = np.random.default_rng(index), y.copy()
+        resampled[rows] = y[rng.choice(rows, rows.size)]
+        learned = recipe.again(problem).specify(problem.data.with_values(resampled), rng)
+        constants = learned.covariance._constants(learned.fixed)
+        return Member(learned.covariance, {**samples[index % len(samples)], **constants})
+
+    return list(recipe.workers.map(refit, range(count), "Resampling"))
+
+
+def leave_station_out(
+    recipe: Recipe, problem: Problem, stations: Any, rng: np.random.Generator
+) -> xr.DataArray:
+    _require_point_estimate(recipe, "leave_station_out")
+    data = problem.data
+    present, residuals = 1.0 * ~np.isnan(data.replicates), np.nan_to_num(data.residuals())
+    chosen = _stations(stations, present.sum(axis=0))
+
+    def error(job: tuple[int, np.random.Generator]) -> float:
+        station, y = job[0], data.y.copy()
+        y[:, station] = np.nan
+        covariance, params = _refit(recipe, problem, y, job[1])
+        shared = present[:, station] @ present
+        others = (shared > 1) & (np.arange(shared.size) != station)
+        sample = (residuals[:, station] @ residuals)[others] / shared[others]
+        predicted = covariance._covariance(data.points[others], data.points[[station]], params)
+        return float(np.sqrt(np.mean((predicted[:, 0] - sample) ** 2)))
+
+    jobs = list(zip(chosen, rng.spawn(chosen.size), strict=True))
+    return xr.DataArray(list(recipe.workers.map(error, jobs, "Stations")), {"station": chosen})
+
+
+def _stations(stations: Any, counts: Array) -> Array:
+    usable = np.flatnonzero(counts > 1)
+    if not usable.size:
+        raise ValueError("Sample covariances need more than a single replicate.")
+    if isinstance(stations, Integral):
+        least = np.sort(counts[usable])[-min(as_count("stations", stations), usable.size)]
+        complete = np.flatnonzero(counts >= least)
+        return complete[evenly_spaced(complete.size, int(stations))]
+    chosen = np.ravel(stations)
+    if chosen.dtype.kind not in "iu" or not chosen.size or not np.isin(chosen, usable).all():
+        raise ValueError("stations must be indices of locations that have at least two values.")
+    return chosen

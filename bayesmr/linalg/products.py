@@ -1,0 +1,65 @@
+"""Chosen entries of matrix products, without forming the rest."""
+
+import numpy as np
+from scipy import sparse
+
+from bayesmr.common.types import Array
+from bayesmr.linalg.native import at, kernel
+
+
+def sampled_product(left: sparse.csr_array, right: sparse.csr_array, on: sparse.csr_array) -> Array:
+    """The entries of ``left @ right.T`` where ``on`` stores one, in its order."""
+    out = np.empty(on.nnz)
+    _sampled(*_parts(left), *_parts(right), *_parts(on)[:2], np.zeros(left.shape[1]), out)
+    return out
+
+
+def row_quadratics(rows: sparse.csr_array, matrix: Array) -> Array:
+    """The diagonal of ``rows @ matrix @ rows.T``, for a dense matrix."""
+    out = np.empty(rows.shape[0])
+    _quadratics(*_parts(rows), np.ascontiguousarray(matrix), out)
+    return out
+
+
+def _parts(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
+    """In one set of types, so that each kernel compiles once."""
+    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
+    return indptr, indices, np.ascontiguousarray(matrix.data, dtype=float)
+
+
+@kernel
+def _sampled(
+    left_start: Array,
+    left_columns: Array,
+    left_values: Array,
+    right_start: Array,
+    right_columns: Array,
+    right_values: Array,
+    start: Array,
+    columns: Array,
+    work: Array,
+    out: Array,
+) -> None:
+    row, column, value = at(work, 0), at(right_columns, 0), at(right_values, 0)
+    for i in range(start.size - 1):
+        for entry in range(left_start[i], left_start[i + 1]):
+            row[left_columns[entry]] = left_values[entry]
+        for entry in range(start[i], start[i + 1]):
+            total = 0.0
+            for other in range(right_start[columns[entry]], right_start[columns[entry] + 1]):
+                total += row[column[other]] * value[other]
+            out[entry] = total
+        for entry in range(left_start[i], left_start[i + 1]):
+            row[left_columns[entry]] = 0.0
+
+
+@kernel
+def _quadratics(start: Array, columns: Array, values: Array, matrix: Array, out: Array) -> None:
+    column, value = at(columns, 0), at(values, 0)
+    for i in range(out.size):
+        total = 0.0
+        for a in range(start[i], start[i + 1]):
+            row = at(matrix, column[a] * matrix.shape[1])
+            for b in range(start[i], start[i + 1]):
+                total += value[a] * row[column[b]] * value[b]
+        out[i] = total

@@ -1,0 +1,53 @@
+"""The settings of the wavelet estimators."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+from bayesmr.common.checks import as_count, one_of
+from bayesmr.gaussian.parameters import NON_NEGATIVE, POSITIVE, Rule, check_constants
+
+SOFTNESS = 0.25
+
+
+def as_share(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise ValueError(f"{name} must be a number from 0 to 1, got {value!r}.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Options:
+    """`Wavelet` describes them."""
+
+    decimation: float = 0.9
+    iterations: int | str = "auto"
+    e_step: str = "auto"
+    ensemble: int = 30
+    smooth: bool = True
+    shrinkage: float = 0.0
+    taper: bool | None = None
+    start: str = "likelihood"
+    start_nu: float = 0.5
+    sd_surface: bool = False
+    softness: float = SOFTNESS
+    pilot: Any = None
+
+    def __post_init__(self) -> None:
+        as_share("decimation", self.decimation)
+        as_share("shrinkage", self.shrinkage)
+        if self.iterations != "auto":
+            as_count("iterations, unless it is 'auto',", self.iterations, 0)
+        one_of("e_step", self.e_step, ("auto", "exact", "monte_carlo"))
+        one_of("start", self.start, ("likelihood", "variogram"))
+        as_count("ensemble", self.ensemble)
+        rules = {"start_nu": Rule(POSITIVE), "softness": Rule(NON_NEGATIVE)}
+        check_constants(rules, {"start_nu": self.start_nu, "softness": self.softness})
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        if unknown := [name for name in options if name not in known]:
+            raise TypeError(f"Unknown option {unknown[0]!r}: a Wavelet takes {', '.join(known)}.")
+        return cls(**options)
