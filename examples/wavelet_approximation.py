@@ -31,7 +31,7 @@ def main() -> None:
             ax.plot(x, fitted[:, rows], style, linewidth=0.8)[0].set_label(f"{decimation:.0%}")
         ax.set(title=name, xlabel="x")
     axes[0].set_ylabel("covariance with three points")
-    axes[0].legend()
+    axes[1].legend(loc="lower left", bbox_to_anchor=(0, 0.2))
     figure.savefig(arguments.out, dpi=120)
 
     square = bmr.Wavelet([[0, 0], [1, 1]], shape=16, coarse=4, coupled_levels=2)

@@ -15,6 +15,8 @@ from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
 class CovarianceField(ABC):
     """A model's field at the data and at the targets, at given parameter values."""
 
+    repeats: Array | slice = slice(None)  # from its distinct targets to those that were asked for
+
     @abstractmethod
     def cross(self, columns: Array) -> Array:
         """Cov(targets, data) times ``columns``."""
@@ -55,11 +57,15 @@ class ObservedField(Conditioned):
         """Of the field at the targets."""
 
     def krige(self, solution: Solution) -> tuple[Array, Array]:
-        mean = self._gaussian.field.cross(solution.dual[: self._present.size])
-        return mean, np.maximum(self._conditional_variance(), 0.0)  # rounding, where it is zero
+        field = self._gaussian.field
+        variance = np.maximum(self._conditional_variance(), 0.0)  # rounding, where it is zero
+        return field.cross(solution.dual[: self._present.size])[field.repeats], variance[
+            field.repeats
+        ]
 
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:
         """An unconditional draw, plus the kriged difference of the data from that draw's."""
         data, targets = self._gaussian.draw_jointly(rng, solution.dual.shape[1])
         gap = solution.dual - self.solve(data * self._present[:, None]).dual
-        return targets + self._gaussian.field.cross(gap[: self._present.size])
+        field = self._gaussian.field
+        return (targets + field.cross(gap[: self._present.size]))[field.repeats]

@@ -70,18 +70,25 @@ class Estimator:
         return result._replace(details={**result.details, **details, "iterations": iterations})
 
     def _validate(self, y: Array, rng: np.random.Generator, advance: Any) -> Array:
-        """The log-density per held-out value after each iteration, until it stops rising."""
-        held, scores = interleaved(len(y), _FOLDS) == _FOLDS - 1, []
-        stations = np.arange(len(self._points))
+        """The log-density per held-out value after each iteration, until it stops rising.
+
+        One fold is too noisy a guide for a short record, but all that a Monte Carlo step affords.
+        """
+        parts = interleaved(len(y), _FOLDS)
+        folds = [parts == fold for fold in range(_FOLDS if self._exact else 1)]
+        stations, scores = np.arange(len(self._points)), []
         if stations.size > _MOST_EXACT:
             stations = np.sort(rng.choice(stations, _MOST_EXACT // 2, replace=False))
         network = Network(self._network.basis[stations], self._wavelet.n_coupled)
-        test, weights = y[held][:, stations], self._weights[stations]
-        for result in islice(self.iterate(y[~held], rng), _MOST_ITERATIONS + 1):
-            found = expectation.dense_score(
-                network, test, weights, State(result.root, result.noise)
+        tests, weights = [y[held][:, stations] for held in folds], self._weights[stations]
+        count = max(sum(np.sum(~np.isnan(test)) for test in tests), 1)
+        runs = zip(*(self.iterate(y[~held], rng) for held in folds), strict=True)
+        for results in islice(runs, _MOST_ITERATIONS + 1):
+            found = (
+                expectation.dense_score(network, test, weights, State(result.root, result.noise))
+                for test, result in zip(tests, results, strict=True)
             )
-            scores.append(found.log_density / max(np.sum(~np.isnan(test)), 1))
+            scores.append(sum(score.log_density for score in found) / count)
             advance()
             if len(scores) - 1 - np.argmax(scores) >= _PATIENCE:
                 break

@@ -29,6 +29,7 @@ class WaveletField(DenseField, LatentField):
             GatedRoot(family.structure._layout, params),
         )
         self._data, self._targets = family.network, family.targets
+        self.repeats = family.repeats
         self.root = self._gated.matrix
 
     @lazy
@@ -75,11 +76,14 @@ class WaveletFamily(FieldFamily):
         super().__init__(rooted, points, weights, engine)
         self._dense = engine == "auto" and len(points) <= _MOST_DENSE
         self.rough = () if rooted._layout.softness else ("threshold",)
-        self.network = rooted._network(points)
+        self.network = rooted._network(rooted._wavelet._nodes(points))
         self._aim(points[:0])
 
     def _aim(self, targets: Array) -> None:
-        self.targets = self.structure._network(targets)
+        nodes, self.repeats = np.unique(
+            self.structure._wavelet._nodes(targets), return_inverse=True
+        )
+        self.targets = self.structure._network(nodes)
         root = self.structure._layout.matrix
         self._system = LatentSystem(self.network.basis, self.targets.basis, root, self.engine)
 

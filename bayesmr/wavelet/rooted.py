@@ -99,8 +99,8 @@ class RootedWavelet(Covariance):
         values = np.where(layout.gated, below, 1.0), layout.matrix.indices, layout.matrix.indptr
         return {"keep_probability": sparse.csr_array(values, layout.matrix.shape, copy=True)}
 
-    def _network(self, points: Array) -> Network:
-        return Network(self._wavelet._rows(points), self._layout.width)
+    def _network(self, nodes: Array) -> Network:
+        return Network(self._wavelet._transform.rows(nodes), self._layout.width)
 
     def _family(self, points: Array, weights: Array, engine: str) -> WaveletFamily:
         return WaveletFamily(self, points, weights, engine)
@@ -111,8 +111,7 @@ class RootedWavelet(Covariance):
 
     def _variance(self, points: Array, params: Params) -> Array:
         nodes, index = np.unique(self._wavelet._nodes(points), return_inverse=True)
-        network = Network(self._wavelet._transform.rows(nodes), self._layout.width)
-        return network.variance(GatedRoot(self._layout, params).root)[index]
+        return self._network(nodes).variance(GatedRoot(self._layout, params).root)[index]
 
     def _draw(self, points: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
         root = GatedRoot(self._layout, params).matrix

@@ -61,7 +61,7 @@ class Wavelet(Structure):
     decimation : float, default 0.9
         Entries below this quantile of the coupled block's sizes are dropped at each iteration.
     iterations : int or "auto"
-        "auto" chooses the number of EM steps on a held-out quarter of the replicates.
+        "auto" chooses the number of EM steps by cross-validation over the replicates.
     e_step : {"auto", "exact", "monte_carlo"}
         "auto" is the closed form up to 4,000 locations.
     ensemble : int, default 30
@@ -303,7 +303,6 @@ class Wavelet(Structure):
         return np.ravel_multi_index(tuple(index.T), self.shape, mode="clip")
 
     def _rows(self, points: Array) -> sparse.csr_array:
-        require_memory(800.0 * self.levels * len(points), f"The basis at {len(points):,} points")
         return self._transform.rows(self._nodes(points))
 
     def _columns(self, name: str, value: Any) -> tuple[Array, tuple[int, ...]]:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmr.common.lazy import lazy
+from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.wavelet.filters import step
 
@@ -86,6 +87,7 @@ class Transform:
 
     def rows(self, nodes: Array) -> sparse.csr_array:
         """The rows of W at some grid nodes. Each has a few entries for each level."""
+        require_memory(800.0 * self.levels * nodes.size, f"The basis at {nodes.size:,} points")
         smooth = sparse.csr_array(
             (np.ones(nodes.size), nodes, np.arange(nodes.size + 1)), (nodes.size, self.size)
         )
