@@ -9,14 +9,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayesmr import datasets, plots
-    from bayesmr.bayes.distributions import LatticeNormal, SparseNormal, WaveletNormal
+    from bayesmr.bayes.distributions import (
+        LatticeNormal,
+        SparseNormal,
+        TaperedNormal,
+        WaveletNormal,
+    )
     from bayesmr.bayes.posterior import compute_log_likelihood, predict, simulate
     from bayesmr.bayes.sampling import sample
-    from bayesmr.common.errors import ConvergenceWarning, OutsideDomainWarning, ResolutionWarning
+    from bayesmr.common.errors import (
+        ConvergenceWarning,
+        ExtrapolationWarning,
+        OutsideDomainWarning,
+        ResolutionWarning,
+    )
     from bayesmr.fitting.entry import fit
     from bayesmr.fitting.result import Fit
     from bayesmr.gaussian.matern import matern
     from bayesmr.lattice.structure import Lattice
+    from bayesmr.taper.structure import Taper
+    from bayesmr.taper.warp import Warp
     from bayesmr.wavelet.seasonal import remove_seasonal_mean
     from bayesmr.wavelet.structure import Wavelet
 
@@ -24,12 +36,16 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "ExtrapolationWarning",
     "Fit",
     "Lattice",
     "LatticeNormal",
     "OutsideDomainWarning",
     "ResolutionWarning",
     "SparseNormal",
+    "Taper",
+    "TaperedNormal",
+    "Warp",
     "Wavelet",
     "WaveletNormal",
     "compute_log_likelihood",
@@ -46,12 +62,16 @@ __all__ = [
 _SUBPACKAGES = ("datasets", "plots")
 _HOMES = {
     "ConvergenceWarning": "common.errors",
+    "ExtrapolationWarning": "common.errors",
     "Fit": "fitting.result",
     "Lattice": "lattice.structure",
     "LatticeNormal": "bayes.distributions",
     "OutsideDomainWarning": "common.errors",
     "ResolutionWarning": "common.errors",
     "SparseNormal": "bayes.distributions",
+    "Taper": "taper.structure",
+    "TaperedNormal": "bayes.distributions",
+    "Warp": "taper.warp",
     "Wavelet": "wavelet.structure",
     "WaveletNormal": "bayes.distributions",
     "compute_log_likelihood": "bayes.posterior",

@@ -16,18 +16,18 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bmr.ConvergenceWarning)  # short chains suffice for a quantile
     rng = np.random.default_rng(0)
-    X = rng.random((60, 2))
-    wavelet = bmr.Wavelet(X, shape=16, coarse=2, coupled_levels=2)
+    X = rng.random((40, 2))
+    wavelet = bmr.Wavelet(X, shape=8, coarse=2, coupled_levels=2)
     root = wavelet.approximate(lambda distance: np.exp(-distance / 0.3))
     sizes = np.abs(root[: wavelet.n_coupled].data)
     covered = []
     for _ in range(1 if arguments.quick else arguments.repeats):
-        truth = np.quantile(sizes, rng.uniform(0.6, 0.95))
+        truth = np.exp(rng.uniform(*np.log(np.quantile(sizes, [0.6, 0.95]))))
         field = wavelet.covariance(X, root=root, threshold=truth, softness=arguments.softness)
         y = rng.multivariate_normal(np.zeros(len(X)), field + 0.3**2 * np.eye(len(X)), 200)
         fit = bmr.fit(
             wavelet, X, y, trend="none", fixed={"root": root}, softness=arguments.softness,
-            draws=100, random_seed=rng, cores=1, progressbar=False,
+            draws=150, chains=2, random_seed=rng, cores=1, progressbar=False,
         )  # fmt: skip
         lower, upper = np.quantile(fit.idata["posterior"]["threshold"], [0.05, 0.95])
         covered.append(lower <= truth <= upper)

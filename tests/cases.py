@@ -75,7 +75,23 @@ def wavelet(dim, shape, coarse, width, softness, basis="w", **params):
     )
 
 
+def taper(dim, kind, warped, **params):
+    X, X_new = locations(dim)
+    crowd = np.vstack(
+        [X, X.min(axis=0) + np.ptp(X, axis=0) * np.random.default_rng(0).random((300, dim)) ** 2]
+    )
+    warp = warped and bmr.Warp(crowd)
+    structure = bmr.Taper(X, bandwidth=2.5, kind=kind, warp=warp)
+    params = {"sigma": 1.7, "ls": 0.9, "bandwidth": 2.0, **params, "noise": 0.6}
+    return Case(
+        structure, "TaperedNormal", params, partial(dense.tapered_covariance, kind, warp), X, X_new
+    )
+
+
 CASES = {
+    "taper 1d": lambda: taper(1, "spherical", False, nu=0.4),
+    "taper 2d warped": lambda: taper(2, "wendland2", True, nu=1.5, strength=0.7),
+    "taper 3d": lambda: taper(3, "wendland1", False, nu=1.1),
     "wavelet 1d": lambda: wavelet(1, (32,), (4,), 16, 0.3, sigma=1.7, threshold=4.0),
     "wavelet 2d": lambda: wavelet(
         2, (12, 8), (3, 2), 24, 0.5, sigma=[2.0, 1.5, 0.7], threshold=6.0

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pywt
-from scipy import stats
+from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 
@@ -74,6 +74,27 @@ def wavelet_covariance(box, shape, coarse, basis, root, softness, A, B, params):
     nodes = np.array(list(itertools.product(*axes)))
     first, second = (W[cdist(points + 1e-7, nodes).argmin(axis=1)] @ H for points in (A, B))
     return first @ second.T
+
+
+TAPERS = {
+    "wendland0": lambda r: (1 - r) ** 2,
+    "wendland1": lambda r: (1 - r) ** 4 * (4 * r + 1),
+    "wendland2": lambda r: (1 - r) ** 6 * (35 * r**2 + 18 * r + 3) / 3,
+    "spherical": lambda r: 1 - 1.5 * r + 0.5 * r**3,
+}
+
+
+def matern(distance, ls, nu):
+    t = np.maximum(np.sqrt(2 * nu) * distance / ls, 1e-30)
+    return 2 ** (1 - nu) / special.gamma(nu) * t**nu * special.kv(nu, t)
+
+
+def tapered_covariance(kind, warp, A, B, params):
+    apart = cdist(
+        *(warp(points, float(params["strength"])) if warp else points for points in (A, B))
+    )
+    taper = TAPERS[kind](np.minimum(apart / params["bandwidth"], 1))
+    return params["sigma"] ** 2 * matern(cdist(A, B), params["ls"], params["nu"]) * taper
 
 
 def stack(covariance, design, y):

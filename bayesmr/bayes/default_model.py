@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
@@ -25,6 +26,26 @@ class FieldNormal(GaussianDistribution):
     def dist(cls, likelihood: Likelihood, params: Mapping[str, Any], **kwargs: Any) -> Any:
         del kwargs["_observed"], kwargs["_dim"]  # `fit` has checked them
         return cls._from_likelihood(likelihood, 0.0, params, **kwargs)
+
+
+def _inverse_weibull(name: str, alpha: float, beta: float, dims: Any) -> Any:
+    """The distribution of beta / w, for a standard Weibull w. PyMC does not have it."""
+
+    def log_density(value: Any, alpha: Any, beta: Any) -> Any:
+        power = (beta / value) ** alpha
+        return pt.switch(value > 0, pt.log(alpha * power / value) - power, -np.inf)
+
+    def random(alpha: Any, beta: Any, size: Any) -> Any:
+        return beta / pm.Weibull.dist(alpha, 1.0, size=size)
+
+    return pm.CustomDist(
+        name, alpha, beta, dist=random, logp=log_density, dims=dims,
+        initval=beta * np.log(2) ** (-1 / alpha), default_transform=pm.distributions.transforms.log,
+    )  # fmt: skip
+
+
+def _distribution(name: str) -> Any:
+    return _inverse_weibull if name == "InverseWeibull" else getattr(pm, name)
 
 
 def prior_shape(name: str, prior: Any) -> tuple[int, ...]:
@@ -58,7 +79,7 @@ def default_model(
                 prior = change_dist_size(priors[name], (), expand=True)
                 params[name] = model.register_rv(prior, name, dims=dims)
             else:
-                distribution = getattr(pm, parameter.prior.distribution)
+                distribution = _distribution(parameter.prior.distribution)
                 params[name] = distribution(name, dims=dims, **parameter.prior.arguments)
         axes = ("replicate", "point")[-y.ndim :]
         model.add_coords({axis: range(length) for axis, length in zip(axes, y.shape, strict=True)})

@@ -3,10 +3,12 @@
 from typing import Any
 
 from bayesmr.bayes.sparse_input import precision_family
-from bayesmr.bayes.variable import GaussianDistribution, as_tensor
+from bayesmr.bayes.variable import GaussianDistribution, as_tensor, constant_data
 from bayesmr.common.checks import as_weights
 from bayesmr.gaussian.structure import Covariance, FieldFamily
 from bayesmr.lattice.structure import Lattice
+from bayesmr.taper.covariance import OPTIONAL
+from bayesmr.taper.structure import Taper
 from bayesmr.wavelet.options import SOFTNESS
 from bayesmr.wavelet.rooted import RootedWavelet
 from bayesmr.wavelet.structure import Wavelet
@@ -146,6 +148,62 @@ class WaveletNormal(GaussianDistribution):
             # No scale or soft gate makes a singular root regular, so this is bad input.
             family.gaussian(rooted._constants({"sigma": 1.0, "threshold": 0.0, "noise": noise}))
         return cls._from_family(family, mu, params, design, beta_sd, **kwargs)
+
+
+class TaperedNormal(GaussianDistribution):
+    """Noisy observations of a field with the covariance σ² Matérn(s, t) T(s, t).
+
+    The value is (n,) or (replicates, n), and NaN in `observed` is marginalised. Every numeric
+    parameter but `weights` and `design` may be a random variable, and has a gradient.
+
+    Parameters
+    ----------
+    taper : Taper
+    X : array_like, shape (n, d)
+        The locations. They may repeat.
+    sigma : tensor_like
+        The field's standard deviation.
+    ls, nu : tensor_like
+        The Matérn's length scale and smoothness, as in `matern`. It is fastest for a constant ν of
+        0.5, 1.5 or 2.5.
+    bandwidth : tensor_like, optional
+        The default is the taper's. Beyond the taper's ``max_bandwidth`` the log-density is -inf.
+        The data usually ask for a longer taper, so its prior has to carry the cost.
+    strength : tensor_like, optional
+        Of the warp, from 0 to 1. The default is the taper's. A random one needs a pattern that
+        covers every strength, which is slower.
+    noise : tensor_like
+        The standard deviation of the noise. It must be positive.
+    mu, weights, design, beta_sd, engine
+        As for `LatticeNormal`.
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        taper: Taper,
+        X: Any,
+        *,
+        mu: Any = 0.0,
+        sigma: Any,
+        ls: Any,
+        nu: Any,
+        bandwidth: Any = None,
+        strength: Any = None,
+        noise: Any,
+        weights: Any = None,
+        design: Any = None,
+        beta_sd: Any = None,
+        engine: str = "auto",
+        **kwargs: Any,
+    ) -> Any:
+        _require(taper, Taper)
+        bandwidth = taper.bandwidth if bandwidth is None else bandwidth
+        strength = taper.strength if strength is None else constant_data(strength)
+        params = {"sigma": sigma, "ls": ls, "nu": nu, "bandwidth": bandwidth, "strength": strength}
+        free = [name for name in OPTIONAL if as_tensor(params[name]) is not None]
+        family = _family(taper._tapered(free, strength), X, weights, engine)
+        return cls._from_family(family, mu, {**params, "noise": noise}, design, beta_sd, **kwargs)
 
 
 class SparseNormal(GaussianDistribution):

@@ -153,14 +153,14 @@ def as_tensor(value: Any) -> Any:
     return None
 
 
-def _data(value: Any) -> Any:
+def constant_data(value: Any) -> Any:
     return value.data if isinstance(value, Constant) else value
 
 
 def as_mean(name: str, value: Any, n: int) -> Any:
     """A tensor whose last axis has length n."""
     mean = as_tensor(value)
-    mean = pt.constant(as_finite(name, _data(value))) if mean is None else mean
+    mean = pt.constant(as_finite(name, constant_data(value))) if mean is None else mean
     if mean.ndim and mean.type.shape[-1] not in (None, 1, n):
         raise ValueError(
             f"{name} must be a scalar or end in an axis of length {n}, one value per location, "
@@ -171,7 +171,7 @@ def as_mean(name: str, value: Any, n: int) -> Any:
 
 def _as_parameter(likelihood: Likelihood, name: str, value: Any) -> Any:
     if (tensor := as_tensor(value)) is None:
-        return pt.constant(check_constants(likelihood.rules, {name: _data(value)})[name])
+        return pt.constant(check_constants(likelihood.rules, {name: constant_data(value)})[name])
     likelihood.rules[name].check_shape(name, tensor.type.shape)
     return tensor
 

@@ -1,7 +1,7 @@
 """Turning users' arguments into arrays, with errors that name the argument and the cause."""
 
 from collections.abc import Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,12 @@ def as_probability(name: str, value: float) -> float:
     if not 0 < value < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}.")
     return value
+
+
+def as_share(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise ValueError(f"{name} must be a number from 0 to 1, got {value!r}.")
+    return float(value)
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:

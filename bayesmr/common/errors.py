@@ -31,6 +31,10 @@ class OutsideDomainWarning(UserWarning):
     """Some prediction points lie outside the model's domain. Their results are NaN."""
 
 
+class ExtrapolationWarning(UserWarning):
+    """Some prediction points lie far from the data. Their results are valid, but say little."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the user's line rather than at one of ours."""
     frame, level = sys._getframe(), 1

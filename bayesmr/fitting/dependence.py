@@ -29,6 +29,7 @@ def _banded(
     """The view of the first member, and the lower and upper quantiles of the others'."""
     tail = (1 - as_probability("level", level)) / 2
     centre, *others = workers.map(view, members, "Correlation")
+    others = others or [np.full(centre.shape, np.nan)]  # the method gives no uncertainty
     return np.array([centre, *np.quantile(others, [tail, 1 - tail], axis=0)])
 
 
@@ -83,9 +84,9 @@ class Maps:
         return self._grid.fold(xr.Dataset(variables)).assign_coords(coords)
 
 
-def spread(points: Array) -> Array:
-    """The locations nearest to the middles of the region's quarters."""
-    low, high = np.quantile(points, [0.2, 0.8], axis=0)
-    halves = np.indices((2, 2, 1)[: points.shape[1]]).reshape(points.shape[1], -1).T
-    goals = low + halves * (high - low)
+def spread(points: Array, per_axis: int = 2) -> Array:
+    """The locations nearest to a small grid over the region."""
+    low, high = np.quantile(points, [0.4 / per_axis, 1 - 0.4 / per_axis], axis=0)
+    steps = np.indices((per_axis, per_axis, 1)[: points.shape[1]]).reshape(points.shape[1], -1).T
+    goals = low + steps / (per_axis - 1) * (high - low)
     return points[np.unique([np.linalg.norm(points - goal, axis=1).argmin() for goal in goals])]

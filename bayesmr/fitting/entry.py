@@ -38,7 +38,7 @@ def fit(
 
     Parameters
     ----------
-    structure : Lattice or Wavelet
+    structure : Lattice, Wavelet or Taper
         The covariance model's geometry.
     X : array_like, shape (n, d)
         The locations. They may repeat.
@@ -50,8 +50,9 @@ def fit(
         A polynomial in the coordinates.
     weights : array_like, shape (n,)
         Observation i has the noise variance ``noise**2 / weights[i]``.
-    method : {"bayes", "ml", "reml", "em"}
-        The posterior, maximum likelihood, restricted maximum likelihood, or a wavelet's EM.
+    method : {"bayes", "ml", "reml", "gcv", "em"}
+        The posterior, maximum likelihood, restricted maximum likelihood, the noise ratio by
+        generalised cross-validation, or a wavelet's EM.
     fixed : dict
         Parameters to hold at a value. If it holds them all, the fit is plain kriging.
     priors : dict

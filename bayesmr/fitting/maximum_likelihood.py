@@ -1,6 +1,7 @@
 """Maximum likelihood and REML, with standard errors from the observed information."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,8 @@ from bayesmr.common.errors import ConvergenceWarning, ParameterError, warn
 from bayesmr.common.optimize import Maximum, curvature, maximize
 from bayesmr.common.parallel import progress
 from bayesmr.common.types import Array
-from bayesmr.fitting.problem import Estimate, Problem, flatten, make_table
-from bayesmr.gaussian.likelihood import Evaluation
+from bayesmr.fitting.problem import Estimate, Problem, flatten, make_table, row_labels
+from bayesmr.gaussian.likelihood import Evaluation, Likelihood
 
 _FLAT = 0.02  # less curvature than this is a standard error above 7 on the log scale
 _SAMPLES = 1024
@@ -45,6 +46,12 @@ class _Coordinates:
 def estimate(problem: Problem, restricted: bool, progressbar: bool) -> Estimate:
     coordinates, ones = _Coordinates(problem), np.ones(len(problem.data.replicates))
 
+    likelihood, stand_in = problem.likelihood, problem.specification.objective
+    if stand_in is not None:
+        data = problem.data
+        family = stand_in._family(data.points, data.weights, problem.engine)
+        likelihood = Likelihood(family, data.design)
+
     def height(evaluation: Evaluation) -> float:
         return float((evaluation.terms if restricted else evaluation.conditional_terms).sum())
 
@@ -52,7 +59,7 @@ def estimate(problem: Problem, restricted: bool, progressbar: bool) -> Estimate:
         advance()
         values = coordinates.values(point)
         try:
-            evaluation = problem.evaluate(values)
+            evaluation = likelihood.evaluate(problem.complete(values), np.atleast_2d(problem.y))
         except ParameterError:
             return -np.inf, np.zeros(point.size)
         gradient = evaluation.gradient(ones, profile=not restricted)
@@ -69,6 +76,30 @@ def estimate(problem: Problem, restricted: bool, progressbar: bool) -> Estimate:
         if (gain := np.sum((top.gradient @ root) ** 2) / 2) > 0.01:
             problems.append(f"the log-likelihood may be {gain:.2g} below its maximum")
             warn(f"The optimiser did not converge: {problems[0]}.", ConvergenceWarning)
+    if stand_in is not None and problem.free:  # its curvature is not the estimator's information
+        return replace(without_errors(problem, coordinates.values(point)), problems=problems)
+    return _summarize(problem, coordinates, point, root, flat, problems)
+
+
+def without_errors(problem: Problem, free: dict[str, Array]) -> Estimate:
+    """The summary of an estimate whose method gives no standard errors."""
+    coordinates = _Coordinates(problem)
+    point = np.concatenate([p.support.to_free(np.ravel(free[p.name])) for p in problem.free])
+    nothing = np.empty((point.size, 0))
+    found = _summarize(problem, coordinates, point, nothing, nothing, [])
+    found.table.loc[row_labels(free), ["sd", "lower", "upper"]] = np.nan
+    found.table.loc[row_labels(free), "note"] = "no standard error by this method"
+    return replace(found, samples={name: value[:0] for name, value in found.samples.items()})
+
+
+def _summarize(
+    problem: Problem,
+    coordinates: _Coordinates,
+    point: Array,
+    root: Array,
+    flat: Array,
+    problems: list[str],
+) -> Estimate:
     free = coordinates.values(point)
     evaluation = problem.evaluate(free)
     points = np.clip(point + _normals(root.shape[1]) @ root.T, *coordinates.limits.T)

@@ -22,6 +22,7 @@ class Problem:
     ) -> None:
         structure, fixed, scored = specification[:3]
         self.specification, self.structure, self.data = specification, structure, data
+        self.engine = engine
         self.y = data.y if scored is None else np.where(scored[:, None], data.y, np.nan)
         """The values that the likelihood sees."""
         self.fixed = structure._constants(fixed)

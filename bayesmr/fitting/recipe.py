@@ -9,7 +9,7 @@ import numpy as np
 from bayesmr.common.errors import ResolutionWarning, warn
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Params
-from bayesmr.fitting import maximum_likelihood
+from bayesmr.fitting import gcv, maximum_likelihood
 from bayesmr.fitting.data import Data
 from bayesmr.fitting.problem import Estimate, Problem
 from bayesmr.fitting.resolution import check_resolution
@@ -49,7 +49,7 @@ class Recipe:
     def specify(self, data: Data, rng: np.random.Generator) -> Specification:
         request = Request(
             data.points, data.replicates, data.residuals, data.weights, self.method, self.fixed,
-            self.options, rng, self.workers.progressbar, self.announce,
+            list(self.priors), self.options, rng, self.workers.progressbar, self.announce,
         )  # fmt: skip
         return self.structure._specify(request)
 
@@ -68,6 +68,8 @@ class Recipe:
             found = bayesian.estimate(
                 problem, self.priors, self.draws, self.chains, rng, self.workers
             )
+        elif self.method == "gcv" and problem.free:
+            found = gcv.estimate(problem, self.workers.progressbar)
         else:
             found = maximum_likelihood.estimate(
                 problem, self.method == "reml", self.workers.progressbar

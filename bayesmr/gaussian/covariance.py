@@ -25,8 +25,10 @@ class CovarianceField(ABC):
     def target_variance(self) -> Array: ...
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Joint draws at the data and at the targets."""
+    def draw(
+        self, rng: np.random.Generator, count: int, noise_variance: Array
+    ) -> tuple[Array, Array]:
+        """Joint draws of the noisy data and of the field at the targets."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +42,7 @@ class NoisyField(Gaussian):
         return self.noise**2 / self.weights
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        return self.draw_jointly(rng, count)[0]
-
-    def draw_jointly(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """The noisy data, and the field at the targets."""
-        data, targets = self.field.draw(rng, count)
-        return data + np.sqrt(self.noise_variance)[:, None] * rng.normal(size=data.shape), targets
+        return self.field.draw(rng, count, self.noise_variance)[0]
 
 
 class ObservedField(Conditioned):
@@ -53,19 +50,17 @@ class ObservedField(Conditioned):
         self._gaussian, self._present = gaussian, present
 
     @abstractmethod
-    def _conditional_variance(self) -> Array:
-        """Of the field at the targets."""
+    def _predict(self, solved: Array) -> tuple[Array, Array]:
+        """`krige` at the distinct targets, from C⁻¹B."""
 
     def krige(self, solution: Solution) -> tuple[Array, Array]:
-        field = self._gaussian.field
-        variance = np.maximum(self._conditional_variance(), 0.0)  # rounding, where it is zero
-        return field.cross(solution.dual[: self._present.size])[field.repeats], variance[
-            field.repeats
-        ]
+        mean, variance = self._predict(solution.dual[: self._present.size])
+        repeats = self._gaussian.field.repeats
+        return mean[repeats], np.maximum(variance, 0.0)[repeats]  # rounding, where it is zero
 
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:
         """An unconditional draw, plus the kriged difference of the data from that draw's."""
-        data, targets = self._gaussian.draw_jointly(rng, solution.dual.shape[1])
-        gap = solution.dual - self.solve(data * self._present[:, None]).dual
         field = self._gaussian.field
+        data, targets = field.draw(rng, solution.dual.shape[1], self._gaussian.noise_variance)
+        gap = solution.dual - self.solve(data * self._present[:, None]).dual
         return (targets + field.cross(gap[: self._present.size]))[field.repeats]

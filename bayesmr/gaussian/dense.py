@@ -132,5 +132,8 @@ class ObservedDense(ObservedField):
     def inverse_diagonal(self) -> Array:
         return self._gaussian.inverse.precision.diagonal() - np.sum(self._lost**2, axis=1)
 
-    def _conditional_variance(self) -> Array:
-        return self._gaussian.complete_variance + self._gaussian.explained(self._lost)
+    def _predict(self, solved: Array) -> tuple[Array, Array]:
+        gaussian = self._gaussian
+        return gaussian.field.cross(solved), gaussian.complete_variance + gaussian.explained(
+            self._lost
+        )

@@ -121,5 +121,5 @@ class ObservedLatent(ObservedField):
     def inverse_diagonal(self) -> Array:
         return self._precision * (1 - self._precision * self._variance_at(self._system.basis))
 
-    def _conditional_variance(self) -> Array:
-        return self._variance_at(self._system.targets)
+    def _predict(self, solved: Array) -> tuple[Array, Array]:
+        return self._gaussian.field.cross(solved), self._variance_at(self._system.targets)

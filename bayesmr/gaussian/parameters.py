@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, logit, softmax
 
 from bayesmr.common.checks import as_floats, require_all
 from bayesmr.common.errors import ParameterError
@@ -80,6 +80,23 @@ class _Simplex(_NonNegative):
 
     def jacobian(self, value: Array) -> Array:
         return (np.diag(value) - np.outer(value, value))[:, 1:]
+
+
+class Interval(Support):
+    def __init__(self, lower: float, upper: float, description: str) -> None:
+        self._lower, self._upper, self.description = lower, upper, description
+
+    def contains(self, value: Array) -> Array:
+        return (value >= self._lower) & (value <= self._upper)
+
+    def to_free(self, value: Array) -> Array:
+        return logit((value - self._lower) / (self._upper - self._lower))
+
+    def from_free(self, free: Array) -> Array:
+        return self._lower + (self._upper - self._lower) * expit(free)
+
+    def jacobian(self, value: Array) -> Array:
+        return np.diag((value - self._lower) * (self._upper - value) / (self._upper - self._lower))
 
 
 REAL, POSITIVE, NON_NEGATIVE, SIMPLEX = Support(), _Positive(), _NonNegative(), _Simplex()

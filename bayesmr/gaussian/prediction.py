@@ -137,4 +137,4 @@ class Predictor:
 def evenly_spaced(total: int, count: int) -> Array:
     """Up to ``count`` indices spread over ``range(total)``."""
     count = min(count, total)
-    return (2 * np.arange(count) + 1) * total // (2 * count)
+    return (2 * np.arange(count) + 1) * total // max(2 * count, 1)

@@ -1,7 +1,7 @@
 """What a spatial model must provide. Its methods with an underscore are for this package."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ class Request(NamedTuple):
     weights: Array
     method: str
     fixed: Mapping[str, Any]
+    with_priors: Collection[str]
     options: Mapping[str, Any]
     rng: np.random.Generator
     progressbar: bool
@@ -39,6 +40,7 @@ class Specification(NamedTuple):
     scored: Array | None = None  # the replicates left for the likelihood, if not all
     details: Mapping[str, Any] = {}
     repeat: Mapping[str, Any] | None = None  # if it learned: the options that do so alike again
+    objective: "Covariance | None" = None  # to maximise in place of the likelihood
 
 
 class Structure(ABC):
@@ -46,7 +48,7 @@ class Structure(ABC):
 
     _bounds: Array
     _axis_names: tuple[str, ...]
-    _methods: tuple[str, ...] = ("bayes", "ml", "reml")
+    _methods: tuple[str, ...] = ("bayes", "ml", "reml", "gcv")
 
     def _start(self, X: Any) -> Array:
         """Record the bounding box and the coordinates' names, and return the points."""
@@ -124,7 +126,7 @@ class Structure(ABC):
 class Covariance(Structure):
     """A structure that needs only its parameters' values to give a field."""
 
-    _stationary = True  # nearly, so that one correlation curve describes it
+    _stationary = True  # or meant to be, so that one correlation curve describes it
 
     def _specify(self, request: Request) -> Specification:
         if request.options:
@@ -142,6 +144,10 @@ class Covariance(Structure):
     def _derived(self, params: Params) -> dict[str, Array]:
         """Quantities that follow from the parameters and are reported beside them."""
         return {}
+
+    def _remarks(self, params: Params) -> list[str]:
+        """What a reader of the report should know about these estimates."""
+        return []
 
     def _learned(self) -> dict[str, Any]:
         """What a fit's `params` holds that is too large for its summary."""

@@ -64,11 +64,3 @@ class Grids:
         shapes = np.ones((self.levels, 3), np.int64)
         shapes[:, : self.dim] = self.shapes
         return shapes, np.where(np.arange(3) < self.dim, self.buffer, 0)
-
-
-def sort_into_cells(indices: Array) -> tuple[Array, Array]:
-    """Group equal rows: group c is ``order[start[c]:start[c + 1]]``."""
-    shifted = (indices - indices.min(axis=0)).astype(np.int64)
-    keys = np.ravel_multi_index(tuple(shifted.T), tuple(shifted.max(axis=0) + 1))
-    order = np.argsort(keys, kind="stable")
-    return order, np.append(np.flatnonzero(np.diff(keys[order], prepend=-1)), keys.size)

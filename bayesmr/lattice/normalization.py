@@ -12,7 +12,8 @@ from scipy import fft
 
 from bayesmr.common.threads import serial_blas
 from bayesmr.common.types import Array
-from bayesmr.lattice.grids import Grids, sort_into_cells
+from bayesmr.gaussian.cliques import sort_into_cells
+from bayesmr.lattice.grids import Grids
 from bayesmr.lattice.wendland import wendland
 from bayesmr.linalg.native import PLAIN, at, gemm, vector_kernel
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.lattice.grids import Grids, sort_into_cells
+from bayesmr.gaussian.cliques import sort_into_cells
+from bayesmr.lattice.grids import Grids
 
 _LOCATIONS_PER_CELL = 1.5
 # By dimension. In three, the factor grows as the 4/3 power of the cells, from a high start.

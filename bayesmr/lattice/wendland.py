@@ -6,8 +6,8 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.gaussian.block_kernels import Cells
 from bayesmr.gaussian.blocks import Blocks
-from bayesmr.gaussian.cliques import Cliques
-from bayesmr.lattice.grids import OVERLAP, Grids, sort_into_cells
+from bayesmr.gaussian.cliques import Cliques, sort_into_cells
+from bayesmr.lattice.grids import OVERLAP, Grids
 from bayesmr.linalg.native import at, helper, kernel, vector_kernel
 from bayesmr.linalg.pattern import offsets
 

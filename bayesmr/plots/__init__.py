@@ -1,6 +1,20 @@
-"""Pictures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+"""Pictures of fits and tapers.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes.
+"""
 
 from bayesmr.plots.diagnostics import calibration, correlation, posterior, residuals
 from bayesmr.plots.maps import contours, surface
+from bayesmr.plots.tapers import neighbor_counts, neighborhoods, warped_grid
 
-__all__ = ["calibration", "contours", "correlation", "posterior", "residuals", "surface"]
+__all__ = [
+    "calibration",
+    "contours",
+    "correlation",
+    "neighbor_counts",
+    "neighborhoods",
+    "posterior",
+    "residuals",
+    "surface",
+    "warped_grid",
+]

@@ -2,8 +2,9 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from bayesmr import plots
+from bayesmr.common.errors import ExtrapolationWarning
 from bayesmr.fitting.result import Fit
+from bayesmr.gaussian.structure import Structure
 from bayesmr.plots.diagnostics import sampled
+from bayesmr.taper.structure import Taper
 
 _MAP_POINTS = {1: 600, 2: 180, 3: 80}
 MAP_DRAWS = 40
@@ -46,7 +50,9 @@ def map_grid(fit: Fit) -> tuple[xr.Dataset, list[str]]:
             f"The covariates are known only at the data, so they are held at their means ({held}): "
             "the map shows the spatial pattern that remains once their effect is removed."
         )
-    grid = fit.predict_grid(axes, means or None, posterior_draws=MAP_DRAWS)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)  # the map fades there
+        grid = fit.predict_grid(axes, means or None, posterior_draws=MAP_DRAWS)
     if "replicate" in grid.dims:
         notes.append(f"This is the first of {grid.sizes['replicate']} replicates.")
     return grid.isel(
@@ -87,6 +93,22 @@ def dependence(fit: Fit, origins: Any) -> tuple[list[Image], list[Image]]:
     caption = "The correlation with one point, and its 95% band."
     contours = [partial(plots.contours, found, i) for i in range(found.sizes["origin"])]
     return deviation, [render(draw, caption, (5.4, 4.0)) for draw in contours]
+
+
+@singledispatch
+def geometry(structure: Structure) -> list[Image]:
+    """Pictures of the structure itself, for those that have any."""
+    return []
+
+
+@geometry.register
+def _(taper: Taper) -> list[Image]:
+    pictures = [(plots.neighbor_counts, "How many locations lie within the taper of each.")]
+    if taper.dim == 2:
+        pictures.append((plots.neighborhoods, "How far the taper reaches from a few points."))
+    if taper.warp is not None:
+        pictures.append((plots.warped_grid, "The locations and a regular grid, after warping."))
+    return [render(partial(draw, taper), caption, (5.4, 4.0)) for draw, caption in pictures]
 
 
 def posteriors(fit: Fit) -> list[Image]:

@@ -12,7 +12,13 @@ from bayesmr.common.files import replacing, require_writable
 from bayesmr.fitting.result import Fit
 from bayesmr.report import figures
 
-_METHODS = {"bayes": "Bayesian posterior", "ml": "Maximum likelihood", "reml": "REML", "em": "EM"}
+_METHODS = {
+    "bayes": "Bayesian posterior",
+    "ml": "Maximum likelihood",
+    "reml": "REML",
+    "gcv": "GCV",
+    "em": "EM",
+}
 _SAMPLERS = {"independence": "independence Metropolis", "nuts": "NUTS", "compound": "PyMC's steps"}
 
 
@@ -33,13 +39,14 @@ def write_report(fit: Fit, path: Path, title: str | None, origins: Any) -> Path:
         if fit._problem.free or learned
         else "Kriging with fixed parameters",
         count=fit._data.count,
-        problems=fit._estimate.problems,
+        problems=fit._estimate.problems + fit._problem.structure._remarks(fit._params),
         table=fit._formatted_summary(),
         sampler=None if fit.idata is None else _sampler(fit),
         scores=_scores(fit),
         maps=figures.maps(fit, grid),
         map_notes=map_notes,
         correlation=figures.correlation(fit),
+        geometry=figures.geometry(fit.structure),
         deviation=deviation,
         contours=contours,
         learned=learned,

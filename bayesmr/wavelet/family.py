@@ -62,9 +62,12 @@ class WaveletField(DenseField, LatentField):
     def target_variance(self) -> Array:
         return self._targets.variance(self._gated.root)
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+    def draw(
+        self, rng: np.random.Generator, count: int, noise_variance: Array
+    ) -> tuple[Array, Array]:
         coefficients = self.root @ rng.normal(size=(self.root.shape[0], count))
-        return self._data.basis @ coefficients, self._targets.basis @ coefficients
+        noise = np.sqrt(noise_variance)[:, None] * rng.normal(size=(self._data.size, count))
+        return self._data.basis @ coefficients + noise, self._targets.basis @ coefficients
 
 
 class WaveletFamily(FieldFamily):

@@ -2,19 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any
 
-from bayesmr.common.checks import as_count, one_of
+from bayesmr.common.checks import as_count, as_share, one_of
 from bayesmr.gaussian.parameters import NON_NEGATIVE, POSITIVE, Rule, check_constants
 
 SOFTNESS = 0.25
-
-
-def as_share(name: str, value: Any) -> float:
-    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
-        raise ValueError(f"{name} must be a number from 0 to 1, got {value!r}.")
-    return float(value)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from bayesmr.common.checks import as_count, as_finite
+from bayesmr.common.checks import as_count, as_finite, as_share
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.gaussian.matern import matern
@@ -17,7 +17,7 @@ from bayesmr.gaussian.structure import Request, Specification, Structure, requir
 from bayesmr.wavelet.filters import check_basis
 from bayesmr.wavelet.grid import choose_coupled, choose_grid
 from bayesmr.wavelet.learning import specify
-from bayesmr.wavelet.options import SOFTNESS, as_share
+from bayesmr.wavelet.options import SOFTNESS
 from bayesmr.wavelet.rooted import RootedWavelet
 from bayesmr.wavelet.roots import Root, Rooting, choose_rooting
 from bayesmr.wavelet.smoothing import smooth_fine_levels

@@ -3,6 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesmr as bmr
+from bayesmr.gaussian.matern import log_scale_slope, smoothness_slope
+from tests import dense
 
 
 def test_closed_forms():
@@ -22,3 +24,14 @@ def test_bad_input():
         bmr.matern([-1.0])
     with pytest.raises(ValueError, match="nu must be positive"):
         bmr.matern([1.0], nu=0)
+
+
+@pytest.mark.parametrize("nu", [0.1, 0.5, 1.0, 2.5, 7.3])
+def test_many_values_and_their_slopes_match_the_bessel_function(nu):
+    d = np.append(0, np.geomspace(1e-9, 300, 25_000))
+    assert_allclose(bmr.matern(d, nu=nu)[1:], dense.matern(d[1:], 1, nu), atol=1e-11, rtol=0)
+    by_ls = (dense.matern(d, 1 + 1e-5, nu) - dense.matern(d, 1 - 1e-5, nu)) / 2e-5
+    by_nu = (dense.matern(d, 1, nu + 1e-5) - dense.matern(d, 1, nu - 1e-5)) / 2e-5
+    assert_allclose(log_scale_slope(d, nu)[1:], by_ls[1:], atol=1e-7)
+    assert_allclose(smoothness_slope(d, nu)[1:], by_nu[1:], atol=1e-7)
+    assert bmr.matern(d, nu=nu)[0] == 1

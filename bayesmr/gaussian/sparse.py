@@ -1,0 +1,145 @@
+"""The sparse-covariance form: C has a fixed pattern, and is factorised by sparse Cholesky.
+
+A missing value's row and column are replaced by the identity's.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmr.common.lazy import lazy
+from bayesmr.common.types import Array
+from bayesmr.gaussian.basis import TargetChunk
+from bayesmr.gaussian.covariance import CovarianceField, NoisyField, ObservedField
+from bayesmr.gaussian.interface import Observed, Solution
+from bayesmr.linalg import Analysis, Factor
+
+
+class SparseField(CovarianceField):
+    """K on the pattern of ``analysis``, which holds every pair of neighbours of a target."""
+
+    analysis: Analysis
+    values: Array
+
+    @abstractmethod
+    def pullback(self, gradient: Array) -> dict[str, Array]:
+        """Turn a gradient in ``values`` into a gradient for each parameter."""
+
+    @abstractmethod
+    def chunks(self) -> Iterator[tuple[Array, TargetChunk]]:
+        """Some targets' indices, and their covariances with the data."""
+
+    def cross(self, columns: Array) -> Array:
+        out = np.zeros((self.target_variance().size, columns.shape[1]))
+        for rows, chunk in self.chunks():
+            out[rows] = chunk.blocks.multiply(chunk.scale, columns)
+        return out
+
+
+def draw_from(analysis: Analysis, values: Array, rng: np.random.Generator, count: int) -> Array:
+    """Draws from N(0, A), as A times draws from N(0, A⁻¹)."""
+    normals = rng.normal(size=(analysis.pattern.size, count))
+    return analysis.pattern.multiply(values, analysis.factorize(values).draw(normals))
+
+
+@dataclass(frozen=True, eq=False)
+class SparseGaussian(NoisyField):
+    field: SparseField
+
+    @lazy
+    def values(self) -> Array:
+        values = self.field.values.copy()
+        values[self.field.analysis.pattern.diagonal] += self.noise_variance
+        return values
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return draw_from(self.field.analysis, self.values, rng, count)
+
+    def observe(self, present: Array) -> Observed:
+        return ObservedSparse(self, present)
+
+    def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
+        diagonal = gradient[0][self.field.analysis.pattern.diagonal]
+        noise = 2 * self.noise * np.sum(diagonal / self.weights)
+        return {**self.field.pullback(gradient[0]), "noise": noise}
+
+
+class ObservedSparse(ObservedField):
+    _gaussian: SparseGaussian
+
+    def __init__(self, gaussian: SparseGaussian, present: Array) -> None:
+        super().__init__(gaussian, present)
+        self._analysis, self._values = gaussian.field.analysis, gaussian.values
+        self._pattern = self._analysis.pattern
+        self._kept = None
+        if not present.all():
+            self._kept = present[self._pattern.rows()] & present[self._pattern.indices]
+            self._values = self._values * self._kept
+            self._values[self._pattern.diagonal[~present]] = 1.0
+        self._factor = self._analysis.factorize(self._values)
+        self.logdet = self._factor.logdet
+
+    def _inverse(self, factor: Factor | None = None) -> Array:
+        inverse = (factor or self._factor).selected_inverse()
+        return inverse if self._kept is None else inverse * self._kept
+
+    def solve(self, columns: Array) -> Solution:
+        return Solution(columns, self._factor.solve(columns))
+
+    def gradient(self, solution: Solution, weights: Array, count: float) -> tuple[Array, ...]:
+        moments = self._moments(solution, weights)
+        return (self._pattern.fold(moments - count * self._inverse()) / 2,)
+
+    def _moments(self, solution: Solution, weights: Array) -> Array:
+        return self._pattern.outer(solution.dual * weights, solution.dual)
+
+    def inverse_diagonal(self) -> Array:
+        return self._inverse()[self._pattern.diagonal]
+
+    def _predict(self, solved: Array) -> tuple[Array, Array]:
+        """In one pass, since forming the cross-covariances is most of the work."""
+        field, inverse = self._gaussian.field, self._inverse()
+        variance = field.target_variance()
+        mean = np.zeros((variance.size, solved.shape[1]))
+        for rows, chunk in field.chunks():
+            mean[rows] = chunk.blocks.multiply(chunk.scale, solved)
+            variance[rows] -= chunk.blocks.quadratic(chunk.scatter(), chunk.scale, inverse)[:, 0]
+        return mean, variance
+
+
+@dataclass(frozen=True, eq=False)
+class TwoTaperGaussian(SparseGaussian):
+    """Not a density, but the objective of Kaufman, Schervish and Nychka (2008).
+
+    It has C⁻¹ ∘ T in place of C⁻¹, which makes its score unbiased for the untapered covariance.
+    """
+
+    taper: Array
+
+    def observe(self, present: Array) -> Observed:
+        return _ObservedTwoTaper(self, present)
+
+
+class _ObservedTwoTaper(ObservedSparse):
+    _gaussian: TwoTaperGaussian
+
+    def solve(self, columns: Array) -> Solution:
+        return Solution(
+            columns, self._pattern.multiply(self._inverse() * self._gaussian.taper, columns)
+        )
+
+    def _moments(self, solution: Solution, weights: Array) -> Array:
+        """C⁻¹SC⁻¹ for S = T ∘ Σ w bbᵀ: minus the selected inverse's derivative along S."""
+        sample = self._gaussian.taper * self._pattern.outer(
+            solution.primal * weights, solution.primal
+        )
+        # A small share of C's least eigenvalue, which the noise bounds from below.
+        norm = self._pattern.multiply(np.abs(sample), np.ones((self._pattern.size, 1))).max()
+        step = 1e-2 * self._gaussian.noise_variance.min() / norm
+        below, above = (
+            self._inverse(self._analysis.factorize(self._values + sign * step * sample))
+            for sign in (-1, 1)
+        )
+        return (below - above) / (2 * step)

@@ -1,0 +1,156 @@
+"""The Matérn covariance times a taper."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from bayesmr.common.errors import NotPositiveDefiniteError
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.matern import correlation
+from bayesmr.gaussian.parameters import POSITIVE, Interval, Parameter, Prior, Rule, scale_parameter
+from bayesmr.gaussian.sparse import draw_from
+from bayesmr.gaussian.structure import Covariance, Shapes
+from bayesmr.linalg import analyze
+from bayesmr.taper.family import TaperFamily
+from bayesmr.taper.geometry import pair_distances
+from bayesmr.taper.neighbors import pattern_within
+
+if TYPE_CHECKING:
+    from bayesmr.taper.structure import Taper
+
+OPTIONAL = ("nu", "bandwidth", "strength")
+"""The parameters that are constant unless asked for."""
+
+STRENGTHS = Interval(0.0, 1.0, "from 0 to 1")
+
+
+class TaperedMatern(Covariance):
+    """``free`` are those of `OPTIONAL` that vary. Otherwise the pattern is that of ``strength``."""
+
+    _taper: "Taper"
+    _free: frozenset[str]
+    _strength: float | None
+    _two_taper: bool
+
+    def __init__(
+        self, taper: "Taper", free: Collection[str], strength: float, two_taper: bool = False
+    ) -> None:
+        if "strength" in free and taper.warp is None:
+            raise ValueError("strength needs a warped taper: use Taper(X, warp=True).")
+        self._set(_taper=taper, _free=frozenset(free), _two_taper=two_taper)
+        self._set(_strength=None if "strength" in free else strength)
+        self._set(_bounds=taper._bounds, _axis_names=taper._axis_names)
+
+    @property
+    def _domain(self) -> Array:
+        return self._taper._domain
+
+    @property
+    def _rules(self) -> dict[str, Rule]:
+        largest = self._taper.max_bandwidth
+        bandwidths = Interval(
+            np.finfo(float).tiny,
+            largest,
+            f"positive and at most the taper's max_bandwidth, {largest}",
+        )
+        positive = dict.fromkeys(("sigma", "ls", "nu"), Rule(POSITIVE))
+        return {**positive, "bandwidth": Rule(bandwidths), "strength": Rule(STRENGTHS)}
+
+    @property
+    def _resolution(self) -> float:
+        return 0.0
+
+    @property
+    def _refinement(self) -> str:
+        return "Try a smaller nu."
+
+    def _parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+        side, dim, largest = np.ptp(self._bounds, axis=0).max(), self.dim, self._taper.max_bandwidth
+        # Penalised complexity: ls^(−d/2) is exponential, with 5% below a hundredth of the side.
+        rate = np.log(20) * (side / 100) ** (dim / 2)
+        reach = Prior("InverseWeibull", {"alpha": dim / 2, "beta": rate ** (2 / dim)})
+        start = min(self._taper.bandwidth, side) / 2
+        bandwidths, strengths = (self._rules[name].support for name in ("bandwidth", "strength"))
+        return [
+            scale_parameter("sigma", scale, 1.0),
+            Parameter("ls", POSITIVE, np.array(start), (1e-5 * side, 1e3 * side), reach),
+            Parameter(
+                "nu",
+                POSITIVE,
+                np.array(1.0),
+                (0.05, 10.0),
+                Prior("LogNormal", {"mu": 0.0, "sigma": 0.6}),
+            ),
+            Parameter(
+                "bandwidth",
+                bandwidths,
+                np.array(0.7 * largest),
+                (1e-3 * largest, 0.9999 * largest),
+                Prior("Uniform", {"lower": 0.0, "upper": largest}),
+            ),
+            Parameter(
+                "strength",
+                strengths,
+                np.array(0.5),
+                (1e-4, 0.9999),
+                Prior("Uniform", {"lower": 0.0, "upper": 1.0}),
+            ),
+        ]
+
+    def _remarks(self, params: Params) -> list[str]:
+        if params["ls"] < 2 * params["bandwidth"]:
+            return []
+        return [
+            "The length scale is well beyond the bandwidth, so the taper sets the range and ls "
+            "says little. A taper with more neighbours would probably predict better."
+        ]
+
+    def _family(self, points: Array, weights: Array, engine: str) -> TaperFamily:
+        return TaperFamily(self, points, weights, engine)
+
+    def _values(self, distance: Array, placed_distance: Array, params: Params) -> Array:
+        values = self._taper._shape(placed_distance / params["bandwidth"])
+        values *= correlation(distance / params["ls"], float(params["nu"]))
+        values *= params["sigma"] ** 2
+        return values
+
+    def _covariance(self, first: Array, second: Array, params: Params) -> Array:
+        placed = (
+            self._taper._place(points, float(params["strength"])) for points in (first, second)
+        )
+        return self._values(cdist(first, second), cdist(*placed), params)
+
+    def _variance(self, points: Array, params: Params) -> Array:
+        return np.full(len(points), params["sigma"] ** 2)
+
+    def _draw(self, points: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
+        return self._draw_jointly(points[:0], np.empty(0), points, params, rng, count)[1]
+
+    def _draw_jointly(
+        self,
+        data: Array,
+        noise_variance: Array,
+        targets: Array,
+        params: Params,
+        rng: np.random.Generator,
+        count: int,
+    ) -> tuple[Array, Array]:
+        """Noisy data and the field at the targets. With the noise, a target may lie on a datum."""
+        distinct, repeats = np.unique(targets, axis=0, return_inverse=True)
+        points = np.vstack([data, distinct])
+        placed = self._taper._place(points, float(params["strength"]))
+        pattern = pattern_within([placed], float(params["bandwidth"]))
+        values = self._values(
+            pair_distances(pattern, points), pair_distances(pattern, placed), params
+        )
+        values[pattern.diagonal[: len(data)]] += noise_variance
+        try:
+            draws = draw_from(analyze(pattern), values, rng, count)
+        except NotPositiveDefiniteError:
+            raise ValueError(
+                "Some points of X_new are so close that their covariance is singular to working "
+                "precision. Simulate at fewer, or round their coordinates."
+            ) from None
+        return draws[: len(data)], draws[len(data) :][repeats]
