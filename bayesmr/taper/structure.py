@@ -114,7 +114,7 @@ class Taper(Structure):
         self._set(**{name: float(value) for name, value in checked.items()})
         if self.max_bandwidth < self.bandwidth:
             raise ValueError(
-                f"max_bandwidth must be at least {bandwidth}, the bandwidth, got {max_bandwidth}."
+                f"max_bandwidth must be at least bandwidth={bandwidth}, got {max_bandwidth}."
             )
         require_affordable(tree := KDTree(placed), tree, self.max_bandwidth)
 

@@ -39,7 +39,7 @@ def main() -> None:
     seconds = timing.median_times({"step": lambda: next(steps)}, 5)["step"]
     print(f"{wavelet}, {stations} stations, {replicates} replicates, each with its own gaps")
     print(f"  one exact iteration: {seconds:.2f} s")
-    fit = bmr.fit(wavelet, X, y, trend="none", method="em", progressbar=False)
+    fit = bmr.fit(wavelet, X, y, trend="none", method="em", iterations=5, progressbar=False)
     began = perf_counter()
     fit.bootstrap(samples, random_seed=0)
     count = fit.details["iterations"]
