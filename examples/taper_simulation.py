@@ -1,7 +1,7 @@
 """Tables 1 and 2 of Anderes, Huser, Nychka and Coram (2013): kriging with and without the warp.
 
 The locations' log-intensity is a Matérn field with ν = 1. The paper's formula for it is unclear, so
-its scale and range are set here to give about the paper's error for the stationary taper.
+its standard deviation and length scale are our choice. Compare the ratios, not the errors.
 """
 
 import argparse

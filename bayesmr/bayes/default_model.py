@@ -69,7 +69,7 @@ def default_model(
     priors: Mapping[str, Any],
 ) -> pm.Model:
     """The coefficients have a flat prior, and are integrated out."""
-    with pm.Model() as model:
+    with pm.Model(model=None) as model:  # not part of any model that encloses the call
         params = {name: pt.constant(value) for name, value in fixed.items()}
         for parameter in free:
             name, dims = parameter.name, parameter.dim and (parameter.dim,)

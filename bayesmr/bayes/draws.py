@@ -7,7 +7,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import graph_replace
 
+from bayesmr.bayes.compat import InferenceData, get_group
 from bayesmr.bayes.graphs import interpret, unknowns
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
@@ -19,13 +22,12 @@ T = TypeVar("T")
 class Draws:
     """The draws of all chains, one chain after another."""
 
-    def __init__(
-        self, model: pm.Model, rv: Any, posterior: xr.Dataset, new_mean: Any = 0.0
-    ) -> None:
-        self.kernel = rv.owner.op.kernel
+    def __init__(self, model: pm.Model, rv: Any, idata: InferenceData, new_mean: Any = 0.0) -> None:
+        self.kernel, posterior = rv.owner.op.kernel, get_group(idata, "posterior")
+        data, *given = as_sampled(model, [model.rvs_to_values[rv], *rv.owner.inputs[2:]], idata)
         self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
-        self.data = np.asarray(interpret([], model.rvs_to_values[rv])(), dtype=float)
-        outputs = [pt.as_tensor_variable(new_mean), *rv.owner.inputs[2:]]
+        self.data = np.asarray(interpret([], data)(), dtype=float)
+        outputs = [pt.as_tensor_variable(new_mean), *given]
         inputs = unknowns(outputs)
         for variable in inputs:
             if variable.name not in posterior:
@@ -58,6 +60,22 @@ class Draws:
         results = workers.map(function, [self[i] for i in starts.tolist()], label)
         for result, repeats in zip(results, np.diff(starts, append=len(self)), strict=True):
             yield from [result] * repeats
+
+
+def as_sampled(model: pm.Model, variables: list[Any], idata: InferenceData) -> list[Any]:
+    """With each ``pm.Data`` as it was when sampled, since ``pm.set_data`` may have changed it."""
+    stored = {}
+    for group in "constant_data", "observed_data":
+        stored |= dict(get_group(idata, group).data_vars) if group in idata else {}
+    holders = {variable.name: variable for variable in model.data_vars}
+    holders |= {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    before = {}
+    for name, holder in holders.items():
+        if isinstance(holder, SharedVariable) and name in stored:
+            values = stored[name].values.astype(holder.dtype)
+            before[holder] = pt.constant(values if holder.ndim else values.reshape(()))
+    replaced = graph_replace(variables, before, strict=False) if before else variables
+    return [before.get(old, new) for old, new in zip(variables, replaced, strict=True)]
 
 
 def _stack(draws: xr.DataArray) -> Array:

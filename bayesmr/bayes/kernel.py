@@ -13,6 +13,7 @@ import numpy as np
 from bayesmr.common.errors import ParameterError
 from bayesmr.common.types import Array
 from bayesmr.gaussian.likelihood import Evaluation, Likelihood
+from bayesmr.gaussian.structure import FieldFamily
 
 _LIVE: "WeakValueDictionary[str, Kernel]" = WeakValueDictionary()
 _MOST_THREADS = 2 * (os.cpu_count() or 1)
@@ -35,7 +36,8 @@ def kernel_for(likelihood: Likelihood, names: tuple[str, ...]) -> "Kernel":
     Compiled graphs refer to it by that content's hash, so they stay small and can be cached.
     """
     family = likelihood.family
-    token = digest([type(family).__name__, *family.identity, likelihood.design.matrix, names])
+    axes = family.structure._labels if isinstance(family, FieldFamily) else None
+    token = digest([type(family).__name__, axes, *family.identity, likelihood.design.matrix, names])
     return _LIVE.setdefault(token, Kernel(likelihood, names, token))
 
 

@@ -108,7 +108,7 @@ def _aim(
             f"X_new too, got {matrix.shape[1]}."
         )
     new_mean = _common_mean(rv) if mu is None else as_mean("mu", mu, len(points))
-    draws = Draws(model, rv, get_group(idata, "posterior"), new_mean)
+    draws = Draws(model, rv, idata, new_mean)
     chosen = evenly_spaced(len(draws), as_count("posterior_draws", count))
     return Predictor(likelihood, points, matrix), [draws[i] for i in chosen]
 
@@ -171,7 +171,7 @@ def compute_log_likelihood(
     terms = {}
     for rv in gaussian_variables(model):
         if rv.name in names:
-            errors = leave_one_out(model, rv, posterior, Workers(cores, progressbar))
+            errors = leave_one_out(model, rv, idata, Workers(cores, progressbar))
             terms[rv.name] = pointwise(model, rv.name, errors.log_density, posterior)
     if others := [name for name in names if name not in terms]:
         theirs = pm.compute_log_likelihood(
@@ -182,9 +182,9 @@ def compute_log_likelihood(
     return idata
 
 
-def leave_one_out(model: pm.Model, rv: Any, posterior: xr.Dataset, workers: Workers) -> LeaveOneOut:
+def leave_one_out(model: pm.Model, rv: Any, idata: InferenceData, workers: Workers) -> LeaveOneOut:
     """At every draw: arrays of shape (chains, draws, *the data's shape)."""
-    draws = Draws(model, rv, posterior)
+    draws = Draws(model, rv, idata)
     likelihood, size = draws.kernel.likelihood, len(draws) * draws.data.size
     require_memory(32.0 * size, f"Holding {size:,} leave-one-out terms", "Thin the posterior.")
     both = np.empty((2, len(draws), draws.data.size))

@@ -94,7 +94,7 @@ def sample(
             stack.enter_context(rv.owner.op.kernel.recording())
         idata, used, note = _run(Target(model), sampler, shape, tune, rng, workers)
         posterior = get_group(idata, "posterior")
-        posterior = posterior.assign(_coefficients(model, posterior, rng, workers))
+        posterior = posterior.assign(_coefficients(model, idata, rng, workers))
     attrs = {"sampler": used, "sampler_note": note, "sampling_time": perf_counter() - began}
     set_group(idata, "posterior", posterior.assign_attrs(attrs, bayesmr_version=__version__))
     if problems := convergence_problems(idata, [rv.name for rv in model.free_RVs]):
@@ -205,12 +205,12 @@ def _collect(target: Target, chains: independence.Chains) -> InferenceData:
 
 
 def _coefficients(
-    model: pm.Model, posterior: xr.Dataset, rng: np.random.Generator, workers: Workers
+    model: pm.Model, idata: InferenceData, rng: np.random.Generator, workers: Workers
 ) -> dict[str, xr.DataArray]:
     """One draw of each variable's integrated coefficients for each posterior draw."""
 
     def draw(rv: Any) -> Array:
-        draws = Draws(model, rv, posterior)
+        draws = Draws(model, rv, idata)
 
         def moments(scenario: Scenario) -> tuple[Array, Array]:
             both = np.broadcast_arrays(scenario.data, scenario.mean)
@@ -225,7 +225,7 @@ def _coefficients(
     for rv in gaussian_variables(model):
         if rv.owner.op.kernel.likelihood.design.width:
             name = f"{rv.name}_beta"
-            if name in posterior:
+            if name in get_group(idata, "posterior"):
                 warn(f"The model has its own {name!r}, so no coefficients are drawn.", UserWarning)
             else:
                 found[name] = label(model, name, draw(rv), ("chain", "draw"))

@@ -11,6 +11,9 @@ from bayesmr.common.types import Array
 
 def as_floats(name: str, value: Any) -> Array:
     """A private float copy of an array, pandas or xarray object. Masked cells and NA become NaN."""
+    kinds = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", None)]
+    if any(getattr(kind, "kind", "") in ("M", "m") for kind in kinds):
+        raise ValueError(f"{name} holds dates or durations: convert them to numbers, such as days.")
     try:
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmr.bayes.compat import convergence, get_group, set_group, smooth_weights
+from bayesmr.bayes.compat import convergence, from_groups, get_group, set_group, smooth_weights
 from bayesmr.bayes.default_model import RESPONSE, default_model
 from bayesmr.bayes.posterior import leave_one_out, pointwise
 from bayesmr.bayes.sampling import convergence_problems, sample
@@ -22,6 +22,10 @@ from bayesmr.gaussian.prediction import evenly_spaced
 _LOO_DRAWS = 400
 
 
+def build_model(problem: Problem, priors: Mapping[str, Any]) -> Any:
+    return default_model(problem.likelihood, problem.y, problem.free, problem.fixed, priors)
+
+
 def estimate(
     problem: Problem,
     priors: Mapping[str, Any],
@@ -31,7 +35,7 @@ def estimate(
     workers: Workers,
 ) -> Estimate:
     data = problem.data
-    model = default_model(problem.likelihood, problem.y, problem.free, problem.fixed, priors)
+    model = build_model(problem, priors)
     idata = sample(
         draws,
         chains=chains,
@@ -43,25 +47,29 @@ def estimate(
     posterior = _name_coefficients(get_group(idata, "posterior"), data.design.names)
     set_group(idata, "posterior", posterior)
     thinned = posterior.isel(draw=evenly_spaced(draws, max(_LOO_DRAWS // chains, 1)))
-    errors = leave_one_out(model, model[RESPONSE], thinned, workers)
+    errors = leave_one_out(model, model[RESPONSE], from_groups({"posterior": thinned}), workers)
     terms = pointwise(model, RESPONSE, errors.log_density, thinned)
     set_group(idata, "log_likelihood", xr.Dataset({RESPONSE: terms}))
 
     samples = {p.name: posterior[p.name].values.reshape(-1, *p.start.shape) for p in problem.free}
-    free = {name: values.mean(axis=0) for name, values in samples.items()}
+    medians = [p.name for p in problem.free if not p.prior.has_mean and p.name not in priors]
+    free = {n: (np.median if n in medians else np.mean)(v, axis=0) for n, v in samples.items()}
+    free = {name: np.asarray(value) for name, value in free.items()}
     betas = posterior["beta"].values if data.design.width else np.empty((chains, draws, 0))
     beta, evaluation = betas.mean(axis=(0, 1)), problem.evaluate(free)
     offset = np.linalg.solve(evaluation.beta_root, beta - evaluation.beta)
+    table = _table(problem, free, samples, betas)
+    for name in medians:
+        table.loc[name, ["estimate", "sd", "note"]] = [float(free[name]), np.nan, "median"]
     return Estimate(
         free=free,
         samples=samples,
         beta=beta,
         loglik=float(evaluation.conditional_terms.sum() - offset @ offset / 2),
         errors=evaluation.leave_one_out(),
-        table=_table(problem, free, samples, betas),
+        table=table,
         problems=convergence_problems(idata, list(samples)),
         idata=idata,
-        model=model,
         checks=_average(errors, ~np.isnan(problem.y)),
     )
 

@@ -20,8 +20,8 @@ class Data:
         self.y, self.weights = as_response("y", y, n), as_weights(weights, n)
         self.name = y.name if isinstance(getattr(y, "name", None), str) else "y"
         self.trend = one_of("trend", trend, ("none", "constant", "linear"))
-        _require_same_index(
-            X=X, y=y if self.y.ndim == 1 else None, covariates=covariates, weights=weights
+        require_same_index(
+            X=X, y=y.T if hasattr(y, "columns") else y, covariates=covariates, weights=weights
         )
         self.covariates = _covariates(covariates, n)
         self._named = column_names(covariates)
@@ -90,7 +90,7 @@ def _covariates(covariates: Any, n: int) -> Array:
     return np.empty((n, 0)) if covariates is None else as_columns("covariates", covariates, n)
 
 
-def _require_same_index(**arguments: Any) -> None:
+def require_same_index(**arguments: Any) -> None:
     """Rows are matched by position, which is a mistake if pandas has them in another order."""
     indexed = [(name, value.index) for name, value in arguments.items() if hasattr(value, "iloc")]
     for name, index in indexed[1:]:

@@ -1,6 +1,7 @@
 """`fit`."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,7 @@ def fit(
     if priors and method != "bayes":
         raise ValueError(f"priors are for method='bayes', got method={method!r}.")
     workers, data = Workers(cores, progressbar), Data(structure, X, y, covariates, trend, weights)
+    fixed, options = deepcopy((fixed, options))  # refits must not see later changes
     recipe = Recipe(structure, method, fixed, priors, options, engine, draws, chains, workers)
     return Fit(recipe, *recipe.run(data, np.random.default_rng(random_seed)))
 
@@ -96,4 +98,4 @@ def fit(
 def _mapping(name: str, value: Any) -> Mapping[str, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise TypeError(f"{name} must be a dict by parameter name, got {type(value).__name__}.")
-    return value or {}
+    return dict(value or {})

@@ -85,7 +85,6 @@ class Estimate:
     table: pd.DataFrame
     problems: list[str] = field(default_factory=list)
     idata: Any = None
-    model: Any = None
     checks: dict[str, Array] | None = None  # leave-one-out, averaged over the posterior
 
     def with_problem(self, problem: str) -> "Estimate":

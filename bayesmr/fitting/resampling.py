@@ -53,6 +53,11 @@ def bootstrap(
     recipe: Recipe, problem: Problem, params: Params, samples: int, rng: np.random.Generator
 ) -> Bootstrap:
     _require_point_estimate(recipe, "The bootstrap")
+    if problem.specification.objective is not None:
+        raise ValueError(
+            "The bootstrap simulates from the fitted covariance, which is not the one that this "
+            "estimator aims at, so its refits would mislead."
+        )
     data = problem.data
     gaussian, mean = problem.likelihood.family.gaussian(params), data.replicates - data.residuals()
 

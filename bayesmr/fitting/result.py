@@ -13,6 +13,7 @@ from bayesmr.common.checks import as_count, as_response
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array, Seed
 from bayesmr.fitting import dependence, resampling
+from bayesmr.fitting.data import require_same_index
 from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.problem import Estimate, Problem
 from bayesmr.fitting.recipe import Member, Recipe
@@ -26,6 +27,9 @@ _BAND_DRAWS, _BAND_REFITS = 200, 40
 
 class Fit:
     """A fitted model. `fit` makes it.
+
+    Where some replicates were set aside to learn the covariance, as for a wavelet's posterior,
+    `beta`, `loglik`, `edf` and `leave_one_out` come from the others. Predictions use them all.
 
     Attributes
     ----------
@@ -102,10 +106,17 @@ class Fit:
         """
         return self._given and self._given.idata
 
-    @property
+    @lazy
     def model(self) -> Any:
         """The PyMC model that was sampled, or None."""
-        return self._given and self._given.model
+        if self.idata is None:
+            return None
+        from bayesmr.fitting.bayesian import build_model
+
+        return build_model(self._problem, self._recipe.priors)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "model"}
 
     def summary(self) -> pd.DataFrame:
         """Each parameter's and coefficient's ``estimate``, ``sd`` and 95% ``lower`` and ``upper``.
@@ -299,6 +310,7 @@ class Fit:
         return [Member(problem.structure, self._params), *others]
 
     def _aim(self, X_new: Any, covariates: Any) -> tuple[Predictor, Array]:
+        require_same_index(X_new=X_new, covariates=covariates)
         points = self.structure._locations("X_new", X_new)
         design = self._data.design_at(points, covariates)
         return Predictor(self._problem.likelihood, points, design), design

@@ -125,6 +125,7 @@ class Prior(NamedTuple):
 
     distribution: str
     arguments: Mapping[str, Any]
+    has_mean: bool = True  # if not, a likelihood that levels off leaves the posterior none
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,7 @@ class Structure(ABC):
 
     _bounds: Array
     _axis_names: tuple[str, ...]
+    _named: bool  # whether the user gave those names
     _methods: tuple[str, ...] = ("bayes", "ml", "reml", "gcv")
 
     def _start(self, X: Any) -> Array:
@@ -62,9 +63,14 @@ class Structure(ABC):
         names = column_names(X)
         self._set(
             _bounds=np.array([points.min(axis=0), points.max(axis=0)]),
+            _named=len(names) == dim,
             _axis_names=names if len(names) == dim else ("x", "y", "z")[:dim],
         )
         return points
+
+    def _adopt(self, other: "Structure") -> None:
+        """Take another structure's box and names."""
+        self._set(_bounds=other._bounds, _axis_names=other._axis_names, _named=other._named)
 
     def _set(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
@@ -84,7 +90,7 @@ class Structure(ABC):
 
     def _locations(self, name: str, X: Any) -> Array:
         """Checked coordinates. A table's columns are matched by name where the names agree."""
-        if sorted(column_names(X)) == sorted(self._axis_names) and hasattr(X, "columns"):
+        if self._named and hasattr(X, "columns") and set(column_names(X)) == set(self._axis_names):
             X = X[list(self._axis_names)]
         return as_locations(name, X, self.dim)
 
@@ -108,6 +114,11 @@ class Structure(ABC):
             f"which covers {box}; the first is row {outside[0]}, {points[outside[0]].tolist()}. "
             f"To cover them, include them in the X given to {kind}."
         )
+
+    @property
+    def _labels(self) -> tuple[Any, ...]:
+        """What tells apart structures of the same geometry."""
+        return self._axis_names, self._named
 
     @property
     def _kind(self) -> str:

@@ -41,7 +41,7 @@ class TaperedMatern(Covariance):
             raise ValueError("strength needs a warped taper: use Taper(X, warp=True).")
         self._set(_taper=taper, _free=frozenset(free), _two_taper=two_taper)
         self._set(_strength=None if "strength" in free else strength)
-        self._set(_bounds=taper._bounds, _axis_names=taper._axis_names)
+        self._adopt(taper)
 
     @property
     def _domain(self) -> Array:
@@ -70,7 +70,7 @@ class TaperedMatern(Covariance):
         side, dim, largest = np.ptp(self._bounds, axis=0).max(), self.dim, self._taper.max_bandwidth
         # Penalised complexity: ls^(−d/2) is exponential, with 5% below a hundredth of the side.
         rate = np.log(20) * (side / 100) ** (dim / 2)
-        reach = Prior("InverseWeibull", {"alpha": dim / 2, "beta": rate ** (2 / dim)})
+        reach = Prior("InverseWeibull", {"alpha": dim / 2, "beta": rate ** (2 / dim)}, False)
         start = min(self._taper.bandwidth, side) / 2
         bandwidths, strengths = (self._rules[name].support for name in ("bandwidth", "strength"))
         return [

@@ -154,7 +154,10 @@ class TaperFamily(FieldFamily):
         notes = []
         if taper.warp is not None and (beyond := taper.warp._beyond(targets).any(axis=1).sum()):
             notes.append(f"{beyond} lie outside the warp's box, where the warp follows its edge")
-        if lonely := layout.tiles.lonely.size:
+        nearest = KDTree(layout.placed).query(
+            layout.placed_targets, distance_upper_bound=taper.bandwidth
+        )
+        if lonely := np.isinf(nearest[0]).sum():
             notes.append(
                 f"{lonely} have no neighbour, and get the trend with the field's full variance"
             )

@@ -46,13 +46,13 @@ class Chunk:
 class Tiles:
     """Nearby targets share their neighbours, so their covariances with the data form dense blocks.
 
-    ``lonely`` are the targets with no neighbour, which belong to no tile.
+    A target with no neighbour belongs to no tile.
     """
 
     def __init__(self, points: Array, targets: Array, bandwidth: float) -> None:
         tree = KDTree(points)
         near = np.isfinite(tree.query(targets, distance_upper_bound=bandwidth)[0])
-        self.lonely, self._order = np.flatnonzero(~near), np.flatnonzero(near)
+        self._order = np.flatnonzero(near)
         self._start, lists = np.zeros(1, np.int64), []
         if near.any():
             # Smaller tiles waste fewer entries, but only if they still hold several targets.

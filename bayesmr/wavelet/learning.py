@@ -19,8 +19,9 @@ _LEAST_STATIONS = 5
 
 
 def specify(wavelet: "Wavelet", request: Request) -> Specification:
-    options = Options.of(request.options)
     fixed = {name: value for name, value in request.fixed.items() if name != "share_kept"}
+    softness = {"softness": fixed.pop("softness")} if "softness" in fixed else {}  # as in `params`
+    options = Options.of({**request.options, **softness})
     if request.method in ("ml", "reml") and not options.softness and "threshold" not in fixed:
         raise ValueError("A hard threshold has no gradient: use method='bayes', or softness > 0.")
     if "root" in fixed:
@@ -79,6 +80,8 @@ def _pilot(chosen: Any, usable: Array) -> Array:
             raise ValueError(
                 f"pilot must be indices or a mask of {usable.size} replicates."
             ) from None
+        if np.asarray(chosen).dtype != bool and pilot.sum() < np.size(chosen):
+            raise ValueError("pilot repeats an index. If it is a mask, give it as booleans.")
     pilot &= usable
     if pilot.sum() < 2 or not (usable & ~pilot).any():
         raise ValueError(

@@ -36,7 +36,7 @@ class RootedWavelet(Covariance):
         check_constants({"softness": Rule(NON_NEGATIVE)}, {"softness": softness})
         layout = Layout(as_root(root, wavelet.n_basis), wavelet._transform.level_of, softness)
         self._set(_wavelet=wavelet, _layout=layout)
-        self._set(_bounds=wavelet._bounds, _axis_names=wavelet._axis_names)
+        self._adopt(wavelet)
 
     @property
     def _kind(self) -> str:
@@ -89,7 +89,7 @@ class RootedWavelet(Covariance):
         return {"share_kept": np.array((above + width) / width**2)}
 
     def _learned(self) -> dict[str, Any]:
-        return {"root": self._layout.matrix.copy()}
+        return {"root": self._layout.matrix.copy(), "softness": self._layout.softness}
 
     def _posterior_details(self, samples: Params) -> dict[str, Any]:
         if "threshold" not in samples:

@@ -145,17 +145,19 @@ class Wavelet(Structure):
         return self._transform.synthesize(columns, transpose).T.reshape(*batch, -1)
 
     def refine(self, fields: Any, times: int = 1) -> xr.DataArray:
-        """Fields on the grid, evaluated on one 2^times as fine, with no new detail."""
+        """Fields on the grid, evaluated on one 2^times as fine, with no new W-detail."""
         columns, batch = self._columns("fields", fields)
         size = columns.size * 2.0 ** (self.dim * min(as_count("times", times), 200))
         require_memory(16 * size + 100 * size / columns.shape[1], "The finer grid", "Refine less.")
-        shape = self.shape
+        shape, steps = self.shape, Transform(self.coarse, self.levels, "w")  # its filter is centred
         for _ in range(times):
             columns, shape = (
-                self._transform.subdivision(shape) @ columns,
+                steps.subdivision(shape) @ columns,
                 tuple(2 * n for n in shape),
             )
-        dims = getattr(fields, "dims", [f"dim_{i}" for i in range(len(batch))])[: len(batch)]
+        dims = getattr(self._aligned(fields), "dims", [f"dim_{i}" for i in range(len(batch))])[
+            : len(batch)
+        ]
         coords = dict(zip(self._axis_names, self._centres(shape), strict=True))
         return xr.DataArray(columns.T.reshape(*batch, *shape), coords, [*dims, *self._axis_names])
 
@@ -305,11 +307,17 @@ class Wavelet(Structure):
     def _rows(self, points: Array) -> sparse.csr_array:
         return self._transform.rows(self._nodes(points))
 
+    def _aligned(self, value: Any) -> Any:
+        """A labelled field with the grid's axes last, each ascending."""
+        if not isinstance(value, xr.DataArray) or not set(self._axis_names) <= set(value.dims):
+            return value
+        return value.sortby([n for n in self._axis_names if n in value.coords]).transpose(
+            ..., *self._axis_names
+        )
+
     def _columns(self, name: str, value: Any) -> tuple[Array, tuple[int, ...]]:
         """As (N, k), and the shape of the leading axes."""
-        if isinstance(value, xr.DataArray) and set(self._axis_names) <= set(value.dims):
-            value = value.transpose(..., *self._axis_names)
-        array = as_finite(name, value)
+        array = as_finite(name, self._aligned(value))
         for trailing in self.shape, (self.n_basis,):
             if array.shape[-len(trailing) :] == trailing and array.size:
                 return array.reshape(-1, self.n_basis).T, array.shape[: -len(trailing)]

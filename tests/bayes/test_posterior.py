@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -6,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesmr as bmr
-from bayesmr.bayes.compat import from_groups
+from bayesmr.bayes.compat import from_groups, set_group
 from tests import cases, dense
 
 CASE = cases.get("lattice 2d")
@@ -103,3 +104,22 @@ def test_bad_input():
         bmr.predict(idata, NEW, mu=0)
     with pm.Model(), pytest.raises(ValueError, match="no observed variable with a field"):
         bmr.predict(idata, NEW)
+
+
+def test_set_data_reaches_only_the_new_mean():
+    with build(lambda slope: slope * pm.Data("east", X[:, 0])) as model:
+        idata = posterior(**DRAWS)
+        set_group(idata, "constant_data", xr.Dataset({"east": ("site", X[:, 0])}))
+        pm.set_data({"east": NEW[:, 0]})
+        result = bmr.predict(idata, NEW, mu=model["slope"] * model["east"])
+    assert_allclose(result["mean"], mixture(0.0)[0])
+
+
+def test_equal_models_keep_their_own_axis_names():
+    models = []
+    for sites in X, pd.DataFrame(X, columns=["east", "north"]):
+        with pm.Model() as model:
+            params = {**CASE.params, "sigma": pm.HalfNormal("sigma")}
+            bmr.LatticeNormal("y", bmr.Lattice(sites, 4, 2), sites, **params, observed=Y)
+        models.append(model)
+    assert "east" in bmr.predict(posterior(**DRAWS), NEW, model=models[1]).coords

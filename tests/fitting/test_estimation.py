@@ -1,3 +1,4 @@
+import pickle
 import warnings
 
 import arviz as az
@@ -194,3 +195,13 @@ def test_replicates_with_gaps_and_no_trend_by_the_bayesian_method(survey):
     assert az.loo(fit.idata).n_data_points == 291
     assert fit.leave_one_out()["pit"].isnull().sum() == 9
     assert fit.predict(X[:3], posterior_draws=4)["sd"].dims == ("replicate", "point")
+
+
+def test_a_posterior_fit_pickles_and_stays_out_of_an_enclosing_model(bayes_fit):
+    assert "sigma" in bayes_fit.model.named_vars
+    again = pickle.loads(pickle.dumps(bayes_fit))
+    with pm.Model() as outer:
+        assert [rv.name for rv in again.model.free_RVs] == NAMES
+    assert not outer.named_vars
+    first, second = (f.predict([[0.5, 0.5]], [0], posterior_draws=2) for f in (bayes_fit, again))
+    assert first.equals(second)

@@ -100,3 +100,26 @@ def test_repeated_locations_equal_their_weighted_mean():
     twice = bmr.fit(LATTICE, np.vstack([X, X]), np.r_[Y + 1, Y - 1], fixed=FIXED)
     once = bmr.fit(LATTICE, X, Y, weights=np.full(40, 2), fixed=FIXED)
     xr.testing.assert_allclose(twice.predict(X[:5] * 0.9), once.predict(X[:5] * 0.9))
+
+
+def test_names_that_the_user_did_not_give_reorder_nothing():
+    table = pd.DataFrame(X, columns=["y", "x"])
+    fit = bmr.fit(LATTICE, X, Y, fixed=FIXED)
+    assert_allclose(fit.predict(table)["mean"], fit.predict(X)["mean"])
+
+
+def test_labelled_rows_in_another_order_and_dates_are_refused():
+    sites, z = pd.DataFrame(X), pd.Series(Z[:, 0])
+    with pytest.raises(ValueError, match="y has the rows of X in another order"):
+        bmr.fit(LATTICE, sites, pd.DataFrame(Z.T).iloc[:, ::-1], fixed=FIXED)
+    with pytest.raises(ValueError, match="covariates has the rows of X_new in another order"):
+        bmr.fit(LATTICE, sites, Y, covariates=z, fixed=FIXED).predict(sites, z[::-1])
+    with pytest.raises(ValueError, match="X holds dates"):
+        bmr.Lattice(pd.Series(pd.date_range("2000", periods=9)))
+
+
+def test_refits_ignore_later_changes_to_fixed():
+    fixed = {"kappa": 1.0, "nu": 0.5}
+    fit = bmr.fit(LATTICE, X, np.sin(5 * X[:, 0]) + 0.2 * Y, method="ml", fixed=fixed)
+    fixed["kappa"] = 9.0
+    assert (fit.bootstrap(2, random_seed=0).params["kappa"] == 1).all()

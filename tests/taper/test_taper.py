@@ -138,6 +138,8 @@ def test_two_tapers_maximise_their_objective_and_remove_the_bias(warped):
     assert_allclose(dense.gradient(objective, np.log(top)), 0, atol=0.05)
     assert_allclose(top, [2, 0.15, 0.5], rtol=0.1)
     assert one.params["ls"] > 1.5 * 0.15
+    with pytest.raises(ValueError, match="refits would mislead"):
+        two.bootstrap()
 
 
 def test_maximum_likelihood_recovers_the_tapers_own_parameters(warped):
@@ -183,6 +185,7 @@ def test_a_posterior_with_a_free_strength_predicts_and_reports(warped, tmp_path)
         draws=50, random_seed=0, progressbar=False,
     )  # fmt: skip
     assert fit.idata["posterior"].attrs["sampler"] == "independence"
+    assert fit.params["ls"] == np.median(fit.idata["posterior"]["ls"])
     draw = fit.idata["posterior"].isel(chain=2, draw=0)
     fixed = {
         "nu": 1.5,

@@ -177,7 +177,8 @@ def test_the_bayesian_fit_splits_the_replicates():
     pilot, root = fit.details["pilot"], fit.params["root"]
     assert pilot.sum() in (19, 20, 21)
     assert_array_equal(np.isnan(fit.leave_one_out()["pit"]).all(axis=1), pilot)
-    changed = em(np.where(pilot[:, None], y, 2 * y), method="ml", iterations=2)
+    changed = em(np.where(pilot[:, None], y, 2 * y), method="ml", iterations=2, softness=1)
+    assert_allclose(em(y, method="ml", fixed=changed.params).covariance(X), changed.covariance(X))
     assert_allclose(changed.params["root"].data, root.data)
     assert changed.params["sigma"] > 1.5 * fit.params["sigma"]
 
@@ -199,6 +200,7 @@ def test_the_bayesian_fit_splits_the_replicates():
         ({"y": Y[:1], "method": "bayes"}, "single replicate"),
         ({"y": np.nan_to_num(Y[:2]), "method": "bayes"}, "replicates are split"),
         ({"method": "bayes", "pilot": [500]}, "pilot must be indices"),
+        ({"method": "ml", "pilot": np.arange(120) % 2}, "give it as booleans"),
         ({"method": "ml", "softness": 0}, "no gradient"),
         ({"fixed": {"noise": 0}}, "Without noise the covariance is singular"),
         ({"fixed": {"sigma": 2}}, "can fix only the noise"),

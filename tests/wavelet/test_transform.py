@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayesmr as bmr
@@ -64,3 +65,15 @@ def test_the_default_grid():
 def test_bad_input(points, options, message):
     with pytest.raises(ValueError, match=message):
         bmr.Wavelet(points, **options)
+
+
+def test_labelled_fields_are_aligned_and_refining_shifts_no_basis():
+    wavelet = bmr.Wavelet(BOX, (12, 8), (3, 2), basis="db4")
+    field = xr.DataArray(
+        wavelet.points[:, 1].reshape(12, 8, 1),
+        dict(zip("xy", wavelet.axes, strict=True)),
+        ("x", "y", "time"),
+    )
+    inner = wavelet.refine(field[:, ::-1])[0, 4:-4, 4:-4]
+    assert wavelet.refine(field).dims == ("time", "x", "y")
+    assert_allclose(inner - inner["y"], 0, atol=1e-12)
