@@ -15,7 +15,8 @@ if TYPE_CHECKING:
         TaperedNormal,
         WaveletNormal,
     )
-    from bayesmr.bayes.posterior import compute_log_likelihood, predict, simulate
+    from bayesmr.bayes.latent import LatticeField
+    from bayesmr.bayes.posterior import compute_log_likelihood, predict, predictive, simulate
     from bayesmr.bayes.sampling import sample
     from bayesmr.common.errors import (
         ConvergenceWarning,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from bayesmr.fitting.entry import fit
     from bayesmr.fitting.result import Fit
     from bayesmr.gaussian.matern import matern
+    from bayesmr.lattice.sphere import SphereLattice
     from bayesmr.lattice.structure import Lattice
     from bayesmr.taper.structure import Taper
     from bayesmr.taper.warp import Warp
@@ -39,10 +41,12 @@ __all__ = [
     "ExtrapolationWarning",
     "Fit",
     "Lattice",
+    "LatticeField",
     "LatticeNormal",
     "OutsideDomainWarning",
     "ResolutionWarning",
     "SparseNormal",
+    "SphereLattice",
     "Taper",
     "TaperedNormal",
     "Warp",
@@ -54,6 +58,7 @@ __all__ = [
     "matern",
     "plots",
     "predict",
+    "predictive",
     "remove_seasonal_mean",
     "sample",
     "simulate",
@@ -65,10 +70,12 @@ _HOMES = {
     "ExtrapolationWarning": "common.errors",
     "Fit": "fitting.result",
     "Lattice": "lattice.structure",
+    "LatticeField": "bayes.latent",
     "LatticeNormal": "bayes.distributions",
     "OutsideDomainWarning": "common.errors",
     "ResolutionWarning": "common.errors",
     "SparseNormal": "bayes.distributions",
+    "SphereLattice": "lattice.sphere",
     "Taper": "taper.structure",
     "TaperedNormal": "bayes.distributions",
     "Warp": "taper.warp",
@@ -78,6 +85,7 @@ _HOMES = {
     "fit": "fitting.entry",
     "matern": "gaussian.matern",
     "predict": "bayes.posterior",
+    "predictive": "bayes.posterior",
     "remove_seasonal_mean": "wavelet.seasonal",
     "sample": "bayes.sampling",
     "simulate": "bayes.posterior",

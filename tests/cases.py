@@ -88,7 +88,49 @@ def taper(dim, kind, warped, **params):
     )
 
 
+def variant(dim, nodes, options, stand_in=False, **params):
+    """Two levels of a lattice with other options. A callable parameter is given the lattice."""
+    X, X_new = locations(dim)
+    if nodes is None:
+        X, X_new = (points * [90, 40] + [0, -20] for points in (X, X_new))
+        structure = bmr.SphereLattice(X, 0, 2, **options)
+    else:
+        structure = bmr.Lattice(X, nodes, 2, buffer=1, **options)
+    parts = [structure.node_points[structure.node_levels == level] for level in range(2)]
+    periods = [period or 0 for period in options.get("periodic", [0] * dim)]
+    levels = [
+        dense.grid_level(part, periods) if nodes else dense.sphere_level(part) for part in parts
+    ]
+    rng = np.random.default_rng(5)
+    params = {
+        name: value(structure, rng) if callable(value) else value for name, value in params.items()
+    }
+    params |= {name: rng.normal(0, 0.2, shape) for name, shape in structure.nonstationary.items()}
+    kernel = partial(dense.general_covariance, X, levels, stand_in)
+    params = {"sigma": 1.7, "nu": 0.4, **params, "noise": 0.6}
+    return Case(structure, "LatticeNormal", params, kernel, X, X_new)
+
+
+def weights(count, dim, rng):
+    """Rows of a B that is not symmetric."""
+    rows = -rng.random((count, 3**dim))
+    rows[:, 3**dim // 2] = 0.6 * 3**dim
+    return rows.reshape(count, *[3] * dim)
+
+
+ANISOTROPIC = {"anisotropic": True}
 CASES = {
+    "anisotropic": lambda: variant(
+        2, 3, ANISOTROPIC, True, kappa=[0.6, 0.9], anisotropy=[0.5, -0.7]
+    ),
+    "nonstationary": lambda: variant(
+        2, 3, {**ANISOTROPIC, "nonstationary": True}, kappa=0.7, anisotropy=[0.2, 0.4]
+    ),
+    "weights by level": lambda: variant(2, 3, {}, sar=lambda _, rng: weights(2, 2, rng)),
+    "weights by node": lambda: variant(1, 4, {}, sar=lambda s, rng: weights(s.n_basis, 1, rng)),
+    "ring": lambda: variant(1, 6, {"periodic": [4.5]}, kappa=0.5),
+    "cylinder": lambda: variant(2, 5, {"periodic": [5.0, None]}, kappa=[0.5, 0.8]),
+    "sphere": lambda: variant(2, None, {}, kappa=[0.8, 0.5]),
     "taper 1d": lambda: taper(1, "spherical", False, nu=0.4),
     "taper 2d warped": lambda: taper(2, "wendland2", True, nu=1.5, strength=0.7),
     "taper 3d": lambda: taper(3, "wendland1", False, nu=1.1),

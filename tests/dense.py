@@ -25,12 +25,135 @@ def lattice_covariance(box, nodes, levels, buffer, normalize, A, B, params):
         sar -= cdist(index, index, "cityblock") == 1
 
         def root(points, index=index, step=step, sar=sar):
-            r = np.minimum(cdist(points, low + step * index) / (2.5 * step), 1)
-            rows = np.linalg.solve(sar, ((1 - r) ** 6 * (35 * r**2 + 18 * r + 3) / 3).T).T
+            rows = np.linalg.solve(
+                sar, wendland(cdist(low + step * index, points) / (2.5 * step))
+            ).T
             return rows / np.linalg.norm(rows, axis=1, keepdims=True) if normalize else rows
 
         total = total + alpha[level] * root(A) @ root(B).T
     return params["sigma"] ** 2 * total
+
+
+def wendland(r):
+    r = np.minimum(r, 1)
+    return (1 - r) ** 6 * (35 * r**2 + 18 * r + 3) / 3
+
+
+def cosines(points, box):
+    t = np.clip((points - box.min(axis=0)) / np.ptp(box, axis=0), 0, 1)
+    sizes = [1, 1, 0.5]
+    pairs = list(itertools.product(range(3), repeat=2))[1:]
+    return np.column_stack(
+        [
+            sizes[i] * sizes[j] * np.cos(i * np.pi * t[:, 0]) * np.cos(j * np.pi * t[:, 1])
+            for i, j in pairs
+        ]
+    )
+
+
+def general_covariance(box, levels, stand_in, A, B, params):
+    """``levels`` has each one's nodes, offsets between points in spacings, and grid shape."""
+
+    def varied(name, points):
+        return (
+            cosines(points, box) @ np.asarray(params[f"{name}_slopes"])
+            if f"{name}_slopes" in params
+            else 0
+        )
+
+    def amplitude(points, level):
+        logs = -np.arange(len(levels)) * (
+            np.log(4) * params["nu"] + np.reshape(varied("alpha", points), (-1, 1))
+        )
+        return (
+            params["sigma"]
+            * np.exp(varied("sigma", points))
+            * np.sqrt(special.softmax(logs, axis=1)[:, level])
+        )
+
+    total, first = 0, 0
+    for level, (nodes, offsets, shape) in enumerate(levels):
+        step, m = offsets(nodes, nodes), len(nodes)
+        if "sar" in params:
+            weights = np.asarray(params["sar"])
+            weights = (
+                weights[first : first + m] if len(weights) > len(levels) else weights[[level] * m]
+            )
+            index = np.rint(step).astype(int)
+            near = np.abs(index).max(axis=-1) <= 1
+            sar = (
+                near * weights[(np.arange(m)[:, None], *np.moveaxis(index.clip(-1, 1) + 1, -1, 0))]
+            )
+        else:
+            kappa = np.broadcast_to(params["kappa"], len(levels))[level] * np.exp(
+                varied("kappa", nodes)
+            )
+            sar = np.diag(np.broadcast_to(kappa**2, m)) + minus_laplacian(
+                step, shape, params, varied("anisotropy", nodes)
+            )
+        covariance = scaling = np.linalg.inv(sar.T @ sar)
+        if stand_in:
+            (u, v), (p, q) = (
+                params["anisotropy"],
+                (np.pi * np.arange(1, n + 1) / (n + 1) for n in shape),
+            )
+            r, sines = (
+                np.sqrt(1 + u**2 + v**2),
+                [np.sin(np.outer(np.arange(1, w.size + 1), w)) for w in (p, q)],
+            )
+            vectors = np.kron(*(s / np.linalg.norm(s, axis=0) for s in sines))
+            even = kappa**2 + np.add.outer(
+                (r + u) * (2 - 2 * np.cos(p)), (r - u) * (2 - 2 * np.cos(q))
+            )
+            odd = 2 * v * np.outer(np.sin(p), np.sin(q))
+            scaling = vectors * ((even + odd) ** -2 + (even - odd) ** -2).ravel() / 2 @ vectors.T
+        rows = []
+        for points in A, B:
+            basis = wendland(np.linalg.norm(offsets(points, nodes), axis=-1) / 2.5)
+            rows.append(
+                basis
+                * (amplitude(points, level) / np.sqrt(np.sum(basis @ scaling * basis, axis=1)))[
+                    :, None
+                ]
+            )
+        total, first = total + rows[0] @ covariance @ rows[1].T, first + m
+    return total
+
+
+def minus_laplacian(step, shape, params, change):
+    if shape is None:  # the sphere
+        adjacent = (np.linalg.norm(step, axis=-1) < 1.3) & ~np.eye(len(step), dtype=bool)
+        return 2 / 3 * (np.diag(adjacent.sum(axis=1)) - adjacent)
+    step = np.rint(step)
+    second = [
+        2.0 * ~step.any(axis=-1) - (np.abs(step) == axis).all(axis=-1)
+        for axis in np.eye(len(shape))
+    ]
+    if "anisotropy" not in params:
+        return sum(second)
+    u, v = (np.zeros((len(step), 2)) + params["anisotropy"] + change).T[:, :, None]
+    r, mixed = np.sqrt(1 + u**2 + v**2), -step.prod(axis=-1) * (np.abs(step) == 1).all(axis=-1) / 4
+    return (r + u) * second[0] + (r - u) * second[1] + 2 * v * mixed
+
+
+def grid_level(nodes, periods):
+    axes = [np.unique(axis.round(9)) for axis in nodes.T]
+    spacing, periods = np.array([np.ptp(a) / (a.size - 1) for a in axes]), np.array(periods)
+
+    def offsets(A, B):
+        gap = B - A[:, None]
+        return (gap - periods * np.rint(gap / np.where(periods, periods, np.inf))) / spacing
+
+    return nodes, offsets, [axis.size for axis in axes]
+
+
+def sphere_level(nodes):
+    def unit(points):
+        lon, lat = np.radians(points).T
+        return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+    spacing = np.sqrt(8 * np.pi / np.sqrt(3) / len(nodes))
+    return nodes, lambda A, B: (unit(B) - unit(A)[:, None]) / spacing, None
 
 
 def wavelet_step(n, basis):

@@ -30,7 +30,10 @@ def kriging(case, y, **options):
     options |= {"fixed": case.params | case.constants, **case.options}
     fit = bmr.fit(case.structure, case.X, y, covariates=z, weights=case.weights, **options)
     designs = [
-        np.column_stack([np.ones(len(A)), A, np.sin(A.sum(axis=1))]) for A in (case.X, case.X_new)
+        np.column_stack(
+            [np.ones(len(A)), case.structure._linear_terms(A)[0], np.sin(A.sum(axis=1))]
+        )
+        for A in (case.X, case.X_new)
     ]
     return fit, *designs
 
@@ -82,6 +85,15 @@ def test_kriging(case, replicates, engine):
     )
 
 
+def test_regional_means(case):
+    y, A = case.y(replicates=True), np.array([[0.5, 0, 0.2, 0.3, 0, 0], [1, -2, 0, 0, 0, 0.5]])
+    fit, Z, Z_new = kriging(case, y)
+    mean, covariance = dense_prediction(case, y, Z, Z_new)
+    result, stacked = fit.predict(case.X_new, A @ Z_new[:, -1], support=A), np.kron(np.eye(4), A)
+    assert_allclose(result["mean"].values.ravel(), stacked @ mean)
+    assert_allclose(result["sd"].values.ravel() ** 2, np.diag(stacked @ covariance @ stacked.T))
+
+
 def test_leave_one_out_and_degrees_of_freedom(case, engine):
     y = case.y(replicates=True)
     fit, Z, _ = kriging(case, y, engine=engine)
@@ -121,9 +133,9 @@ def test_conditional_and_unconditional_draws(case, engine):
 def test_log_density_and_gradient(case, beta_sd, engine):
     y, design = case.y(replicates=True), None
     values = {**case.params, "mu": 2 + np.cos(case.X[:, 0])}
-    options = {"engine": engine}
+    options, first = {"engine": engine}, case.X[:, 0] / case.X[:, 0].std()
     if beta_sd is not None:
-        design = options["design"] = np.column_stack([np.ones(len(case.X)), case.X[:, 0]])
+        design = options["design"] = np.column_stack([np.ones(len(case.X)), first])
         (values if np.ndim(beta_sd) else options)["beta_sd"] = beta_sd
     symbols = {name: pt.tensor(name, shape=np.shape(value)) for name, value in values.items()}
     logp = pm.logp(distribution(case, **symbols, **options), y).sum()

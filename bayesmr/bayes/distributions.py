@@ -4,9 +4,9 @@ from typing import Any
 
 from bayesmr.bayes.sparse_input import precision_family
 from bayesmr.bayes.variable import GaussianDistribution, as_tensor, constant_data
-from bayesmr.common.checks import as_weights
+from bayesmr.common.checks import as_support, as_weights
 from bayesmr.gaussian.structure import Covariance, FieldFamily
-from bayesmr.lattice.structure import Lattice
+from bayesmr.lattice.base import LatticeBase, require_lattice
 from bayesmr.taper.covariance import OPTIONAL
 from bayesmr.taper.structure import Taper
 from bayesmr.wavelet.options import SOFTNESS
@@ -20,8 +20,15 @@ def _require(structure: Any, kind: type) -> None:
         raise TypeError(f"{name.lower()} must be a bmr.{name}, got {received}.")
 
 
-def _family(covariance: Covariance, X: Any, weights: Any, engine: str) -> FieldFamily:
+def _family(
+    covariance: Covariance, X: Any, weights: Any, engine: str, support: Any = None
+) -> FieldFamily:
     points = covariance._inside("X", X)
+    if support is not None:
+        support = as_support(support, len(points))
+        return covariance._averaged_family(
+            points, support, as_weights(weights, support.shape[0]), engine
+        )
     return covariance._family(points, as_weights(weights, len(points)), engine)
 
 
@@ -29,12 +36,12 @@ class LatticeNormal(GaussianDistribution):
     """Noisy observations of a lattice field, with the field integrated out.
 
     y = mu + design · β + field(X) + noise. The value is (n,) or (replicates, n). Replicates have
-    independent fields. NaN in `observed` is marginalised, never imputed. `mu`, `sigma`, `kappa`,
-    `alpha`, `nu`, `noise` and `beta_sd` may be random variables, and have exact gradients.
+    independent fields. NaN in `observed` is marginalised, never imputed. Every tensor_like
+    parameter may be a random variable, and has an exact gradient.
 
     Parameters
     ----------
-    lattice : Lattice
+    lattice : Lattice or SphereLattice
     X : array_like, shape (n, d)
         The locations, inside the lattice. They may repeat.
     mu : tensor_like, scalar, (n,) or (replicates, n)
@@ -47,6 +54,17 @@ class LatticeNormal(GaussianDistribution):
         Each level's share of the variance. A constant must sum to 1; a variable is used as it is.
     nu : tensor_like
         In place of `alpha`, the smoothness: αₗ ∝ 2^(−2νl).
+    anisotropy : tensor_like, shape (2,)
+        For an anisotropic lattice, (u, v). An autoregression with the ratio R of ranges, the long
+        one at the angle θ, has (R − 1/R) / 2 times (cos 2θ, sin 2θ).
+    sar : tensor_like, shape (levels, 3, 3) or (n_basis, 3, 3)
+        In place of `kappa` and `anisotropy`, the rows of B for each level or node: the weights at
+        the offsets −1, 0 and 1 along each of the d axes. A singular B has the log-density -inf.
+    kappa_slopes, sigma_slopes, alpha_slopes, anisotropy_slopes : tensor_like
+        For a nonstationary lattice, whose attribute ``nonstationary`` gives their shapes.
+    support : sparse matrix, shape (observations, n)
+        Each observation is this row times the field at `X`, such as an average over an area.
+        Then `mu`, `weights` and `design` have one row for each observation.
     noise : tensor_like
         The standard deviation of the noise. It must be positive.
     weights : array_like, shape (n,)
@@ -63,14 +81,21 @@ class LatticeNormal(GaussianDistribution):
     @classmethod
     def dist(
         cls,
-        lattice: Lattice,
+        lattice: LatticeBase,
         X: Any,
         *,
         mu: Any = 0.0,
         sigma: Any,
-        kappa: Any,
+        kappa: Any = None,
         alpha: Any = None,
         nu: Any = None,
+        anisotropy: Any = None,
+        sar: Any = None,
+        kappa_slopes: Any = None,
+        sigma_slopes: Any = None,
+        alpha_slopes: Any = None,
+        anisotropy_slopes: Any = None,
+        support: Any = None,
         noise: Any,
         weights: Any = None,
         design: Any = None,
@@ -78,9 +103,12 @@ class LatticeNormal(GaussianDistribution):
         engine: str = "auto",
         **kwargs: Any,
     ) -> Any:
-        _require(lattice, Lattice)
-        family = _family(lattice, X, weights, engine)
-        params = {"sigma": sigma, "kappa": kappa, **lattice._select(alpha=alpha, nu=nu)}
+        lattice, params = require_lattice(lattice)._arrange(
+            sigma=sigma, kappa=kappa, alpha=alpha, nu=nu, anisotropy=anisotropy, sar=sar,
+            kappa_slopes=kappa_slopes, sigma_slopes=sigma_slopes, alpha_slopes=alpha_slopes,
+            anisotropy_slopes=anisotropy_slopes,
+        )  # fmt: skip
+        family = _family(lattice, X, weights, engine, support)
         return cls._from_family(family, mu, {**params, "noise": noise}, design, beta_sd, **kwargs)
 
 

@@ -14,26 +14,23 @@ from bayesmr.bayes.compat import InferenceData, get_group
 from bayesmr.bayes.graphs import interpret, unknowns
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
-from bayesmr.gaussian.prediction import Scenario
+from bayesmr.gaussian.prediction import Scenario, evenly_spaced
 
 T = TypeVar("T")
 
 
-class Draws:
-    """The draws of all chains, one chain after another."""
+class Inputs:
+    """Some expressions at the draws of all chains, one chain after another."""
 
-    def __init__(self, model: pm.Model, rv: Any, idata: InferenceData, new_mean: Any = 0.0) -> None:
-        self.kernel, posterior = rv.owner.op.kernel, get_group(idata, "posterior")
-        data, *given = as_sampled(model, [model.rvs_to_values[rv], *rv.owner.inputs[2:]], idata)
+    def __init__(self, outputs: list[Any], posterior: xr.Dataset, owner: str) -> None:
         self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
-        self.data = np.asarray(interpret([], data)(), dtype=float)
-        outputs = [pt.as_tensor_variable(new_mean), *given]
+        outputs = [pt.as_tensor_variable(output) for output in outputs]
         inputs = unknowns(outputs)
         for variable in inputs:
             if variable.name not in posterior:
                 raise ValueError(
-                    f"The posterior has no draws of {variable.name or variable}, which the "
-                    f"variable {rv.name!r} or its new mean depends on."
+                    f"The posterior has no draws of {variable.name or variable}, which {owner} or "
+                    "its new mean depends on."
                 )
         self._values = [_stack(posterior[v.name]).astype(v.dtype, copy=False) for v in inputs]
         self._function = interpret(inputs, outputs)
@@ -41,9 +38,25 @@ class Draws:
     def __len__(self) -> int:
         return self.shape[0] * self.shape[1]
 
-    def __getitem__(self, index: int) -> Scenario:
+    def __getitem__(self, index: int) -> Any:
         outputs = self._function(*(values[index] for values in self._values))
-        new_mean, mean, *params = (np.array(output, dtype=float) for output in outputs)
+        return [np.array(output, dtype=float) for output in outputs]
+
+    def spread(self, count: int) -> list[Any]:
+        """Up to ``count`` evenly spaced draws."""
+        return [self[i] for i in evenly_spaced(len(self), count).tolist()]
+
+
+class Draws(Inputs):
+    """An observed Gaussian variable at each draw."""
+
+    def __init__(self, model: pm.Model, rv: Any, idata: InferenceData, new_mean: Any = 0.0) -> None:
+        data, *given = as_sampled(model, [model.rvs_to_values[rv], *rv.owner.inputs[2:]], idata)
+        super().__init__([new_mean, *given], get_group(idata, "posterior"), repr(rv.name))
+        self.kernel, self.data = rv.owner.op.kernel, np.asarray(interpret([], data)(), dtype=float)
+
+    def __getitem__(self, index: int) -> Scenario:
+        new_mean, mean, *params = super().__getitem__(index)
         return Scenario(
             dict(zip(self.kernel.names, params, strict=True)), self.data, mean, new_mean
         )
@@ -64,7 +77,7 @@ class Draws:
 
 def as_sampled(model: pm.Model, variables: list[Any], idata: InferenceData) -> list[Any]:
     """With each ``pm.Data`` as it was when sampled, since ``pm.set_data`` may have changed it."""
-    stored = {}
+    stored: dict[Any, xr.DataArray] = {}
     for group in "constant_data", "observed_data":
         stored |= dict(get_group(idata, group).data_vars) if group in idata else {}
     holders = {variable.name: variable for variable in model.data_vars}

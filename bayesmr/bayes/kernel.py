@@ -15,7 +15,7 @@ from bayesmr.common.types import Array
 from bayesmr.gaussian.likelihood import Evaluation, Likelihood
 from bayesmr.gaussian.structure import FieldFamily
 
-_LIVE: "WeakValueDictionary[str, Kernel]" = WeakValueDictionary()
+_LIVE: "WeakValueDictionary[str, Any]" = WeakValueDictionary()
 _MOST_THREADS = 2 * (os.cpu_count() or 1)
 
 
@@ -30,15 +30,19 @@ def digest(parts: Iterable[Any]) -> str:
     return hasher.hexdigest()
 
 
-def kernel_for(likelihood: Likelihood, names: tuple[str, ...]) -> "Kernel":
+def shared(kernel: Any) -> Any:
     """The process's one kernel with this content.
 
     Compiled graphs refer to it by that content's hash, so they stay small and can be cached.
     """
+    return _LIVE.setdefault(kernel.token, kernel)
+
+
+def kernel_for(likelihood: Likelihood, names: tuple[str, ...]) -> "Kernel":
     family = likelihood.family
     axes = family.structure._labels if isinstance(family, FieldFamily) else None
     token = digest([type(family).__name__, axes, *family.identity, likelihood.design.matrix, names])
-    return _LIVE.setdefault(token, Kernel(likelihood, names, token))
+    return shared(Kernel(likelihood, names, token))
 
 
 def call(token: str, method: str, options: tuple[int, ...], inputs: tuple[Any, ...]) -> Any:
@@ -56,6 +60,7 @@ class Kernel:
 
     def __init__(self, likelihood: Likelihood, names: tuple[str, ...], token: str) -> None:
         self.likelihood, self.names, self.token = likelihood, names, token
+        self.rough = likelihood.family.rough
         self._last: dict[int, tuple[str, Evaluation | None]] = {}
         self._coefficients: dict[str, tuple[Array, Array]] | None = None
 

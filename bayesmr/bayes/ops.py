@@ -1,4 +1,4 @@
-"""PyTensor Ops for any Gaussian family: its log-density, that density's gradient, and draws."""
+"""PyTensor Ops for any Gaussian family's log-density and draws, and for a latent field."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from bayesmr import __version__
 from bayesmr.bayes.compat import PortableOp
-from bayesmr.bayes.kernel import Kernel, call, digest
+from bayesmr.bayes.kernel import call, digest
 
 
 class KernelOp(PortableOp):
@@ -20,11 +20,11 @@ class KernelOp(PortableOp):
     __props__ = ("token", "options")
     method: str
 
-    def __init__(self, kernel: Kernel, options: tuple[int, ...] = ()) -> None:
+    def __init__(self, kernel: Any, options: tuple[int, ...] = ()) -> None:
         self.kernel, self.token, self.options = kernel, kernel.token, options
 
     def __str__(self) -> str:
-        return f"Gaussian{type(self).__name__}"
+        return type(self).__name__
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value).astype("float64") for value in inputs]
@@ -36,6 +36,22 @@ class KernelOp(PortableOp):
         for cell, output in zip(storage, outputs, strict=True):
             cell[0] = output
 
+    def _pull(self, gradient: type["KernelOp"], inputs: Any, cotangent: Any) -> list[Any]:
+        """The gradient in the first input and then in each parameter. These end the inputs."""
+        names, offset = self.kernel.names, len(inputs) - len(self.kernel.names)
+        params = list(enumerate(inputs[offset:]))
+        wanted = tuple(
+            i
+            for i, p in params
+            if not isinstance(p, Constant) and names[i] not in self.kernel.rough
+        )
+        first, *slopes = gradient(self.kernel, wanted)(cotangent, *inputs, return_list=True)
+        known = dict(zip(wanted, slopes, strict=True))
+        return [
+            first,
+            *(known[i] if i in known else grad_undefined(self, offset + i, p) for i, p in params),
+        ]
+
 
 class LogDensity(KernelOp):
     """(value, mean, *parameters) to one term for each replicate."""
@@ -46,17 +62,8 @@ class LogDensity(KernelOp):
         return [input_shapes[0][:1]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        params = inputs[2:]
-        names, rough = self.kernel.names, self.kernel.likelihood.family.rough
-        wanted = tuple(
-            i for i, p in enumerate(params) if not isinstance(p, Constant) and names[i] not in rough
-        )
-        value, *slopes = Gradient(self.kernel, wanted)(cotangents[0], *inputs, return_list=True)
-        known = dict(zip(wanted, slopes, strict=True))
-        unwanted = (
-            grad_undefined(self, 2 + i, p, f"{names[i]} has none.") for i, p in enumerate(params)
-        )
-        return [value, -value, *(known.get(i, other) for i, other in enumerate(unwanted))]
+        value, *slopes = self._pull(Gradient, inputs, cotangents[0])
+        return [value, -value, *slopes]
 
 
 class Gradient(KernelOp):
@@ -75,6 +82,27 @@ class Draw(KernelOp):
 
     def output_shapes(self, input_shapes: list[Any]) -> list[Any]:
         return [input_shapes[1]]
+
+
+class FieldValues(KernelOp):
+    """(normals, *parameters) to a latent field."""
+
+    method = "values"
+
+    def output_shapes(self, input_shapes: list[Any]) -> list[Any]:
+        return [(len(self.kernel.latent.sites.points),)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return self._pull(FieldGradient, inputs, cotangents[0])
+
+
+class FieldGradient(KernelOp):
+    """(cotangent, normals, *parameters) to the gradients in the normals and some parameters."""
+
+    method = "gradient"
+
+    def output_shapes(self, input_shapes: list[Any]) -> list[Any]:
+        return [input_shapes[1], *(input_shapes[2 + i] for i in self.options)]
 
 
 @register_funcify_and_cache_key(KernelOp)

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.basic import Constant
 
 from bayesmr.bayes.compat import InferenceData, get_group, set_group
 from bayesmr.bayes.draws import Draws, label
-from bayesmr.bayes.variable import as_mean, gaussian_variables
-from bayesmr.common.checks import as_columns, as_count
+from bayesmr.bayes.sources import field_source
+from bayesmr.bayes.variable import gaussian_variables
+from bayesmr.common.checks import as_count
 from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.likelihood import LeaveOneOut
-from bayesmr.gaussian.prediction import Predictor, Scenario, evenly_spaced
-from bayesmr.gaussian.structure import FieldFamily
+from bayesmr.gaussian.prediction import Scenario
+from bayesmr.gaussian.predictive import Predictive
 
 
 def predict(
@@ -27,6 +27,7 @@ def predict(
     mu: Any = None,
     design: Any = None,
     weights: Any = None,
+    support: Any = None,
     posterior_draws: int = 100,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -48,10 +49,13 @@ def predict(
         The regressors at `X_new`. Needed if the variable has a design.
     weights : array_like, shape (n_new,)
         The weights of new observations, for ``sd_obs``. The default is 1.
+    support : sparse matrix, shape (areas, n_new)
+        Predict these linear functionals of the points, such as averages, along the dimension
+        ``area``. Then `mu`, `design` and `weights` have one row for each.
     posterior_draws : int
         How many evenly spaced draws to average over. Each costs one factorisation.
     var_name : str, optional
-        The observed variable, if the model has more than one with a field.
+        The observed variable or `LatticeField`, if the model has more than one.
     model : pm.Model, optional
         The default is the enclosing model.
     cores : int, optional
@@ -62,10 +66,29 @@ def predict(
     -------
     xarray.Dataset
         ``mean`` and ``sd`` of the mean plus the field, and ``sd_obs``, which adds the noise. The
-        dimensions are ``point``, or ``replicate`` and ``point``.
+        dimensions are ``point``, or ``replicate`` and ``point``. A `LatticeField` has no noise, and
+        so no ``sd_obs``; its `mu` is zero by default.
     """
-    predictor, scenarios = _aim(idata, X_new, mu, design, posterior_draws, var_name, model)
-    return predictor.predict(scenarios, weights, Workers(cores, progressbar))
+    source = field_source(idata, X_new, mu, design, support, posterior_draws, var_name, model)
+    return source.predict(weights, Workers(cores, progressbar))
+
+
+def predictive(
+    idata: InferenceData,
+    X_new: Any,
+    *,
+    mu: Any = None,
+    design: Any = None,
+    support: Any = None,
+    posterior_draws: int = 100,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> Predictive:
+    """The whole distribution that `predict` summarises: for exceedances, quantiles and exp."""
+    source = field_source(idata, X_new, mu, design, support, posterior_draws, var_name, model)
+    return source.predictive(Workers(cores, progressbar))
 
 
 def simulate(
@@ -86,56 +109,8 @@ def simulate(
     The result has the dimension ``draw`` before those of `predict`, and shares its arguments.
     """
     draws = as_count("draws", draws)
-    predictor, scenarios = _aim(idata, X_new, mu, design, draws, var_name, model)
-    rng = np.random.default_rng(random_seed)
-    return predictor.simulate(scenarios, draws, rng, Workers(cores, progressbar))
-
-
-def _aim(
-    idata: InferenceData, X_new: Any, mu: Any, design: Any, count: int, name: str | None, model: Any
-) -> tuple[Predictor, list[Scenario]]:
-    model = pm.modelcontext(model)
-    rv = _field_variable(model, name)
-    likelihood = rv.owner.op.kernel.likelihood
-    points = likelihood.family.structure._locations("X_new", X_new)
-    width = likelihood.design.width
-    matrix = (
-        np.empty((len(points), 0)) if design is None else as_columns("design", design, len(points))
-    )
-    if matrix.shape[1] != width:
-        raise ValueError(
-            f"{rv.name!r} was given a design with {width} columns, so design must have {width} at "
-            f"X_new too, got {matrix.shape[1]}."
-        )
-    new_mean = _common_mean(rv) if mu is None else as_mean("mu", mu, len(points))
-    draws = Draws(model, rv, idata, new_mean)
-    chosen = evenly_spaced(len(draws), as_count("posterior_draws", count))
-    return Predictor(likelihood, points, matrix), [draws[i] for i in chosen]
-
-
-def _field_variable(model: pm.Model, name: str | None) -> Any:
-    found = {
-        rv.name: rv
-        for rv in gaussian_variables(model)
-        if isinstance(rv.owner.op.kernel.likelihood.family, FieldFamily)
-    }
-    if not found:
-        raise ValueError("The model has no observed variable with a field, such as LatticeNormal.")
-    if name not in found and (name is not None or len(found) > 1):
-        raise ValueError(f"var_name must be one of {list(found)}, got {name!r}.")
-    return found[name or next(iter(found))]
-
-
-def _common_mean(rv: Any) -> Any:
-    """The variable's mean, which carries over to new points only if it is the same everywhere."""
-    mean = rv.owner.inputs[2]
-    given = mean.owner.inputs[0]  # as it was before `as_mean` spread it over the locations
-    constant = isinstance(given, Constant) and (given.data == given.data[..., :1]).all()
-    if given.type.shape[-1] != 1 and not constant:
-        raise ValueError(
-            f"The mean of {rv.name!r} varies from point to point, so give mu, the mean at X_new."
-        )
-    return mean[..., :1]
+    source = field_source(idata, X_new, mu, design, None, draws, var_name, model)
+    return source.simulate(draws, np.random.default_rng(random_seed), Workers(cores, progressbar))
 
 
 def compute_log_likelihood(

@@ -19,7 +19,7 @@ from bayesmr.common.checks import as_columns, as_finite, as_response
 from bayesmr.gaussian.design import Design
 from bayesmr.gaussian.interface import Family
 from bayesmr.gaussian.likelihood import Likelihood
-from bayesmr.gaussian.parameters import check_constants
+from bayesmr.gaussian.parameters import Rule, check_constants
 
 
 class GaussianRV(SymbolicRandomVariable):
@@ -130,7 +130,7 @@ class GaussianDistribution(Distribution):
         cls, likelihood: Likelihood, mu: Any, params: Mapping[str, Any], **kwargs: Any
     ) -> Any:
         inputs = [as_mean("mu", mu, likelihood.family.size)]
-        inputs += [_as_parameter(likelihood, name, value) for name, value in params.items()]
+        inputs += [as_parameter(likelihood.rules, name, value) for name, value in params.items()]
         kernel = kernel_for(likelihood, tuple(params))
         return super().dist(inputs, kernel=kernel, label=cls.__name__, **kwargs)
 
@@ -169,10 +169,10 @@ def as_mean(name: str, value: Any, n: int) -> Any:
     return mean + pt.zeros(n, dtype="float64")
 
 
-def _as_parameter(likelihood: Likelihood, name: str, value: Any) -> Any:
+def as_parameter(rules: Mapping[str, Rule], name: str, value: Any) -> Any:
     if (tensor := as_tensor(value)) is None:
-        return pt.constant(check_constants(likelihood.rules, {name: constant_data(value)})[name])
-    likelihood.rules[name].check_shape(name, tensor.type.shape)
+        return pt.constant(check_constants(rules, {name: constant_data(value)})[name])
+    rules[name].check_shape(name, tensor.type.shape)
     return tensor
 
 

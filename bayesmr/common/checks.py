@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bayesmr.common.types import Array
 
@@ -91,6 +92,27 @@ def as_weights(value: Any, n: int) -> Array:
         raise ValueError(f"weights must have shape ({n},), one per location, got {weights.shape}.")
     require_all("weights", weights, np.isfinite(weights) & (weights > 0), "positive and finite")
     return weights
+
+
+def as_support(value: Any, n_points: int) -> sparse.csr_array:
+    """Linear functionals of the values at some points, one in each row."""
+    matrix = sparse.csr_array(
+        value if sparse.issparse(value) else np.atleast_2d(as_floats("support", value)),
+        dtype=float,
+        copy=True,
+    )
+    if matrix.ndim != 2 or matrix.shape[1] != n_points or not matrix.shape[0]:
+        raise ValueError(
+            f"support must have one column for each of {n_points} points, got shape {matrix.shape}."
+        )
+    as_finite("support.data", matrix.data)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if (empty := np.flatnonzero(np.diff(matrix.indptr) == 0)).size:
+        raise ValueError(
+            f"Row {empty[0]} of support is empty: every area needs at least one point."
+        )
+    return matrix
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:

@@ -5,17 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from bayesmr.common.checks import as_columns, as_response, as_weights, one_of
+from bayesmr.common.checks import as_columns, as_response, as_support, as_weights, one_of
 from bayesmr.common.types import Array
 from bayesmr.gaussian.design import Design
-from bayesmr.gaussian.structure import Structure, column_names
+from bayesmr.gaussian.structure import Covariance, FieldFamily, Structure, column_names
 
 
 class Data:
     def __init__(
-        self, structure: Structure, X: Any, y: Any, covariates: Any, trend: str, weights: Any
+        self,
+        structure: Structure,
+        X: Any,
+        y: Any,
+        covariates: Any,
+        trend: str,
+        weights: Any,
+        support: Any = None,
     ) -> None:
-        self.points = structure._inside("X", X)
+        self._structure, self.sites = structure, structure._inside("X", X)
+        self.support = None if support is None else as_support(support, len(self.sites))
+        self.points = self.sites
+        """One for each value: with a support, its centre."""
+        if self.support is not None:
+            self.points = abs(self.support) @ self.sites / abs(self.support).sum(axis=1)[:, None]
+            X = None  # its rows are not those of y
         n = len(self.points)
         self.y, self.weights = as_response("y", y, n), as_weights(weights, n)
         self.name = y.name if isinstance(getattr(y, "name", None), str) else "y"
@@ -28,9 +41,17 @@ class Data:
         numbered = tuple(f"covariate {j}" for j in range(self.covariates.shape[1]))
         self.covariate_names = self._named or numbered
         self.present = np.asarray(~np.isnan(self.replicates).all(axis=0))
-        trend_names = ("intercept", *structure._axis_names)[: self._trend(self.points).shape[1]]
-        matrix = np.hstack([self._trend(self.points), self.covariates])
+        trend_columns = self._trend(self.sites, self.support)
+        trend_names = ("intercept", *structure._linear_terms(self.points)[1])[
+            : trend_columns.shape[1]
+        ]
+        matrix = np.hstack([trend_columns, self.covariates])
         self.design = Design(matrix, trend_names + self.covariate_names, self.present)
+
+    def family(self, covariance: Covariance, engine: str) -> FieldFamily:
+        if self.support is None:
+            return covariance._family(self.sites, self.weights, engine)
+        return covariance._averaged_family(self.sites, self.support, self.weights, engine)
 
     @property
     def replicates(self) -> Array:
@@ -61,8 +82,8 @@ class Data:
         """The residuals' standard deviation, which sets the default priors."""
         return float(np.sqrt(np.nanmean(self.residuals() ** 2)))
 
-    def design_at(self, points: Array, covariates: Any) -> Array:
-        """The design at new points. A table's columns are matched by name."""
+    def design_at(self, points: Array, covariates: Any, support: Any = None) -> Array:
+        """The design at new points, or at areas of them. A table's columns are matched by name."""
         names = ", ".join(self.covariate_names)
         if covariates is None and self.covariate_names:
             raise ValueError(f"The fit has covariates ({names}): give them at the new points too.")
@@ -73,17 +94,19 @@ class Data:
                 )
             if hasattr(covariates, "columns"):
                 covariates = covariates[list(self._named)]
-        values = _covariates(covariates, len(points))
+        trend = self._trend(points, support)
+        values = _covariates(covariates, len(trend))
         if values.shape[1] != len(self.covariate_names):
             raise ValueError(
                 f"The fit has {len(self.covariate_names)} covariates ({names or 'none'}), "
                 f"but covariates has {values.shape[1]} columns."
             )
-        return np.hstack([self._trend(points), values])
+        return np.hstack([trend, values])
 
-    def _trend(self, points: Array) -> Array:
-        width = {"none": 0, "constant": 1, "linear": 1 + points.shape[1]}[self.trend]
-        return np.column_stack([np.ones(len(points)), points])[:, :width]
+    def _trend(self, points: Array, support: Any) -> Array:
+        columns = np.column_stack([np.ones(len(points)), self._structure._linear_terms(points)[0]])
+        columns = columns[:, : {"none": 0, "constant": 1, "linear": None}[self.trend]]
+        return columns if support is None else support @ columns
 
 
 def _covariates(covariates: Any, n: int) -> Array:

@@ -84,6 +84,33 @@ class Maps:
         return self._grid.fold(xr.Dataset(variables)).assign_coords(coords)
 
 
+def local(
+    structure: Structure, axes: Any, members: list[Member], level: float, workers: Workers
+) -> xr.Dataset:
+    grid = Grid(structure, axes)
+    points = structure._inside("the grid", grid.points)
+    centre = members[0].covariance._local(points, members[0].params)
+    require_memory(
+        24.0 * len(members) * len(centre) * len(points), "Holding the maps", "Use a coarser grid."
+    )
+
+    def layers(member: Member) -> Array:
+        found = member.covariance._local(points, member.params)
+        if (
+            "angle" in found
+        ):  # a direction repeats every 180°, so take the nearest to the estimate's
+            found["angle"] = centre["angle"] + (found["angle"] - centre["angle"] + 90) % 180 - 90
+        return np.array(list(found.values()))
+
+    stacks = zip(("", "_lower", "_upper"), _banded(layers, members, level, workers), strict=True)
+    rows = {
+        n + end: ("point", row)
+        for end, stack in stacks
+        for n, row in zip(centre, stack, strict=True)
+    }
+    return grid.fold(xr.Dataset(rows))
+
+
 def spread(points: Array, per_axis: int = 2) -> Array:
     """The locations nearest to a small grid over the region."""
     low, high = np.quantile(points, [0.4 / per_axis, 1 - 0.4 / per_axis], axis=0)

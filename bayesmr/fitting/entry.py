@@ -24,6 +24,7 @@ def fit(
     covariates: Any = None,
     trend: str = "linear",
     weights: Any = None,
+    support: Any = None,
     method: str = "bayes",
     fixed: Mapping[str, Any] | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -39,7 +40,7 @@ def fit(
 
     Parameters
     ----------
-    structure : Lattice, Wavelet or Taper
+    structure : Lattice, SphereLattice, Wavelet or Taper
         The covariance model's geometry.
     X : array_like, shape (n, d)
         The locations. They may repeat.
@@ -51,6 +52,9 @@ def fit(
         A polynomial in the coordinates.
     weights : array_like, shape (n,)
         Observation i has the noise variance ``noise**2 / weights[i]``.
+    support : sparse matrix, shape (observations, n)
+        For a lattice: each observation is this row times the field at `X`, such as an average over
+        an area. Then `y`, `covariates` and `weights` have one value for each row.
     method : {"bayes", "ml", "reml", "gcv", "em"}
         The posterior, maximum likelihood, restricted maximum likelihood, the noise ratio by
         generalised cross-validation, or a wavelet's EM.
@@ -89,7 +93,8 @@ def fit(
     fixed, priors = _mapping("fixed", fixed), _mapping("priors", priors)
     if priors and method != "bayes":
         raise ValueError(f"priors are for method='bayes', got method={method!r}.")
-    workers, data = Workers(cores, progressbar), Data(structure, X, y, covariates, trend, weights)
+    workers = Workers(cores, progressbar)
+    data = Data(structure, X, y, covariates, trend, weights, support)
     fixed, options = deepcopy((fixed, options))  # refits must not see later changes
     recipe = Recipe(structure, method, fixed, priors, options, engine, draws, chains, workers)
     return Fit(recipe, *recipe.run(data, np.random.default_rng(random_seed)))

@@ -72,13 +72,13 @@ class Grid:
             )
         return np.broadcast_to(array, self.shape).ravel()
 
-    def fold(self, result: xr.Dataset) -> xr.Dataset:
+    def label(self, array: xr.DataArray) -> xr.DataArray:
         """Replace the last dimension, ``point``, by the grid's axes."""
-        variables = {
-            name: (
-                (*array.dims[:-1], *self.names),
-                array.values.reshape(*array.shape[:-1], *self.shape),
-            )
-            for name, array in result.data_vars.items()
-        }
-        return xr.Dataset(variables, dict(zip(self.names, self.axes, strict=True)))
+        values, coords = (
+            array.values.reshape(*array.shape[:-1], *self.shape),
+            zip(self.names, self.axes, strict=True),
+        )
+        return xr.DataArray(values, dict(coords), (*array.dims[:-1], *self.names))
+
+    def fold(self, result: xr.Dataset) -> xr.Dataset:
+        return xr.Dataset({name: self.label(array) for name, array in result.data_vars.items()})

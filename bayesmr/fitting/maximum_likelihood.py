@@ -28,6 +28,7 @@ class _Coordinates:
         parts = [p.support.to_free(p.start.ravel()) for p in self._free]
         self._ends = np.cumsum([part.size for part in parts], dtype=int)
         self.start = np.concatenate([np.empty(0), *parts])
+        self.ridge = np.repeat([p.ridge for p in self._free], np.diff(self._ends, prepend=0))
         self.limits = np.vstack([np.empty((0, 2)), *(p.free_limits for p in self._free)])
 
     def values(self, point: Array) -> dict[str, Array]:
@@ -48,9 +49,7 @@ def estimate(problem: Problem, restricted: bool, progressbar: bool) -> Estimate:
 
     likelihood, stand_in = problem.likelihood, problem.specification.objective
     if stand_in is not None:
-        data = problem.data
-        family = stand_in._family(data.points, data.weights, problem.engine)
-        likelihood = Likelihood(family, data.design)
+        likelihood = Likelihood(problem.data.family(stand_in, problem.engine), problem.data.design)
 
     def height(evaluation: Evaluation) -> float:
         return float((evaluation.terms if restricted else evaluation.conditional_terms).sum())
@@ -63,7 +62,8 @@ def estimate(problem: Problem, restricted: bool, progressbar: bool) -> Estimate:
         except ParameterError:
             return -np.inf, np.zeros(point.size)
         gradient = evaluation.gradient(ones, profile=not restricted)
-        return height(evaluation), coordinates.pullback(values, gradient)
+        pull = coordinates.ridge * point
+        return height(evaluation) - pull @ point / 2, coordinates.pullback(values, gradient) - pull
 
     point, root, flat, problems = coordinates.start, np.empty((0, 0)), np.empty((0, 0)), []
     if problem.free:

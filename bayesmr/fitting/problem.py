@@ -37,9 +37,7 @@ class Problem:
         if self.free:
             self._require_enough_values()
             self.free = self._free(given, data.scale())
-        self.likelihood = Likelihood(
-            structure._family(data.points, data.weights, engine), data.design
-        )
+        self.likelihood = Likelihood(data.family(structure, engine), data.design)
 
     def _parameters(self, given: Shapes, scale: float) -> list[Parameter]:
         typical = 0.5 * scale / np.sqrt(np.median(1 / self.data.weights[self.data.present]))

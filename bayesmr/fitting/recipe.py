@@ -47,6 +47,10 @@ class Recipe:
         return replace(self, options=options, workers=Workers(1, False), announce=False)
 
     def specify(self, data: Data, rng: np.random.Generator) -> Specification:
+        if data.support is not None and not isinstance(self.structure, Covariance):
+            raise ValueError(
+                f"Observations with a support need a Lattice, not a {self.structure._kind}."
+            )
         request = Request(
             data.points, data.replicates, data.residuals, data.weights, self.method, self.fixed,
             list(self.priors), self.options, rng, self.workers.progressbar, self.announce,

@@ -90,6 +90,8 @@ def leave_station_out(
 ) -> xr.DataArray:
     _require_point_estimate(recipe, "leave_station_out")
     data = problem.data
+    if data.support is not None:
+        raise ValueError("leave_station_out is for observations at points, not with a support.")
     present, residuals = 1.0 * ~np.isnan(data.replicates), np.nan_to_num(data.residuals())
     chosen = _stations(stations, present.sum(axis=0))
 

@@ -38,7 +38,7 @@ def check_resolution(problem: Problem, params: Params, errors: LeaveOneOut) -> R
     patterns = missing_patterns(np.atleast_2d(problem.y))
     rows, present = max(patterns, key=lambda pattern: pattern[0].size * pattern[1].sum())
     points = problem.data.points[present]
-    if len(points) < _LEAST_POINTS:
+    if len(points) < _LEAST_POINTS or problem.data.support is not None:
         return None
     distance, two = spatial.KDTree(points).query(points, 2)
     unresolved = distance[:, 1] < problem.structure._resolution  # no refinement helps other pairs

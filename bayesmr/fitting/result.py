@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmr.common.checks import as_count, as_response
+from bayesmr.common.checks import as_count, as_response, as_support
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array, Seed
 from bayesmr.fitting import dependence, resampling
@@ -19,8 +19,9 @@ from bayesmr.fitting.problem import Estimate, Problem
 from bayesmr.fitting.recipe import Member, Recipe
 from bayesmr.gaussian.design import Design
 from bayesmr.gaussian.likelihood import Likelihood
-from bayesmr.gaussian.prediction import Predictor, Scenario, evenly_spaced
-from bayesmr.gaussian.structure import Structure
+from bayesmr.gaussian.prediction import AreaPredictor, Kriging, Predictor, Scenario, evenly_spaced
+from bayesmr.gaussian.predictive import Predictive
+from bayesmr.gaussian.structure import Covariance, Structure
 
 _BAND_DRAWS, _BAND_REFITS = 200, 40
 
@@ -66,7 +67,8 @@ class Fit:
     @property
     def structure(self) -> Structure:
         """The structure that was fitted."""
-        return self._recipe.structure
+        given = self._recipe.structure  # an option may have changed one that is a covariance itself
+        return self._problem.structure if isinstance(given, Covariance) else given
 
     @property
     def params(self) -> dict[str, Any]:
@@ -128,7 +130,13 @@ class Fit:
         return self._estimate.table.copy()
 
     def predict(
-        self, X_new: Any, covariates: Any = None, *, weights: Any = None, posterior_draws: int = 100
+        self,
+        X_new: Any,
+        covariates: Any = None,
+        *,
+        weights: Any = None,
+        support: Any = None,
+        posterior_draws: int = 100,
     ) -> xr.Dataset:
         """Predict at new points, with exact standard errors.
 
@@ -140,6 +148,9 @@ class Fit:
             Needed if the fit has covariates.
         weights : array_like, shape (n_new,)
             The weights of new observations, for ``sd_obs``. The default is 1.
+        support : sparse matrix, shape (areas, n_new)
+            Predict these linear functionals of the points, such as regional means, along the
+            dimension ``area``. Then `covariates` and `weights` have one row for each.
         posterior_draws : int
             For a posterior, how many draws to average over. Each costs one factorisation.
 
@@ -151,8 +162,31 @@ class Fit:
             dimensions are ``point``, or ``replicate`` and ``point``.
         """
         scenarios = self._scenarios(as_count("posterior_draws", posterior_draws))
-        predictor, _ = self._aim(X_new, covariates)
-        return predictor.predict(scenarios, weights, self._workers)
+        return self._kriging(X_new, covariates, support).predict(scenarios, weights, self._workers)
+
+    def predictive(
+        self,
+        X_new: Any = None,
+        covariates: Any = None,
+        *,
+        axes: Any = None,
+        support: Any = None,
+        posterior_draws: int = 100,
+    ) -> Predictive:
+        """The whole distribution that `predict` summarises: for exceedances, quantiles and exp.
+
+        Give `X_new` as for `predict`, or `axes` as for `predict_grid`.
+        """
+        if (X_new is None) == (axes is None) or (axes is not None and support is not None):
+            raise ValueError("Give X_new, perhaps with a support, or else axes.")
+        scenarios = self._scenarios(as_count("posterior_draws", posterior_draws))
+        if axes is None:
+            return self._kriging(X_new, covariates, support).predictive(scenarios, self._workers)
+        grid = Grid(self.structure, axes)
+        kriging = self._kriging(grid.points, grid.covariates(covariates), None)
+        return kriging.predictive(
+            scenarios, self._workers, lambda values: grid.label(kriging.label(values))
+        )
 
     def predict_grid(
         self, axes: Any = 100, covariates: Any = None, *, posterior_draws: int = 100
@@ -241,6 +275,14 @@ class Fit:
         maps = dependence.Maps(self.structure, origins, axes)
         return maps.summarize(self._members, level, self._workers)
 
+    def local_parameters(self, axes: Any = 100, *, level: float = 0.95) -> xr.Dataset:
+        """A lattice's local ``range`` and ``sd`` on a grid, and any ``ratio`` and ``angle``.
+
+        Each has a pointwise band, ``range_lower`` to ``range_upper`` and so on. The range is about
+        where a level's correlation is 0.14, averaged over the levels by their weights.
+        """
+        return dependence.local(self.structure, axes, self._members, level, self._workers)
+
     def log_density(self, y: Any, *, posterior_draws: int = 100) -> Array:
         """The predictive log-density of each new replicate at the fit's locations, about `beta`.
 
@@ -308,6 +350,14 @@ class Fit:
             samples = self._samples(_BAND_REFITS)
             others = resampling.relearn(self._recipe, problem, samples, _BAND_REFITS)
         return [Member(problem.structure, self._params), *others]
+
+    def _kriging(self, X_new: Any, covariates: Any, support: Any) -> Kriging:
+        if support is None:
+            return self._aim(X_new, covariates)[0]
+        points = self.structure._locations("X_new", X_new)
+        support = as_support(support, len(points))
+        design = self._data.design_at(points, covariates, support)
+        return AreaPredictor(self._problem.likelihood, points, support, design)
 
     def _aim(self, X_new: Any, covariates: Any) -> tuple[Predictor, Array]:
         require_same_index(X_new=X_new, covariates=covariates)

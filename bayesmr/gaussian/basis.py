@@ -7,11 +7,13 @@ one whose noise precision is zero.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
+from bayesmr.gaussian.averaged import Averaged
 from bayesmr.gaussian.block_kernels import Scatter
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques
@@ -26,7 +28,7 @@ class BasisSystem:
     """
 
     def __init__(
-        self, blocks: Blocks, prior: Pattern, engine: str, extra: Cliques | None = None
+        self, blocks: Blocks | Averaged, prior: Pattern, engine: str, extra: Cliques | None = None
     ) -> None:
         self.blocks, self.prior, self._engine, self._extra = blocks, prior, engine, extra
 
@@ -40,18 +42,18 @@ class BasisSystem:
         return analyze(self.pattern, self._engine)
 
     @lazy
-    def scatter(self) -> Scatter:
-        return self.blocks.cliques.scatter(self.pattern)
+    def scatter(self) -> Any:
+        return self.blocks.placed_on(self.pattern)
 
     @lazy
     def prior_positions(self) -> Array:
         return self.pattern.locate(self.prior.rows(), self.prior.indices)
 
-    def assemble(self, weighted_scale: Array, precision: Array) -> Array:
-        """The values of G, given the scales of √R Φ and the values of Q."""
+    def assemble(self, scale: Array, noise_precision: Array, precision: Array) -> Array:
+        """The values of G, given the scales of Φ, the diagonal of R and the values of Q."""
         values = np.zeros(self.pattern.nnz)
         values[self.prior_positions] = precision
-        self.blocks.add_gram(self.scatter, weighted_scale, values)
+        self.blocks.add_gram(self.scatter, scale, noise_precision, values)
         return values
 
 
@@ -107,8 +109,7 @@ class ObservedBasis(Conditioned):
     def __init__(self, gaussian: BasisGaussian, precision: Array, present: Array) -> None:
         self._system, self._field, self._targets = gaussian.system, gaussian.field, gaussian.targets
         self._precision, self._present = precision, present
-        weighted = self._field.scale * np.sqrt(precision)[:, None]
-        values = self._system.assemble(weighted, self._field.precision)
+        values = self._system.assemble(self._field.scale, precision, self._field.precision)
         self._factor = self._system.analysis.factorize(values)
         self.logdet = self._factor.logdet - self._field.logdet - np.log(precision[present]).sum()
 
@@ -125,19 +126,18 @@ class ObservedBasis(Conditioned):
         errors, coefficients = solution.primal[:n], solution.primal[n:]
         weighted = solution.dual[:n] * weights
         inverse = self._factor.selected_inverse()
-        leverage = self._leverage(inverse)
+        leverage, by_scale = self._leverage(inverse)
         moments = system.prior.outer(coefficients * weights, coefficients)
-        unexplained = self._present.sum() - np.vdot(leverage, self._field.scale)
+        unexplained = self._present.sum() - leverage.sum()
         return (
-            system.blocks.bilinear(weighted, coefficients) - count * leverage,
+            system.blocks.bilinear(weighted, coefficients) - count * by_scale,
             -0.5 * system.prior.fold(count * inverse[system.prior_positions] + moments),
             np.array(0.5 * count),
             0.5 * (count * unexplained - np.vdot(weighted, errors)),
         )
 
     def inverse_diagonal(self) -> Array:
-        leverage = self._leverage(self._factor.selected_inverse())
-        return self._precision * (1 - np.sum(leverage * self._field.scale, axis=1))
+        return self._precision * (1 - self._leverage(self._factor.selected_inverse())[0])
 
     def krige(self, solution: Solution) -> tuple[Array, Array]:
         coefficients = np.ascontiguousarray(solution.primal[self._precision.size :])
@@ -154,6 +154,6 @@ class ObservedBasis(Conditioned):
         draws = mean + self._factor.draw(rng.normal(size=mean.shape))
         return np.concatenate([c.blocks.multiply(c.scale, draws) for c in self._targets()])
 
-    def _leverage(self, inverse: Array) -> Array:
-        by_group = self._system.blocks.quadratic(self._system.scatter, self._field.scale, inverse)
-        return self._precision[:, None] * by_group
+    def _leverage(self, inverse: Array) -> tuple[Array, Array]:
+        system = self._system
+        return system.blocks.leverage(system.scatter, self._field.scale, self._precision, inverse)

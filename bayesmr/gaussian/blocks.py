@@ -1,12 +1,15 @@
 """A sparse basis matrix whose columns fall into groups, each rescaled point by point."""
 
 import numpy as np
+from scipy import sparse
 
 from bayesmr.common.threads import serial_blas
 from bayesmr.common.types import Array
 from bayesmr.gaussian import block_kernels as kernels
 from bayesmr.gaussian.block_kernels import Cells, Scatter
-from bayesmr.gaussian.cliques import Cliques
+from bayesmr.gaussian.cliques import Cliques, sort_into_cells
+from bayesmr.linalg import Pattern
+from bayesmr.linalg.pattern import offsets
 
 
 class Blocks:
@@ -22,6 +25,46 @@ class Blocks:
         self.cliques = Cliques(cells.column_start[:: cells.groups], cells.columns)
         self._most_columns = int(np.diff(self.cliques.start).max())
         self._most_points = int(np.diff(cells.point_start).max())
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, cell: Array, group_start: Array) -> "Blocks":
+        """From a sparse matrix, each row's cell, and where each group of columns begins."""
+        order, point_start = sort_into_cells(cell[:, None])
+        entries, m = matrix[order].tocoo(), matrix.shape[1]
+        owner = np.repeat(np.arange(point_start.size - 1), np.diff(point_start))[entries.row]
+        keys, place = np.unique(owner * m + entries.col, return_inverse=True)
+        bounds = np.arange(point_start.size - 1)[:, None] * m + group_start[:-1]
+        column_start, groups = (
+            np.append(np.searchsorted(keys, bounds), keys.size),
+            group_start.size - 1,
+        )
+        first, widths = column_start[::groups], np.diff(column_start[::groups])
+        value_start = offsets(np.diff(point_start) * widths)
+        values = np.zeros(value_start[-1])
+        row = value_start[owner] + (entries.row - point_start[owner]) * widths[owner]
+        values[row + place - first[owner]] = entries.data
+        columns = (keys % m).astype(np.int32)
+        return cls(Cells(groups, order, point_start, column_start, columns, value_start, values), m)
+
+    def by_group(self) -> sparse.csr_array:
+        """As a sparse matrix with one row for each point and group."""
+        cells = self._cells
+        cell = np.repeat(np.arange(cells.point_start.size - 1), np.diff(cells.point_start))
+        slots = (cell[:, None] * cells.groups + np.arange(cells.groups)).ravel()
+        lengths = np.diff(cells.column_start)[slots]
+        indptr = offsets(lengths)
+        columns = cells.columns[
+            np.arange(indptr[-1]) + np.repeat(cells.column_start[slots] - indptr[:-1], lengths)
+        ]
+        matrix = sparse.csr_array((cells.values, columns, indptr), (slots.size, self.shape[1]))
+        matrix = matrix[
+            (np.argsort(cells.order)[:, None] * cells.groups + np.arange(cells.groups)).ravel()
+        ]
+        matrix.eliminate_zeros()
+        return matrix
+
+    def placed_on(self, pattern: Pattern) -> Scatter:
+        return self.cliques.scatter(pattern)
 
     def multiply(self, scale: Array, x: Array) -> Array:
         """Φx, for x of shape (m, k)."""
@@ -44,9 +87,16 @@ class Blocks:
             kernels.bilinear(self._cells, *_contiguous(y, x), out, *self._buffers(x))
         return out
 
-    def add_gram(self, scatter: Scatter, scale: Array, values: Array) -> None:
-        """Add ΦᵀΦ to the values of a matrix on the scatter's pattern."""
-        square = np.empty(self._most_columns**2)
+    def leverage(
+        self, scatter: Scatter, scale: Array, weights: Array, values: Array
+    ) -> tuple[Array, Array]:
+        """The diagonal of diag(weights) ΦSΦᵀ, and half the gradient of its sum in the scales."""
+        by_group = weights[:, None] * self.quadratic(scatter, scale, values)
+        return np.sum(by_group * scale, axis=1), by_group
+
+    def add_gram(self, scatter: Scatter, scale: Array, weights: Array, values: Array) -> None:
+        """Add Φᵀ diag(weights) Φ to the values of a matrix on the scatter's pattern."""
+        square, scale = np.empty(self._most_columns**2), scale * np.sqrt(weights)[:, None]
         with serial_blas():
             kernels.gram(self._cells, scatter, *_contiguous(scale), values, self._block(), square)
 

@@ -15,7 +15,7 @@ from bayesmr.common.types import Array
 from bayesmr.gaussian.covariance import CovarianceField, NoisyField, ObservedField
 from bayesmr.gaussian.interface import Solution
 from bayesmr.linalg import Analysis, Pattern, analyze
-from bayesmr.linalg.products import sampled_product
+from bayesmr.linalg.products import lower_quadratics, sampled_product
 
 
 def _ones(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -88,10 +88,7 @@ class ObservedLatent(ObservedField):
 
     def _inverse(self) -> sparse.csr_array:
         """Both triangles of G⁻¹, on the pattern of G."""
-        values = self._factor.selected_inverse()
-        values[self._pattern.diagonal] /= 2
-        lower = self._pattern.lower(values)
-        return sparse.csr_array(lower + lower.T)
+        return self._pattern.symmetric(self._factor.selected_inverse())
 
     def solve(self, columns: Array) -> Solution:
         basis, precision = self._system.basis, self._precision[:, None]
@@ -114,9 +111,7 @@ class ObservedLatent(ObservedField):
         """The diagonal of rows · HG⁻¹Hᵀ · rowsᵀ."""
         lower = self._system.meeting.copy()
         lower.data = sampled_product(self._root @ self._inverse(), self._root, lower)
-        halves = rows.copy()
-        halves.data *= sampled_product(rows, lower, rows)
-        return 2 * halves.sum(axis=1) - rows.power(2) @ lower.diagonal()
+        return lower_quadratics(rows, lower)
 
     def inverse_diagonal(self) -> Array:
         return self._precision * (1 - self._precision * self._variance_at(self._system.basis))

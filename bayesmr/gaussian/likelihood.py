@@ -4,6 +4,7 @@ The residuals r are N(Zβ, C), independent given β, which they share. With the 
 β, M = Σ ZᵀC⁻¹Z + Λ is its posterior precision.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -189,10 +190,25 @@ class Evaluation:
 
     def krige(self, design: Array) -> tuple[Array, Array]:
         """Mean and variance of Zβ plus the field at the targets, each (replicates, targets)."""
+        return self._universal(design, lambda g, both: cast(Conditioned, g.observed).krige(both))
+
+    def krige_functionals(self, design: Array, cross: Array, prior: Array) -> tuple[Array, Array]:
+        """As `krige`, from the targets' covariances with the data, (n, k), and their variances."""
+
+        def simple(g: _Group, both: Solution) -> tuple[Array, Array]:
+            explained = np.einsum("ij,ij->j", *g.observed.solve(cross * g.present[:, None]))
+            return cross.T @ both.dual[: len(cross)], np.maximum(prior - explained, 0.0)
+
+        return self._universal(design, simple)
+
+    def _universal(
+        self, design: Array, simple: Callable[[_Group, Solution], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """Add the trend and its uncertainty to simple kriging of the residuals and the design."""
         basis = design @ self._design.to_user
         mean, variance = np.empty((2, self._shape[0], len(design)))
         for g in self._groups:
-            fitted, field = cast(Conditioned, g.observed).krige(g.residuals.beside(g.design))
+            fitted, field = simple(g, g.residuals.beside(g.design))
             unexplained = (basis - fitted[:, g.rows.size :]) @ self._root
             mean[g.rows] = fitted[:, : g.rows.size].T + basis @ self._mean
             variance[g.rows] = field + np.sum(unexplained**2, axis=1)

@@ -138,6 +138,7 @@ class Parameter:
     limits: tuple[float, float]
     prior: Prior
     dim: str | None = None
+    ridge: float = 0.0  # a normal prior's precision, which maximum likelihood keeps as a penalty
 
     @property
     def free_limits(self) -> Array:

@@ -1,11 +1,13 @@
 """Prediction and simulation at new points, averaged over any number of parameter values."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from bayesmr.common.checks import as_weights
 from bayesmr.common.errors import OutsideDomainWarning, warn
@@ -13,9 +15,10 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.likelihood import Likelihood
-from bayesmr.gaussian.structure import FieldFamily
+from bayesmr.gaussian.predictive import Predictive
+from bayesmr.gaussian.structure import FieldFamily, Structure
 
-_BATCH_BYTES = 2**28
+_BATCH_BYTES, _AREAS_AT_ONCE = 2**28, 64
 
 
 class Scenario(NamedTuple):
@@ -26,6 +29,10 @@ class Scenario(NamedTuple):
     mean: Array = np.zeros(())
     new_mean: Array = np.zeros(())
 
+    def like_data(self, values: Array) -> Array:
+        """Drop the axis of replicates, the last but one, if the data have none."""
+        return values if self.data.ndim > 1 else values[..., 0, :]
+
     @property
     def residuals(self) -> Array:
         """As (replicates, n)."""
@@ -34,24 +41,53 @@ class Scenario(NamedTuple):
         return (self.data - self.mean).reshape(-1, self.data.shape[-1])
 
 
-class Predictor:
-    """A likelihood aimed at new points. Those outside the domain get NaN and a warning."""
+class Points:
+    """New points. Those outside the domain get NaN and a warning."""
 
-    def __init__(self, likelihood: Likelihood, points: Array, design: Array) -> None:
-        family = cast(FieldFamily, likelihood.family)
-        self._structure, self._points = family.structure, points
-        self._inside = self._structure._contains(points)
-        if not self._inside.all():
-            message = self._structure._outside_message("X_new", points)
-            if not self._inside.any():
+    def __init__(self, structure: Structure, points: Array) -> None:
+        self._names, self._all, self.mask = (
+            structure._axis_names,
+            points,
+            structure._contains(points),
+        )
+        self.inside = points[self.mask]
+        if not self.mask.all():
+            message = structure._outside_message("X_new", points)
+            if not self.mask.any():
                 raise ValueError(message)
             warn(f"{message} Their results are NaN.", OutsideDomainWarning)
-        self._design = design[self._inside]
-        self._likelihood = replace(likelihood, family=family.toward(points[self._inside]))
+
+    def fill(self, values: Array) -> Array:
+        """From the points inside, along the last axis, to all of them."""
+        full = np.full((*values.shape[:-1], self.mask.size), np.nan)
+        full[..., self.mask] = values
+        return full
+
+    def label(self, values: Array, drawn: bool = False) -> xr.DataArray:
+        dims = ["draw"] * drawn + ["replicate"] * (values.ndim - drawn - 1) + ["point"]
+        axes = zip(self._names, self._all.T, strict=True)
+        return xr.DataArray(values, {name: ("point", axis) for name, axis in axes}, dims)
+
+
+class Kriging(ABC):
+    """Predictions of ``size`` targets, mixed over scenarios."""
+
+    size: int
+
+    @abstractmethod
+    def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
+        """The mean of design and field, and its variance, each (replicates, targets)."""
+
+    @abstractmethod
+    def label(self, values: Array) -> xr.DataArray: ...
+
+    def _krige(self, scenario: Scenario) -> tuple[Array, Array]:
+        mean, variance = (scenario.like_data(moment) for moment in self._moments(scenario))
+        return mean + scenario.new_mean, variance
 
     def predict(self, scenarios: Sequence[Scenario], weights: Any, workers: Workers) -> xr.Dataset:
         """The moments of the mixture, by Welford's update."""
-        weights = as_weights(weights, len(self._points))
+        weights = as_weights(weights, self.size)
         results = workers.map(self._krige, scenarios, "Predicting")
         mean, spread = next(results)
         for count, (value, variance) in enumerate(results, 2):
@@ -61,7 +97,74 @@ class Predictor:
         variance = spread / len(scenarios)
         noise = np.mean([scenario.params["noise"] ** 2 for scenario in scenarios]) / weights
         moments = {"mean": mean, "sd": np.sqrt(variance), "sd_obs": np.sqrt(variance + noise)}
-        return xr.Dataset({name: self._label(value) for name, value in moments.items()})
+        return xr.Dataset({name: self.label(value) for name, value in moments.items()})
+
+    def predictive(
+        self, scenarios: Sequence[Scenario], workers: Workers, label: Any = None
+    ) -> Predictive:
+        """The whole mixture."""
+        size = 48.0 * len(scenarios) * len(scenarios[0].residuals) * self.size
+        require_memory(
+            size, "Holding each draw's prediction", "Use fewer posterior_draws or points."
+        )
+        means, variances = map(
+            np.array, zip(*workers.map(self._krige, scenarios, "Predicting"), strict=True)
+        )
+        noise = np.reshape(
+            [s.params["noise"] ** 2 for s in scenarios], (-1, *[1] * (means.ndim - 1))
+        )
+        return Predictive(means, variances, noise, label or self.label)
+
+
+class AreaPredictor(Kriging):
+    """Linear functionals of the field at some points. Each takes one solve."""
+
+    def __init__(
+        self, likelihood: Likelihood, points: Array, support: sparse.csr_array, design: Array
+    ) -> None:
+        self._likelihood, self._family = likelihood, cast(FieldFamily, likelihood.family)
+        self._points = self._family.structure._inside("X_new", points)
+        self._support, self._design, self.size = support, design, support.shape[0]
+
+    def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
+        family, parts = self._family, []
+        evaluation = self._likelihood.evaluate(scenario.params, scenario.residuals)
+        everywhere = np.vstack([family.points, self._points])
+        for rows in np.array_split(np.arange(self.size), -(-self.size // _AREAS_AT_ONCE)):
+            columns = self._support[rows].toarray().T
+            both = family.structure._apply(everywhere, self._points, columns, scenario.params)
+            cross, own = np.split(both, [len(family.points)])
+            cross = cross if family.support is None else family.support @ cross
+            parts.append(
+                evaluation.krige_functionals(
+                    self._design[rows], cross, np.sum(own * columns, axis=0)
+                )
+            )
+        mean, variance = np.concatenate(parts, axis=-1)
+        return mean, variance
+
+    def label(self, values: Array) -> xr.DataArray:
+        return xr.DataArray(values, dims=("replicate", "area")[-values.ndim :])
+
+
+class Predictor(Kriging):
+    """A likelihood aimed at new points."""
+
+    def __init__(self, likelihood: Likelihood, points: Array, design: Array) -> None:
+        family = cast(FieldFamily, likelihood.family)
+        self._structure, self.size = family.structure, len(points)
+        self._where = Points(self._structure, points)
+        self._design = design[self._where.mask]
+        self._likelihood = replace(likelihood, family=family.toward(self._where.inside))
+
+    def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
+        mean, variance = self._likelihood.evaluate(scenario.params, scenario.residuals).krige(
+            self._design
+        )
+        return self._where.fill(mean), self._where.fill(variance)
+
+    def label(self, values: Array) -> xr.DataArray:
+        return self._where.label(values)
 
     def simulate(
         self, scenarios: Sequence[Scenario], draws: int, rng: np.random.Generator, workers: Workers
@@ -80,7 +183,9 @@ class Predictor:
             )
 
         jobs = self._share(scenarios, draws, replicates, rng)
-        return self._label(np.concatenate(list(workers.map(conditional, jobs, "Simulating"))), True)
+        return self._where.label(
+            np.concatenate(list(workers.map(conditional, jobs, "Simulating"))), True
+        )
 
     def simulate_prior(
         self, scenarios: Sequence[Scenario], draws: int, rng: np.random.Generator, workers: Workers
@@ -89,22 +194,19 @@ class Predictor:
 
         def unconditional(job: tuple[Scenario, int, np.random.Generator]) -> Array:
             scenario, count, rng = job
-            points, fields = self._points[self._inside], np.full((count, self._inside.size), np.nan)
-            fields[:, self._inside] = np.hstack(
-                [
-                    self._structure._draw(points, scenario.params, rng, size)
-                    for size in self._batches(count, 1)
-                ]
-            ).T
-            return fields + scenario.new_mean
+            sizes, points = self._batches(count, 1), self._where.inside
+            fields = np.hstack(
+                [self._structure._draw(points, scenario.params, rng, n) for n in sizes]
+            )
+            return self._where.fill(fields.T) + scenario.new_mean
 
         results = workers.map(unconditional, self._share(scenarios, draws, 1, rng), "Simulating")
-        return self._label(np.concatenate(list(results)), True)
+        return self._where.label(np.concatenate(list(results)), True)
 
     def _share(
         self, scenarios: Sequence[Scenario], draws: int, replicates: int, rng: np.random.Generator
     ) -> list[tuple[Scenario, int, np.random.Generator]]:
-        size = 16.0 * draws * replicates * len(self._points)
+        size = 16.0 * draws * replicates * self.size
         require_memory(size, f"Holding {draws:,} draws", "Ask for fewer draws or points.")
         counts = np.diff(np.arange(len(scenarios) + 1) * draws // len(scenarios))
         jobs = zip(scenarios, counts.tolist(), rng.spawn(len(scenarios)), strict=True)
@@ -112,26 +214,12 @@ class Predictor:
 
     def _batches(self, count: int, replicates: int) -> list[int]:
         """Sizes that keep the working arrays of a simulation small."""
-        rows = self._likelihood.family.size + len(self._points)
+        rows = self._likelihood.family.size + self.size
         size = int(np.clip(_BATCH_BYTES // (64 * rows * replicates), 1, 256))
         return [min(size, count - start) for start in range(0, count, size)]
 
-    def _krige(self, scenario: Scenario) -> tuple[Array, Array]:
-        evaluation = self._likelihood.evaluate(scenario.params, scenario.residuals)
-        mean, variance = evaluation.krige(self._design)
-        no_mean = scenario._replace(new_mean=np.zeros(()))
-        return self._complete(mean, scenario), self._complete(variance, no_mean)
-
     def _complete(self, values: Array, scenario: Scenario) -> Array:
-        """From (..., replicates, points inside) to the data's shape, all points and their mean."""
-        full = np.full((*values.shape[:-1], self._inside.size), np.nan)
-        full[..., self._inside] = values
-        return (full if scenario.data.ndim > 1 else full[..., 0, :]) + scenario.new_mean
-
-    def _label(self, values: Array, drawn: bool = False) -> xr.DataArray:
-        dims = ["draw"] * drawn + ["replicate"] * (values.ndim - drawn - 1) + ["point"]
-        axes = zip(self._structure._axis_names, self._points.T, strict=True)
-        return xr.DataArray(values, {name: ("point", axis) for name, axis in axes}, dims)
+        return scenario.like_data(self._where.fill(values)) + scenario.new_mean
 
 
 def evenly_spaced(total: int, count: int) -> Array:

@@ -14,7 +14,7 @@ from bayesmr.common.types import Array
 from bayesmr.gaussian.basis import TargetChunk
 from bayesmr.gaussian.covariance import CovarianceField, NoisyField, ObservedField
 from bayesmr.gaussian.interface import Observed, Solution
-from bayesmr.linalg import Analysis, Factor
+from bayesmr.linalg import Analysis
 
 
 class SparseField(CovarianceField):
@@ -81,8 +81,8 @@ class ObservedSparse(ObservedField):
         self._factor = self._analysis.factorize(self._values)
         self.logdet = self._factor.logdet
 
-    def _inverse(self, factor: Factor | None = None) -> Array:
-        inverse = (factor or self._factor).selected_inverse()
+    def _inverse(self) -> Array:
+        inverse = self._factor.selected_inverse()
         return inverse if self._kept is None else inverse * self._kept
 
     def solve(self, columns: Array) -> Solution:
@@ -131,15 +131,10 @@ class _ObservedTwoTaper(ObservedSparse):
         )
 
     def _moments(self, solution: Solution, weights: Array) -> Array:
-        """C⁻¹SC⁻¹ for S = T ∘ Σ w bbᵀ: minus the selected inverse's derivative along S."""
+        """C⁻¹SC⁻¹ for S = T ∘ Σ w bbᵀ."""
         sample = self._gaussian.taper * self._pattern.outer(
             solution.primal * weights, solution.primal
         )
-        # A small share of C's least eigenvalue, which the noise bounds from below.
-        norm = self._pattern.multiply(np.abs(sample), np.ones((self._pattern.size, 1))).max()
-        step = 1e-2 * self._gaussian.noise_variance.min() / norm
-        below, above = (
-            self._inverse(self._analysis.factorize(self._values + sign * step * sample))
-            for sign in (-1, 1)
-        )
-        return (below - above) / (2 * step)
+        if self._kept is not None:
+            sample *= self._kept
+        return self._factor.inverse_sandwich(sample)

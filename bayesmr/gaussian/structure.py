@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bayesmr.common.checks import as_locations
 from bayesmr.common.memory import require_memory
@@ -94,6 +95,10 @@ class Structure(ABC):
             X = X[list(self._axis_names)]
         return as_locations(name, X, self.dim)
 
+    def _linear_terms(self, points: Array) -> tuple[Array, tuple[str, ...]]:
+        """The regressors of a linear trend, and their names."""
+        return points, self._axis_names
+
     def _inside(self, name: str, X: Any) -> Array:
         """Checked coordinates, all of which lie in the domain."""
         points = self._locations(name, X)
@@ -155,6 +160,28 @@ class Covariance(Structure):
     def _derived(self, params: Params) -> dict[str, Array]:
         """Quantities that follow from the parameters and are reported beside them."""
         return {}
+
+    @property
+    def _locally_described(self) -> bool:
+        """Whether `_local` has anything to add to the parameters."""
+        return False
+
+    def _local(self, points: Array, params: Params) -> dict[str, Array]:
+        """The field's range, standard deviation and shape about each point."""
+        raise ValueError(f"A {self._kind} has no local parameters: see covariance_maps.")
+
+    def _averaged_family(
+        self, points: Array, support: sparse.csr_array, weights: Array, engine: str
+    ) -> "FieldFamily":
+        """For observations that are ``support`` times the field at the points."""
+        raise ValueError(f"Observations with a support need a Lattice, not a {self._kind}.")
+
+    def _apply(self, first: Array, second: Array, columns: Array, params: Params) -> Array:
+        """The covariance between two sets of points, times the columns."""
+        parts = np.array_split(first, min(1 + len(first) * len(second) // 2**22, len(first)))
+        return np.concatenate(
+            [self._covariance(second, part, params).T @ columns for part in parts]
+        )
 
     def _remarks(self, params: Params) -> list[str]:
         """What a reader of the report should know about these estimates."""
@@ -220,10 +247,14 @@ class FieldFamily(Family):
     Its Gaussians, once observed, are `Conditioned`.
     """
 
+    support: sparse.csr_array | None = (
+        None  # if the data are functionals of the field at the points
+    )
+
     def __init__(self, structure: Covariance, points: Array, weights: Array, engine: str) -> None:
         self.structure, self.points, self.weights = structure, points, weights
         self.engine = resolve_engine(engine)
-        self.size, self.rules = len(points), structure._all_rules
+        self.size, self.rules = len(weights), structure._all_rules
 
     @abstractmethod
     def toward(self, targets: Array) -> "FieldFamily":

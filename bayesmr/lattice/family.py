@@ -5,17 +5,19 @@ from copy import copy
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from scipy import sparse
+
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.averaged import Averaged
 from bayesmr.gaussian.basis import BasisGaussian, BasisSystem, TargetChunk
 from bayesmr.gaussian.block_kernels import Scatter
 from bayesmr.gaussian.structure import FieldFamily
-from bayesmr.lattice.field import CHUNK, Field, FieldAtData, Sites, chunks
-from bayesmr.lattice.sar import Precisions
-from bayesmr.lattice.wendland import basis_cliques
+from bayesmr.lattice.autoregression import CHUNK, Sites, chunks
+from bayesmr.lattice.field import Field, FieldAtData
 
 if TYPE_CHECKING:
-    from bayesmr.lattice.structure import Lattice
+    from bayesmr.lattice.base import LatticeBase
 
 
 class _Target:
@@ -33,26 +35,33 @@ class _Target:
 
 
 class LatticeFamily(FieldFamily):
-    structure: "Lattice"
+    structure: "LatticeBase"
 
-    def __init__(self, lattice: "Lattice", points: Array, weights: Array, engine: str) -> None:
+    def __init__(
+        self,
+        lattice: "LatticeBase",
+        points: Array,
+        weights: Array,
+        engine: str,
+        support: sparse.csr_array | None = None,
+    ) -> None:
         super().__init__(lattice, points, weights, engine)
-        self._sites = Sites(lattice._grids, points)
-        self._precisions = Precisions(lattice._grids)
-        self.system = BasisSystem(self._sites.blocks, self._precisions.pattern, self.engine)
+        self._sites, self.support = Sites(lattice._mesh, points), support
+        blocks = self._sites.blocks if support is None else Averaged(support, self._sites.blocks)
+        self.system = BasisSystem(blocks, lattice._system.pattern, self.engine)
         self._target_points = points[:0]
         self._kept_target: _Target | None = None
 
     def gaussian(self, params: Params) -> BasisGaussian:
         field = self.structure._field(params)
-        at_data = FieldAtData(field, self._sites, self._precisions)
+        at_data = FieldAtData(field, self._sites)
         targets = partial(self._target_chunks, field)
         return BasisGaussian(self.system, at_data, params["noise"], self.weights, targets)
 
     def toward(self, targets: Array) -> "LatticeFamily":
         """In a gap of the data, G lacks pairs of basis functions that meet at a target."""
-        grids, family = self.structure._grids, copy(self)
-        extra = basis_cliques(grids, targets)
+        grids, family = self.structure._mesh, copy(self)
+        extra = grids.cliques(targets)
         family.system = BasisSystem(self.system.blocks, self.system.prior, self.engine, extra)
         family._target_points = targets
         if len(targets) <= CHUNK:  # small enough to keep from one posterior draw to the next
@@ -63,7 +72,7 @@ class LatticeFamily(FieldFamily):
         if self._kept_target is not None:
             yield self._kept_target.chunk(field)
             return
-        for sites in chunks(self.structure._grids, self._target_points):
+        for sites in chunks(self.structure._mesh, self._target_points):
             yield _Target(sites, self.system).chunk(field)
 
     @property
@@ -72,4 +81,5 @@ class LatticeFamily(FieldFamily):
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        return repr(self.structure), self.structure.bounds, self.points, self.weights, self.engine
+        support = () if (s := self.support) is None else (s.data, s.indices, s.indptr)
+        return *self.structure._identity(self.points), *support, self.weights, self.engine

@@ -1,21 +1,14 @@
-"""The lattice field σ Σₗ √αₗ gₗ(x) at given points and parameter values."""
+"""The lattice field σ(x) Σₗ √αₗ(x) gₗ(x) at given parameter values."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import softmax
 
-from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.basis import BasisField
-from bayesmr.gaussian.blocks import Blocks
-from bayesmr.lattice.grids import Grids
-from bayesmr.lattice.normalization import LevelVariance
-from bayesmr.lattice.sar import Autoregression, Precisions
-from bayesmr.lattice.wendland import basis_blocks
-
-CHUNK = 40_000
-"""The most points whose basis is held at once, other than the data's."""
+from bayesmr.lattice.autoregression import Autoregression, Sites
+from bayesmr.lattice.variation import Variation
 
 # The derivative in α is a ratio of two multiples of α. This changes no value, and keeps it at 0.
 _LEAST_ALPHA = 1e-40
@@ -28,47 +21,78 @@ def level_weights(params: Params, levels: int) -> Array:
     return params.get("alpha", np.ones(1))
 
 
-class Sites:
-    """The basis at some points."""
-
-    def __init__(self, grids: Grids, points: Array) -> None:
-        self.grids, self.points = grids, points
-
-    @lazy
-    def blocks(self) -> Blocks:
-        return basis_blocks(self.grids, self.points)
-
-    @lazy
-    def _variances(self) -> list[LevelVariance]:
-        return [LevelVariance(self.grids, level, self.points) for level in range(self.grids.levels)]
-
-    def quadratic(self, autoregression: Autoregression, power: int) -> Array:
-        """φᵀB^(−power)φ for each level, (n, levels)."""
-        levels = zip(self._variances, autoregression.spectra, strict=True)
-        return np.column_stack([variance(spectrum**-power) for variance, spectrum in levels])
+def added(*gradients: Mapping[str, Array]) -> dict[str, Array]:
+    total: dict[str, Array] = {}
+    for gradient in gradients:
+        total |= {name: total.get(name, 0.0) + slope for name, slope in gradient.items()}
+    return total
 
 
-def chunks(grids: Grids, points: Array) -> Iterator[Sites]:
-    return (Sites(grids, points[i : i + CHUNK]) for i in range(0, len(points), CHUNK))
+class Amplitudes:
+    """Each level's standard deviation. A varying α is tilted by exp(−l t(x)), keeping its sum."""
+
+    def __init__(self, variation: Variation, levels: int, params: Params) -> None:
+        self._params, self._surfaces, self._level = params, variation.surfaces, np.arange(levels)
+        self._alpha = np.maximum(level_weights(params, levels), _LEAST_ALPHA)
+
+    def varied(self, name: str, points: Array) -> Array:
+        slopes = self._params.get(f"{name}_slopes")
+        return np.zeros(len(points)) if slopes is None else self._surfaces[name](points) @ slopes
+
+    def shares(self, points: Array) -> Array:
+        """Each level's share of the variance, (n, levels)."""
+        if "alpha_slopes" not in self._params:
+            return np.tile(self._alpha / self._alpha.sum(), (len(points), 1))
+        return softmax(
+            np.log(self._alpha) - np.outer(self.varied("alpha", points), self._level), axis=1
+        )
+
+    def amplitude(self, points: Array) -> Array:
+        sigma = self._params["sigma"] * np.exp(self.varied("sigma", points))
+        return sigma[:, None] * np.sqrt(self._alpha.sum() * self.shares(points))
 
 
-class Field:
-    """The field at one value of its parameters, anywhere."""
+class Field(Amplitudes):
+    """The field anywhere."""
 
-    def __init__(self, grids: Grids, normalize: bool, params: Params) -> None:
-        self.params, self.normalize = params, normalize
-        self.alpha = np.maximum(level_weights(params, grids.levels), _LEAST_ALPHA)
-        self.amplitude = params["sigma"] * np.sqrt(self.alpha)
-        self.autoregression = Autoregression(grids, np.broadcast_to(params["kappa"], grids.levels))
+    def __init__(
+        self,
+        autoregression: Autoregression,
+        variation: Variation,
+        levels: int,
+        normalize: bool,
+        params: Params,
+    ) -> None:
+        super().__init__(variation, levels, params)
+        self.autoregression, self.normalize = autoregression, normalize
 
-    def scale(self, sites: Sites) -> Array:
+    def scale(self, sites: Sites, variances: Array | None = None) -> Array:
         """What multiplies each level's basis functions at each point, (n, levels)."""
-        if self.normalize:
-            return self.amplitude / np.sqrt(sites.quadratic(self.autoregression, 2))
-        return np.tile(self.amplitude, (len(sites.points), 1))
+        if not self.normalize:
+            return self.amplitude(sites.points)
+        variances = self.autoregression.variances(sites) if variances is None else variances
+        return self.amplitude(sites.points) / np.sqrt(variances)
 
-    def variance(self, sites: Sites) -> Array:
-        return np.sum(self.scale(sites) ** 2 * sites.quadratic(self.autoregression, 2), axis=1)
+    def pullback(
+        self, sites: Sites, scale: Array, gradient: Array, deep: bool = True
+    ) -> dict[str, Array]:
+        """From a gradient in ``scale``. Unless ``deep``, the autoregression counts as constant."""
+        params, points, by_log = self._params, sites.points, gradient * scale
+        total, shares = by_log.sum(axis=1), self.shares(points)
+        by_logit = (by_log - total[:, None] * shares) / 2
+        by_log_alpha = by_logit.sum(axis=0) + total.sum() * self._alpha / self._alpha.sum() / 2
+        slopes = {"sigma": total.sum() / params["sigma"], "alpha": by_log_alpha / self._alpha}
+        slopes["nu"] = -np.log(4) * by_log_alpha @ (self._level - self._alpha @ self._level)
+        for name, by_point in ("sigma", total), ("alpha", -by_logit @ self._level):
+            if f"{name}_slopes" in params:
+                slopes[f"{name}_slopes"] = by_point @ self._surfaces[name](points)
+        if self.normalize and deep:
+            by_variance = -by_log / 2 * (scale / self.amplitude(points)) ** 2
+            slopes |= self.autoregression.variance_pullback(sites, by_variance)
+        return slopes
+
+    def draw_coefficients(self, size: int, rng: np.random.Generator, count: int) -> Array:
+        return self.autoregression.color(rng.normal(size=(size, count)))
 
     def evaluate(self, sites: Sites, coefficients: Array) -> Array:
         return sites.blocks.multiply(self.scale(sites), coefficients)
@@ -77,30 +101,13 @@ class Field:
 class FieldAtData(BasisField):
     """The field as the basis form sees it."""
 
-    def __init__(self, field: Field, sites: Sites, precisions: Precisions) -> None:
-        self._field, self._sites, self._precisions = field, sites, precisions
-        self.scale = field.scale(sites)
-        self.precision = precisions.values(field.autoregression.kappa)
-        self.logdet = field.autoregression.logdet
+    def __init__(self, field: Field, sites: Sites) -> None:
+        self._field, self._sites, self.scale = field, sites, field.scale(sites)
+        self.precision, self.logdet = field.autoregression.precision, field.autoregression.logdet
 
     def draw_coefficients(self, rng: np.random.Generator, count: int) -> Array:
-        return self._field.autoregression.draw(rng, count)
+        return self._field.draw_coefficients(self._sites.blocks.shape[1], rng, count)
 
     def pullback(self, scale: Array, precision: Array, logdet: Array) -> dict[str, Array]:
-        field, params, sar = self._field, self._field.params, self._field.autoregression
-        log_scale = scale * self.scale
-        by_level = log_scale.sum(axis=0)
-        kappa = self._precisions.pullback(sar.kappa, precision) + logdet * sar.logdet_slope
-        if field.normalize:  # d log(scale) / dκ = 2κ φᵀB⁻³φ / φᵀB⁻²φ
-            ratio = self._sites.quadratic(sar, 3) * (self.scale / field.amplitude) ** 2
-            kappa += 2 * sar.kappa * np.sum(log_scale * ratio, axis=0)
-        gradient = {
-            "sigma": by_level.sum() / params["sigma"],
-            "kappa": kappa if params["kappa"].ndim else kappa.sum(),
-        }
-        if "alpha" in params:
-            gradient["alpha"] = by_level / (2 * field.alpha)
-        if "nu" in params:
-            level = np.arange(by_level.size)
-            gradient["nu"] = -np.log(2) * by_level @ (level - field.alpha @ level)
-        return gradient
+        by_scale = self._field.pullback(self._sites, self.scale, scale)
+        return added(by_scale, self._field.autoregression.pullback(precision, logdet))

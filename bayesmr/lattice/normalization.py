@@ -13,7 +13,7 @@ from scipy import fft
 from bayesmr.common.threads import serial_blas
 from bayesmr.common.types import Array
 from bayesmr.gaussian.cliques import sort_into_cells
-from bayesmr.lattice.grids import Grids
+from bayesmr.lattice.plane import Grids
 from bayesmr.lattice.wendland import wendland
 from bayesmr.linalg.native import PLAIN, at, gemm, vector_kernel
 

@@ -1,6 +1,6 @@
 """The lattice's parameters as `fit` estimates them, with their default priors."""
 
-from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,28 +13,42 @@ from bayesmr.gaussian.parameters import (
     scale_parameter,
 )
 from bayesmr.gaussian.structure import Shapes
-from bayesmr.lattice.field import Field, Sites
-from bayesmr.lattice.grids import Grids
+from bayesmr.lattice.variation import SLOPE_SD
+
+if TYPE_CHECKING:
+    from bayesmr.lattice.base import LatticeBase
 
 _KAPPA_START, _NU_START = 1.0, 0.5
 
 
-def default_parameters(
-    grids: Grids, normalize: bool, per_level: Collection[str], given: Shapes, scale: float
-) -> list[Parameter]:
+def default_parameters(lattice: "LatticeBase", given: Shapes, scale: float) -> list[Parameter]:
+    levels, per_level, rules = lattice.levels, lattice.per_level, lattice._rules
     if "alpha" in given and "nu" in given:
         raise ValueError("Give alpha or nu, not both: nu determines alpha.")
-    kappa_shape = given.get("kappa", (grids.levels,) if "kappa" in per_level else ())
-    parameters = [
-        scale_parameter("sigma", scale / _unit_deviation(grids, normalize), 1.0),
-        _kappa(grids.dim, kappa_shape),
-    ]
-    if "alpha" in given or ("alpha" in per_level and "nu" not in given and grids.levels > 1):
-        parameters.append(_alpha(grids.levels))
-    elif "nu" in given or grids.levels > 1:
+    parameters = [scale_parameter("sigma", scale / _unit_deviation(lattice), 1.0)]
+    if "sar" in rules:
+        parameters.append(_normal("sar", given["sar"], 1.0))  # only ever fixed
+    else:
+        parameters.append(
+            _kappa(lattice.dim, given.get("kappa", (levels,) if "kappa" in per_level else ()))
+        )
+    if "alpha" in given or ("alpha" in per_level and "nu" not in given and levels > 1):
+        parameters.append(_alpha(levels))
+    elif "nu" in given or levels > 1:
         prior = Prior("Normal", {"mu": 0.75, "sigma": 1.0})
         parameters.append(Parameter("nu", REAL, np.array(_NU_START), (-4.0, 6.0), prior))
-    return parameters
+    if "anisotropy" in rules:
+        parameters.append(_normal("anisotropy", (2,), 1.0))
+    return parameters + [
+        _normal(n, shape, SLOPE_SD, True) for n, shape in lattice.nonstationary.items()
+    ]
+
+
+def _normal(name: str, shape: tuple[int, ...], sd: float, penalized: bool = False) -> Parameter:
+    prior = Prior("Normal", {"mu": 0.0, "sigma": sd, "shape": shape})
+    return Parameter(
+        name, REAL, np.zeros(shape), (-10 * sd, 10 * sd), prior, ridge=penalized / sd**2
+    )
 
 
 def _kappa(dim: int, shape: tuple[int, ...]) -> Parameter:
@@ -55,8 +69,10 @@ def _alpha(levels: int) -> Parameter:
     return Parameter("alpha", SIMPLEX, start / start.sum(), (1e-7, 1e7), prior, "level")
 
 
-def _unit_deviation(grids: Grids, normalize: bool) -> float:
+def _unit_deviation(lattice: "LatticeBase") -> float:
     """The field's standard deviation at the centre for σ = 1, at the starting values."""
+    if lattice.normalize or lattice._raw:
+        return 1.0
     params = {"sigma": np.array(1.0), "kappa": np.array(_KAPPA_START), "nu": np.array(_NU_START)}
-    centre = Sites(grids, grids.extent.mean(axis=0)[None])
-    return 1.0 if normalize else float(np.sqrt(Field(grids, False, params).variance(centre)[0]))
+    params |= {"anisotropy": np.zeros(2)} if lattice.anisotropic else {}
+    return float(np.sqrt(lattice._variance(lattice.bounds.mean(axis=0)[None], params)[0]))

@@ -7,7 +7,9 @@ import numpy as np
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.gaussian.cliques import sort_into_cells
-from bayesmr.lattice.grids import Grids
+from bayesmr.lattice.grids import Regular
+from bayesmr.lattice.meshes import Periodic
+from bayesmr.lattice.plane import Grids
 
 _LOCATIONS_PER_CELL = 1.5
 # By dimension. In three, the factor grows as the 4/3 power of the cells, from a high start.
@@ -53,11 +55,18 @@ def choose_resolution(
     return nodes or max(1 + round(finest / 2 ** (levels - 1)), 2), levels
 
 
-def affordable_grids(bounds: Array, nodes: int, levels: int, buffer: int) -> Grids:
+def affordable_grids(
+    bounds: Array, periods: Array, nodes: int, levels: int, buffer: int
+) -> Regular:
     """The grids, unless the factor of Q alone is more than memory holds."""
     if levels > _MOST_LEVELS:
         raise ValueError(f"levels must be at most {_MOST_LEVELS}, got {levels}.")
-    grids = Grids.covering(bounds, nodes, levels, buffer)
+    wraps = np.isfinite(periods).any()
+    grids = (
+        Periodic(bounds, periods, nodes, levels, buffer)
+        if wraps
+        else Grids(bounds, nodes, levels, buffer)
+    )
     m = float(sum(grids.sizes))
     # Nested dissection with separators two nodes thick: the fill per node, from the shorter sides.
     thin = sorted(grids.shapes[-1])[:-1]

@@ -1,96 +1,117 @@
-"""The spatial autoregression of one level's coefficients, for a constant κ.
+"""The isotropic autoregression on plain grids, with a constant κ on each level.
 
-B = κ²I + A, where A has 2d on its diagonal and −1 for each neighbour, and Q = BᵀB. The sine
-transform diagonalises A, which gives log|Q|, solves, draws and the entries of Q⁻¹.
+B = κ²I + A, where A has 2d on its diagonal and −1 for each neighbour. The sine transform
+diagonalises A, which gives log|Q|, solves, draws and the entries of Q⁻¹.
 """
 
-import math
 from functools import reduce
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft
 
 from bayesmr.common.lazy import lazy
-from bayesmr.common.types import Array
-from bayesmr.lattice.grids import Grids
+from bayesmr.common.types import Array, Params
+from bayesmr.lattice.autoregression import Autoregression, Sites, System
+from bayesmr.lattice.plane import Grids
 from bayesmr.linalg import Pattern
 from bayesmr.linalg.pattern import offsets
 
 
-def laplacian(shape: tuple[int, ...]) -> sparse.sparray:
-    """The matrix A."""
-    paths = [sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) if n > 1
-             else sparse.csr_array([[2.0]]) for n in shape]  # fmt: skip
-    return sparse.csr_array(reduce(sparse.kronsum, reversed(paths)))
-
-
-def eigenvalues(shape: tuple[int, ...], kappa: float) -> Array:
-    """The eigenvalues of B, in the grid's shape."""
-    waves = [2 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)) for n in shape]
-    return kappa**2 + reduce(np.add.outer, waves)
-
-
-class Precisions:
-    """The block-diagonal Q of all the levels, as κ⁴I + 2κ²A + A² on one pattern."""
+class SpectralSystem(System):
+    """Q is κ⁴I + 2κ²A + A² on one pattern, which is made only if a likelihood needs it."""
 
     def __init__(self, grids: Grids) -> None:
-        first = sparse.csr_array(sparse.block_diag([laplacian(shape) for shape in grids.shapes]))
-        first.eliminate_zeros()
-        second = first @ first
-        self.pattern = Pattern.of(second)
-        self._first, self._second = self.pattern.values_of(first), self.pattern.values_of(second)
-        self._sizes = grids.sizes
-        self._start = self.pattern.indptr[offsets(np.array(grids.sizes))]
+        self.grids = grids
+        self.waves = [
+            reduce(
+                np.add.outer, [2 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)) for n in shape]
+            )
+            for shape in grids.shapes
+        ]
 
-    def values(self, kappa: Array) -> Array:
-        values = self._second + np.repeat(2 * kappa**2, np.diff(self._start)) * self._first
-        values[self.pattern.diagonal] += np.repeat(kappa**4, self._sizes)
+    @lazy
+    def powers(self) -> tuple[Pattern, Array, Array]:
+        first = self.grids.laplacian()
+        pattern = Pattern.of(second := first @ first)
+        return pattern, pattern.values_of(first), pattern.values_of(second)
+
+    @lazy
+    def pattern(self) -> Pattern:
+        return self.powers[0]
+
+    @lazy
+    def level_start(self) -> Array:
+        return self.pattern.indptr[offsets(np.array(self.grids.sizes))]
+
+    def autoregression(self, params: Params) -> Autoregression:
+        return Spectral(self, params["kappa"])
+
+
+class Spectral(Autoregression):
+    def __init__(self, system: SpectralSystem, kappa: Array) -> None:
+        self._system, self._sizes, self._common = system, system.grids.sizes, not kappa.ndim
+        self._kappa = np.broadcast_to(kappa, len(self._sizes))
+        self._spectra = [k**2 + waves for k, waves in zip(self._kappa, system.waves, strict=True)]
+
+    @lazy
+    def precision(self) -> Array:
+        pattern, first, second = self._system.powers
+        values = second + np.repeat(2 * self._kappa**2, np.diff(self._system.level_start)) * first
+        values[pattern.diagonal] += np.repeat(self._kappa**4, self._sizes)
         return values
-
-    def pullback(self, kappa: Array, gradient: Array) -> Array:
-        """Turn a gradient in the values into one in each level's κ."""
-        slopes = gradient * self._first
-        slopes[self.pattern.diagonal] += (
-            np.repeat(kappa**2, self._sizes) * gradient[self.pattern.diagonal]
-        )
-        return 4 * kappa * np.add.reduceat(slopes, self._start[:-1])
-
-
-class Autoregression:
-    """All the levels' coefficients, at one κ for each level."""
-
-    def __init__(self, grids: Grids, kappa: Array) -> None:
-        self.grids, self.kappa = grids, kappa
-        self.spectra = [eigenvalues(*level) for level in zip(grids.shapes, kappa, strict=True)]
 
     @lazy
     def logdet(self) -> float:
-        return sum(2 * np.log(spectrum).sum() for spectrum in self.spectra)
+        return sum(2 * np.log(spectrum).sum() for spectrum in self._spectra)
 
-    @property
-    def logdet_slope(self) -> Array:
-        """d log|Q| / dκ."""
-        return 4 * self.kappa * np.array([np.sum(1 / spectrum) for spectrum in self.spectra])
+    def _by_square(self, gradient: Array) -> dict[str, Array]:
+        """From a gradient in each level's κ²."""
+        slopes = 2 * self._kappa * gradient
+        return {"kappa": slopes.sum() if self._common else slopes}
 
-    def solve(self, columns: Array) -> Array:
-        """Q⁻¹ times ``columns``."""
-        levels = zip(self._split(columns), self.spectra, strict=True)
-        return self._join([_sine(_sine(x) / spectrum[..., None] ** 2) for x, spectrum in levels])
-
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        return self._join(
-            [_sine(rng.normal(size=(*s.shape, count)) / s[..., None]) for s in self.spectra]
+    def pullback(self, precision: Array, logdet: Array) -> dict[str, Array]:
+        pattern, first, _ = self._system.powers
+        slopes = precision * first
+        slopes[pattern.diagonal] += (
+            np.repeat(self._kappa**2, self._sizes) * precision[pattern.diagonal]
+        )
+        traces = np.array([np.sum(1 / spectrum) for spectrum in self._spectra])
+        return self._by_square(
+            2 * (np.add.reduceat(slopes, self._system.level_start[:-1]) + logdet * traces)
         )
 
-    def _split(self, columns: Array) -> list[Array]:
-        parts = np.split(columns, np.cumsum(self.grids.sizes)[:-1])
-        return [x.reshape(*shape, -1) for x, shape in zip(parts, self.grids.shapes, strict=True)]
+    def variances(self, sites: Sites) -> Array:
+        return sites.spectral([spectrum**-2 for spectrum in self._spectra])
 
-    @staticmethod
-    def _join(levels: list[Array]) -> Array:
-        return np.concatenate([x.reshape(math.prod(x.shape[:-1]), -1) for x in levels])
+    def variance_pullback(self, sites: Sites, gradient: Array) -> dict[str, Array]:
+        slopes = sites.spectral([-2 * spectrum**-3 for spectrum in self._spectra])
+        return self._by_square(np.sum(gradient * slopes, axis=0))
 
+    @lazy
+    def _eigenvalues(self) -> Array:
+        return np.concatenate([spectrum.ravel() for spectrum in self._spectra])[:, None]
 
-def _sine(grid_columns: Array) -> Array:
-    """The orthonormal sine transform over all axes but the last. It is its own inverse."""
-    return fft.dstn(grid_columns, type=1, axes=range(grid_columns.ndim - 1), norm="ortho")
+    def solve(self, columns: Array) -> Array:
+        return self._sine(self._sine(columns) / self._eigenvalues**2)
+
+    def color(self, normals: Array) -> Array:
+        return self._sine(normals / self._eigenvalues)
+
+    def color_pullback(self, normals: Array, gradient: Array) -> tuple[Array, dict[str, Array]]:
+        pulled, starts = (
+            self._sine(gradient) / self._eigenvalues,
+            offsets(np.array(self._sizes))[:-1],
+        )
+        return pulled, self._by_square(
+            -np.add.reduceat((pulled * normals / self._eigenvalues)[:, 0], starts)
+        )
+
+    def _sine(self, columns: Array) -> Array:
+        """The orthonormal sine transform of each level. It is its own inverse."""
+        parts, out = np.split(columns, np.cumsum(self._sizes)[:-1]), []
+        for part, spectrum in zip(parts, self._spectra, strict=True):
+            grid = fft.dstn(
+                part.reshape(*spectrum.shape, -1), 1, axes=range(spectrum.ndim), norm="ortho"
+            )
+            out.append(grid.reshape(part.shape))
+        return np.concatenate(out)

@@ -1,5 +1,7 @@
 """The basis functions at scattered points."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from bayesmr.common.memory import require_memory
@@ -7,9 +9,12 @@ from bayesmr.common.types import Array
 from bayesmr.gaussian.block_kernels import Cells
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques, sort_into_cells
-from bayesmr.lattice.grids import OVERLAP, Grids
+from bayesmr.lattice.grids import OVERLAP
 from bayesmr.linalg.native import at, helper, kernel, vector_kernel
 from bayesmr.linalg.pattern import offsets
+
+if TYPE_CHECKING:
+    from bayesmr.lattice.plane import Grids
 
 
 @helper
@@ -21,7 +26,15 @@ def wendland(squared_spacings: float) -> float:
     return cube * cube * ((35 / 3 * r + 6.0) * r + 1.0)
 
 
-def _layout(grids: Grids, units: Array) -> Cells:
+@kernel
+def wendland_of(spacings: Array) -> Array:
+    out = np.empty(spacings.size)
+    for i in range(spacings.size):
+        out[i] = wendland(spacings[i] ** 2)
+    return out
+
+
+def _layout(grids: "Grids", units: Array) -> Cells:
     """The cells of the finest level that hold points, with their columns but no values."""
     order, point_start = sort_into_cells(np.floor(units))
     slots = (point_start.size - 1) * grids.levels
@@ -34,13 +47,13 @@ def _layout(grids: Grids, units: Array) -> Cells:
     return Cells(grids.levels, order, point_start, column_start, columns, value_start, np.empty(0))
 
 
-def basis_cliques(grids: Grids, points: Array) -> Cliques:
+def basis_cliques(grids: "Grids", points: Array) -> Cliques:
     """The sets of basis functions that meet at the points."""
     cells = _layout(grids, grids.units(points))
     return Cliques(cells.column_start[:: grids.levels], cells.columns)
 
 
-def basis_blocks(grids: Grids, points: Array) -> Blocks:
+def basis_blocks(grids: "Grids", points: Array) -> Blocks:
     """The basis functions at the points, before any scaling. Each level is one group."""
     units = grids.units(points)
     cells = _layout(grids, units)

@@ -148,6 +148,12 @@ class CholmodFactor(Factor):
         return out
 
     def selected_inverse(self) -> Array:
+        return self._in_panels().selected_inverse()
+
+    def inverse_sandwich(self, middle: Array) -> Array:
+        return self._in_panels().inverse_sandwich(middle)
+
+    def _in_panels(self) -> SupernodalFactor:
         with _calling_cholmod():
             triangle = sparse.coo_array(api.triangle(self._factor))
         triangle.eliminate_zeros()  # CHOLMOD pads its supernodes in other places than we do
@@ -157,7 +163,7 @@ class CholmodFactor(Factor):
         panels[_panel_positions(plan, position[triangle.row], position[triangle.col])] = (
             triangle.data
         )
-        return SupernodalFactor(plan, panels, self.logdet).selected_inverse()
+        return SupernodalFactor(plan, panels, self.logdet)
 
 
 def _panel_positions(plan: Plan, rows: Array, columns: Array) -> Array:

@@ -28,6 +28,10 @@ class Factor(ABC):
     def selected_inverse(self) -> Array:
         """The entries of A⁻¹ on the pattern of A."""
 
+    @abstractmethod
+    def inverse_sandwich(self, middle: Array) -> Array:
+        """The entries of A⁻¹SA⁻¹ on the pattern of A, for the values of an S on that pattern."""
+
 
 class Analysis(ABC):
     """What an engine knows from the pattern alone. Picklable, and safe to share among threads."""

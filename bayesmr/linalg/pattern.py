@@ -64,6 +64,12 @@ class Pattern:
         """The lower triangle as a SciPy matrix."""
         return sparse.csr_array((values, self.indices, self.indptr), shape=(self.size, self.size))
 
+    def symmetric(self, values: Array) -> sparse.csr_array:
+        """Both triangles as a SciPy matrix."""
+        halved = values.copy()
+        halved[self.diagonal] /= 2
+        return sparse.csr_array(self.lower(halved) + self.lower(halved).T)
+
     def multiply(self, values: Array, columns: Array) -> Array:
         """The symmetric matrix times ``columns``, (size, k)."""
         out = np.zeros(columns.shape)

@@ -14,6 +14,13 @@ def sampled_product(left: sparse.csr_array, right: sparse.csr_array, on: sparse.
     return out
 
 
+def lower_quadratics(rows: sparse.csr_array, lower: sparse.csr_array) -> Array:
+    """The diagonal of ``rows @ S @ rows.T``, from the lower triangle of a sparse symmetric S."""
+    halves = rows.copy()
+    halves.data *= sampled_product(rows, lower, rows)
+    return 2 * halves.sum(axis=1) - rows.power(2) @ lower.diagonal()
+
+
 def row_quadratics(rows: sparse.csr_array, matrix: Array) -> Array:
     """The diagonal of ``rows @ matrix @ rows.T``, for a dense matrix."""
     out = np.empty(rows.shape[0])

@@ -9,7 +9,7 @@ from scipy import sparse
 from bayesmr.common.errors import NotPositiveDefiniteError
 from bayesmr.common.threads import serial_blas
 from bayesmr.common.types import Array
-from bayesmr.linalg import multifrontal
+from bayesmr.linalg import multifrontal, tangent
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, Analysis, Factor, checked_logdet
 from bayesmr.linalg.pattern import Pattern
 from bayesmr.linalg.plan import Plan, make_plan, nested_dissection
@@ -73,6 +73,10 @@ class SupernodalFactor(Factor):
         with _blas_threads(plan):
             multifrontal.selected_inverse(plan.fronts, self.panels, *buffers, out)
         return out
+
+    def inverse_sandwich(self, middle: Array) -> Array:
+        with _blas_threads(self.plan):
+            return tangent.inverse_sandwich(self.plan.fronts, self.panels, middle)
 
     def _substitute(self, columns: Array, forward: bool) -> Array:
         plan = self.plan

@@ -4,13 +4,14 @@ Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
 from bayesmr.plots.diagnostics import calibration, correlation, posterior, residuals
-from bayesmr.plots.maps import contours, surface
+from bayesmr.plots.maps import contours, ellipses, surface
 from bayesmr.plots.tapers import neighbor_counts, neighborhoods, warped_grid
 
 __all__ = [
     "calibration",
     "contours",
     "correlation",
+    "ellipses",
     "neighbor_counts",
     "neighborhoods",
     "posterior",

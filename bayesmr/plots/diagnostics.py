@@ -26,7 +26,9 @@ def sampled(fit: Fit) -> dict[str, np.ndarray]:
         return {}
     samples = fit._estimate.samples
     labels = row_labels({name: values[0] for name, values in samples.items()})
-    return dict(zip(labels, np.column_stack(list(samples.values())).T, strict=True))
+    return dict(
+        zip(labels, np.hstack([v.reshape(len(v), -1) for v in samples.values()]).T, strict=True)
+    )
 
 
 def posterior(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:

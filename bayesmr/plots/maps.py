@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import Ellipse
 from scipy import spatial
 
 from bayesmr.common.checks import as_locations, one_of
@@ -80,6 +81,33 @@ def contours(maps: xr.Dataset, origin: int = 0, *, ax: Axes | None = None) -> Ax
     ax.plot(*(float(one[f"origin_{dim}"]) for dim in dims), "kx")
     ax.legend(fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     ax.set(ylabel=literal(dims[1]), aspect="equal")
+    return ax
+
+
+def ellipses(local: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """From a coarse `Fit.local_parameters`, the anisotropy's shape at each point.
+
+    The faint ellipses have the ratio's upper limit, at the two limits of the angle.
+    """
+    if "ratio" not in local:
+        raise ValueError("Ellipses need the local parameters of an anisotropic lattice.")
+    ax, dims = axes(ax), local["ratio"].dims
+    table = local.to_dataframe().reset_index()
+    step = min(np.diff(local[dim]).min() for dim in dims)
+    size = 0.9 * step / np.sqrt(table["ratio_upper"].max())
+    for ratio, angle, colour in [
+        ("ratio_upper", "angle_lower", BAND),
+        ("ratio_upper", "angle_upper", BAND),
+        ("ratio", "angle", INK),
+    ]:
+        for x, y, root, turn in zip(
+            table[dims[0]], table[dims[1]], table[ratio] ** 0.5, table[angle], strict=True
+        ):
+            ax.add_patch(
+                Ellipse((x, y), size * root, size / root, angle=turn, fill=False, color=colour)
+            )
+    ax.autoscale_view()
+    ax.set(xlabel=literal(dims[0]), ylabel=literal(dims[1]), aspect="equal")
     return ax
 
 

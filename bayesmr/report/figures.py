@@ -95,6 +95,29 @@ def dependence(fit: Fit, origins: Any) -> tuple[list[Image], list[Image]]:
     return deviation, [render(draw, caption, (5.4, 4.0)) for draw in contours]
 
 
+def local(fit: Fit) -> list[Image]:
+    """The local range, standard deviation and anisotropy, where the model has them."""
+    dim = fit.structure.dim
+    images: list[Image] = []
+    if not fit._problem.structure._locally_described or dim == 3:
+        return images
+    found = fit.local_parameters(_MAP_POINTS[dim] // 3)
+    for name, words in ("range", "local range"), ("sd", "local standard deviation"):
+        found["width"] = found[f"{name}_upper"] - found[f"{name}_lower"]
+        if np.ptp(found[name].values) > 1e-9 * found[name].max():
+            images.append(
+                render(
+                    partial(plots.surface, found, name, label=words), f"The {words}.", (5.8, 4.2)
+                )
+            )
+            width = partial(plots.surface, found, "width", label="width")
+            images.append(render(width, "The width of its 95% interval.", (5.8, 4.2)))
+    if "ratio" in found:
+        caption = "The anisotropy, and in light the limits of its ratio and direction."
+        images.append(render(partial(plots.ellipses, fit.local_parameters(7)), caption, (5.4, 4.2)))
+    return images
+
+
 @singledispatch
 def geometry(structure: Structure) -> list[Image]:
     """Pictures of the structure itself, for those that have any."""

@@ -47,6 +47,7 @@ def write_report(fit: Fit, path: Path, title: str | None, origins: Any) -> Path:
         map_notes=map_notes,
         correlation=figures.correlation(fit),
         geometry=figures.geometry(fit.structure),
+        local=figures.local(fit),
         deviation=deviation,
         contours=contours,
         learned=learned,

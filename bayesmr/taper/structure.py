@@ -152,7 +152,7 @@ class Taper(Structure):
         return sparse.csr_array(entries, (len(first), len(second)))
 
     def neighbor_counts(self, at: Any = None) -> Array:
-        """How many of the taper's locations lie within the bandwidth of each, or of each of `at`."""
+        """How many of the locations lie within the bandwidth of each, or of each of `at`."""
         placed = self._place(self._points, self.strength)
         where = placed if at is None else self._place(self._locations("at", at), self.strength)
         return counts(placed, where, self.bandwidth)

@@ -29,6 +29,7 @@ def lattice_model(lattice: bmr.Lattice, X: np.ndarray, y: np.ndarray) -> pm.Mode
             noise=pm.Exponential("noise", 1 / 0.14),
             design=np.column_stack([np.ones(len(X)), X]),
             beta_sd=10.0,
+            anisotropy=pm.Normal("anisotropy", 0.3, shape=2) if lattice.anisotropic else None,
             engine="builtin",
             observed=y,
         )
@@ -45,8 +46,11 @@ def dense_model(X: np.ndarray, y: np.ndarray) -> pm.Model:
 
 def system_matrix(lattice: bmr.Lattice, X: np.ndarray) -> tuple[Pattern, np.ndarray]:
     params = lattice._constants({"sigma": 0.6, "kappa": 1.0, "nu": 0.5, "noise": 0.14})
+    params |= {"anisotropy": np.array([0.3, 0.3])} if lattice.anisotropic else {}
     gaussian = lattice._family(X, np.ones(len(X)), "builtin").gaussian(params)
-    values = gaussian.system.assemble(gaussian.field.scale / 0.14, gaussian.field.precision)
+    values = gaussian.system.assemble(
+        gaussian.field.scale, np.full(len(X), 0.14**-2), gaussian.field.precision
+    )
     return gaussian.system.pattern, values
 
 
@@ -63,6 +67,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
     parser.add_argument("--engines", action="store_true", help="also compare the two engines")
+    parser.add_argument("--anisotropic", action="store_true", help="the nine-point SAR")
     arguments = parser.parse_args()
     rain, rng = bmr.datasets.rainfall()[:: 20 if arguments.quick else 1], np.random.default_rng(0)
     stations, log_precip = rain[["x", "y"]].to_numpy(), np.log(rain["precip"].to_numpy())
@@ -78,10 +83,10 @@ def main() -> None:
 
     columns = {}
     for name, (X, y, nodes, levels) in problems.items():
-        lattice = bmr.Lattice(X, nodes, levels)
+        lattice = bmr.Lattice(X, nodes, levels, anisotropic=arguments.anisotropic)
         matrix = system_matrix(lattice, X)
         tasks = {"T": timing.yardstick(*matrix), **timing.compiled(lattice_model(lattice, X, y))}
-        if name == "rainfall":
+        if name == "rainfall" and not arguments.anisotropic:
             tasks["whole ML fit"] = maximum_likelihood
             tasks["pm.gp.Marginal gradient"] = timing.compiled(dense_model(X, y))["with gradient"]
         if arguments.engines:
@@ -91,7 +96,7 @@ def main() -> None:
         yardstick = seconds.pop("T")
         columns[name] = {"basis functions": f"{lattice.n_basis:,}", "T": f"{yardstick:.3f} s"}
         columns[name] |= {task: f"{time / yardstick:.2f} T" for task, time in seconds.items()}
-        if name == "rainfall":
+        if name == "rainfall" and not arguments.anisotropic:
             slower = seconds["pm.gp.Marginal gradient"] / seconds["with gradient"]
             columns[name]["... over ours"] = f"{slower:.1f} times"
     print(pd.DataFrame(columns).fillna("").to_string())

@@ -31,7 +31,7 @@ def test_chunks_change_nothing(ml_fit, monkeypatch):
         return np.vstack([ml_fit.predict(NEW, Z).to_dataarray(), *draws])
 
     whole = results()
-    for module in "field", "family":
+    for module in "autoregression", "family":
         monkeypatch.setattr(f"bayesmr.lattice.{module}.CHUNK", 7)
     assert_allclose(results(), whole)
 

@@ -78,6 +78,7 @@ def test_bad_input(points, options, message):
 @pytest.mark.parametrize(
     ("params", "message"),
     [
+        ({"nu": 1}, "also needs kappa"),
         ({"kappa": 1}, "Give alpha, the weights of the 2 levels, or nu"),
         ({"kappa": 1, "nu": 1, "alpha": [0.5, 0.5]}, "not both"),
         ({"kappa": 1, "alpha": [0.5, 0.6]}, "alpha must sum to 1"),

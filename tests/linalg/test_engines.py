@@ -35,6 +35,9 @@ def check_against_dense(matrix, engine):
     pattern, factor = factorize(matrix, engine)
     inverse = np.linalg.inv(matrix.toarray())
     columns = np.random.default_rng(0).normal(size=(pattern.size, 3))
+    middle = pattern.symmetric(np.random.default_rng(1).normal(size=pattern.nnz))
+    sandwich = (inverse @ middle @ inverse)[pattern.rows(), pattern.indices]
+    assert_allclose(factor.inverse_sandwich(pattern.values_of(middle)), sandwich, atol=1e-9)
     root = factor.draw(np.eye(pattern.size))
     assert_allclose(factor.logdet, np.linalg.slogdet(matrix.toarray())[1], atol=1e-9)
     assert_allclose(factor.solve(columns), inverse @ columns, atol=1e-10)

@@ -1,0 +1,138 @@
+"""Finding the field in a sampled model, and aiming it at new points."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Constant
+
+from bayesmr.bayes.compat import InferenceData, get_group
+from bayesmr.bayes.draws import Draws
+from bayesmr.bayes.latent import field_draws, latent_fields
+from bayesmr.bayes.variable import as_mean, gaussian_variables
+from bayesmr.common.checks import as_columns, as_count, as_support
+from bayesmr.common.parallel import Workers
+from bayesmr.common.types import Array
+from bayesmr.gaussian.prediction import AreaPredictor, Points, Predictor
+from bayesmr.gaussian.predictive import Predictive
+from bayesmr.gaussian.structure import FieldFamily
+
+
+def field_source(
+    idata: InferenceData,
+    X_new: Any,
+    mu: Any,
+    design: Any,
+    support: Any,
+    count: int,
+    name: str | None,
+    model: Any,
+) -> "_Observed | _Latent":
+    model, count = pm.modelcontext(model), as_count("posterior_draws", count)
+    latent = latent_fields(model)
+    observed = [
+        rv.name
+        for rv in gaussian_variables(model)
+        if isinstance(rv.owner.op.kernel.likelihood.family, FieldFamily)
+    ]
+    if not (names := [*observed, *latent]):
+        raise ValueError("The model has no observed variable with a field, and no LatticeField.")
+    if name not in names and (name is not None or len(names) > 1):
+        raise ValueError(f"var_name must be one of {names}, got {name!r}.")
+    name = name or names[0]
+    if name not in latent:
+        return _Observed(model, model[name], idata, X_new, mu, design, support, count)
+    if design is not None or support is not None:
+        raise ValueError(
+            "A LatticeField takes no design or support: give mu, or average bmr.simulate."
+        )
+    return _Latent(latent[name], get_group(idata, "posterior"), X_new, mu, count)
+
+
+class _Observed:
+    def __init__(
+        self,
+        model: pm.Model,
+        rv: Any,
+        idata: InferenceData,
+        X_new: Any,
+        mu: Any,
+        design: Any,
+        support: Any,
+        count: int,
+    ) -> None:
+        likelihood = rv.owner.op.kernel.likelihood
+        points = likelihood.family.structure._locations("X_new", X_new)
+        support = None if support is None else as_support(support, len(points))
+        n, width = len(points) if support is None else support.shape[0], likelihood.design.width
+        matrix = np.empty((n, 0)) if design is None else as_columns("design", design, n)
+        if matrix.shape[1] != width:
+            raise ValueError(
+                f"{rv.name!r} was given a design with {width} columns, so design must have {width} "
+                f"at X_new too, got {matrix.shape[1]}."
+            )
+        if mu is not None:
+            new_mean = as_mean("mu", mu, n)
+        else:
+            for sums in (
+                s.sum(axis=1) for s in (likelihood.family.support, support) if s is not None
+            ):
+                if not np.allclose(sums, 1):
+                    raise ValueError("A support's rows are not averages, so give mu, the new mean.")
+            new_mean = _common_mean(rv)
+        self._scenarios = Draws(model, rv, idata, new_mean).spread(count)
+        self._kriging: Any = (
+            Predictor(likelihood, points, matrix)
+            if support is None
+            else AreaPredictor(likelihood, points, support, matrix)
+        )
+
+    def predict(self, weights: Any, workers: Workers) -> xr.Dataset:
+        return self._kriging.predict(self._scenarios, weights, workers)
+
+    def predictive(self, workers: Workers) -> Predictive:
+        return self._kriging.predictive(self._scenarios, workers)
+
+    def simulate(self, draws: int, rng: np.random.Generator, workers: Workers) -> xr.DataArray:
+        return self._kriging.simulate(self._scenarios, draws, rng, workers)
+
+
+def _common_mean(rv: Any) -> Any:
+    """The variable's mean, which carries over to new points only if it is the same everywhere."""
+    mean = rv.owner.inputs[2]
+    given = mean.owner.inputs[0]  # as it was before `as_mean` spread it over the locations
+    constant = isinstance(given, Constant) and (given.data == given.data[..., :1]).all()
+    if given.type.shape[-1] != 1 and not constant:
+        raise ValueError(
+            f"The mean of {rv.name!r} varies from point to point, so give mu, the mean at X_new."
+        )
+    return mean[..., :1]
+
+
+class _Latent:
+    """A posterior draw fixes the whole field, so there is nothing left to condition on."""
+
+    def __init__(self, node: Any, posterior: xr.Dataset, X_new: Any, mu: Any, count: int) -> None:
+        lattice = node.op.kernel.latent.lattice
+        self._where = Points(lattice, lattice._locations("X_new", X_new))
+        mean = as_mean("mu", 0.0 if mu is None else mu, self._where.mask.size)
+        self._arguments = node, posterior, self._where, mean, count
+
+    def _draws(self, workers: Workers) -> Array:
+        return field_draws(*self._arguments, workers)
+
+    def predict(self, weights: Any, workers: Workers) -> xr.Dataset:
+        if weights is not None:
+            raise ValueError("A LatticeField has no noise, so it takes no weights.")
+        draws = self._where.label(self._draws(workers), drawn=True)
+        return xr.Dataset({"mean": draws.mean("draw"), "sd": draws.std("draw")})
+
+    def predictive(self, workers: Workers) -> Predictive:
+        draws = self._draws(workers)
+        return Predictive(draws, np.zeros(draws.shape), np.zeros(()), self._where.label)
+
+    def simulate(self, draws: int, _rng: np.random.Generator, workers: Workers) -> xr.DataArray:
+        if len(found := self._draws(workers)) < draws:
+            raise ValueError(f"draws must be at most the posterior's {len(found)}, got {draws}.")
+        return self._where.label(found, drawn=True)

@@ -1,0 +1,90 @@
+"""The public `SphereLattice`."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from bayesmr.common.checks import as_count, require_all
+from bayesmr.common.memory import require_memory
+from bayesmr.common.types import Array
+from bayesmr.lattice.base import LatticeBase
+from bayesmr.lattice.meshes import Icosahedral, unit_vectors
+
+_MOST_SPLITS = 15
+
+
+class SphereLattice(LatticeBase):
+    """A multiresolution lattice over the whole globe, on the nodes of a subdivided icosahedron.
+
+    It serves wherever a `Lattice` does. Locations are longitude and latitude in degrees, with
+    longitudes from −180 to 180 or from 0 to 360. Spacings and ranges are in degrees of arc. A
+    linear trend is linear in the point's unit vector, so it has no seam.
+
+    Parameters
+    ----------
+    X : array_like, shape (n, 2)
+    subdivisions : int
+        Halvings of the icosahedron's edges on the coarsest level, which has 10 × 4^subdivisions + 2
+        nodes: 2 gives 162, about 17° apart.
+    levels : int, optional
+        The default gives the finest level about one node for each location, and at most 40,962.
+    normalize, per_level, nonstationary
+        As for `Lattice`.
+    """
+
+    subdivisions: int
+
+    def __init__(
+        self,
+        X: Any,
+        subdivisions: int = 2,
+        levels: int | None = None,
+        *,
+        normalize: bool = True,
+        per_level: Collection[str] = (),
+        nonstationary: Any = False,
+    ) -> None:
+        points = self._start(X)
+        if self.dim != 2:
+            raise ValueError(f"X must have two columns, longitude and latitude, got {self.dim}.")
+        self._locations("X", points)
+        if self._axis_names == ("x", "y"):
+            self._set(_axis_names=("longitude", "latitude"))
+        first = as_count("subdivisions", subdivisions, 0)
+        if levels is None:
+            levels = max(min(round(math.log(len(points) / 10, 4)), 6) - first + 1, 1)
+        last = first + as_count("levels", levels) - 1
+        size = 10.0 * 4.0 ** min(last, _MOST_SPLITS)
+        require_memory(3000 * size, f"A lattice of {size:,.0f} nodes or more", "Use fewer levels.")
+        self._set(subdivisions=first)
+        self._finish(Icosahedral(first, levels), normalize, per_level, nonstationary)
+
+    def __repr__(self) -> str:
+        size = f"subdivisions={self.subdivisions}, levels={self.levels}"
+        return f"SphereLattice({size}, {self._settings()})"
+
+    def _locations(self, name: str, X: Any) -> Array:
+        points = super()._locations(name, X)
+        longitude, latitude = points.T
+        require_all(
+            f"{name}'s latitude",
+            latitude,
+            np.abs(latitude) <= 90,
+            "within ±90, in the second column",
+        )
+        require_all(
+            f"{name}'s longitude",
+            longitude,
+            (longitude >= -180) & (longitude <= 360),
+            "from −180 to 360",
+        )
+        return points
+
+    def _linear_terms(self, points: Array) -> tuple[Array, tuple[str, ...]]:
+        return unit_vectors(points), ("towards 0°E", "towards 90°E", "towards the north pole")
+
+    @property
+    def _refinement(self) -> str:
+        return f"Try SphereLattice(X, subdivisions={self.subdivisions}, levels={self.levels + 1})."
