@@ -5,6 +5,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytensor
 import pytest
 
 import bayesmr as bmr
@@ -18,6 +19,13 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 pytestmark = pytest.mark.filterwarnings(
     "ignore::bayesmr.ConvergenceWarning", "ignore::bayesmr.ResolutionWarning"
 )
+
+
+@pytest.fixture(autouse=True)
+def _no_compiler():
+    """A few steps of a sampler are quicker interpreted. Other tests cover the compiled backends."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
 
 
 def name(path):
