@@ -66,7 +66,7 @@ def demo(
 
         title, run = DEMOS[data]
         typer.echo(f"{title}.")
-        typer.echo("This takes about a minute, and the first run also compiles for half a minute.")
+        typer.echo("This takes a minute or two. The first run also compiles for half a minute.")
         fit = run(draws, seed)
         typer.echo(f"\n{fit}\n")
         fit.report(out, title=title)
