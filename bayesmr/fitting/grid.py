@@ -10,7 +10,7 @@ import xarray as xr
 from bayesmr.common.checks import as_count, as_finite, as_floats
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.gaussian.structure import Structure
+from bayesmr.gaussian.structure import Structure, grid_points
 
 _BYTES_PER_POINT = 300
 
@@ -41,7 +41,7 @@ class Grid:
 
     @property
     def points(self) -> Array:
-        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, len(self.axes))
+        return grid_points(self.axes)
 
     def covariates(self, values: Any) -> Any:
         """Columns from a dict of surfaces or constants, or from an array (*shape, p) or (p,)."""

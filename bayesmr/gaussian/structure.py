@@ -281,3 +281,8 @@ def require_volume(points: Array) -> None:
             f"The points of X are {'collinear' if rank == 1 else 'coplanar'}: they span {rank} of "
             f"{dim} dimensions. Give their {rank}-dimensional coordinates instead."
         )
+
+
+def grid_points(axes: list[Array]) -> Array:
+    """Every combination of the axes' coordinates, in C order."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

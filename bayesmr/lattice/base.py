@@ -110,10 +110,7 @@ class LatticeBase(Covariance):
         return lattice, given
 
     def _weighted(self) -> "LatticeBase":
-        if not isinstance(self._mesh, Regular) or self._variation.surfaces.keys() & {
-            "kappa",
-            "anisotropy",
-        }:
+        if not isinstance(self._mesh, Regular) or self._variation.in_autoregression:
             raise ValueError(
                 "sar needs a rectangular lattice whose kappa and anisotropy do not vary."
             )
@@ -160,9 +157,9 @@ class LatticeBase(Covariance):
         return default_parameters(self, given, scale)
 
     def _derived(self, params: Params) -> dict[str, Array]:
-        derived = {} if "alpha" in params else {"alpha": level_weights(params, self.levels)}
+        shares = level_weights(params, self.levels)
+        derived = {} if "alpha" in params else {"alpha": shares}
         if "anisotropy" in params and "kappa" in params:
-            shares = level_weights(params, self.levels)
             derived |= ratio_and_angle(params["anisotropy"], params["kappa"], shares)
         return derived
 
@@ -218,7 +215,7 @@ class LatticeBase(Covariance):
 
     @lazy
     def _system(self) -> System:
-        varies = bool(self._variation.surfaces.keys() & {"kappa", "anisotropy"})
+        varies = self._variation.in_autoregression
         mesh, wide = self._mesh, self._raw or self.anisotropic
         if isinstance(mesh, Grids) and not (varies or wide):
             return SpectralSystem(mesh)

@@ -40,6 +40,11 @@ class Variation:
                 self.surfaces[name] = _Covariates(name, request[name], mesh, bounds, names)
         self.at_nodes = {name: surface(mesh.nodes) for name, surface in self.surfaces.items()}
 
+    @property
+    def in_autoregression(self) -> bool:
+        """Whether B varies, and not only the amplitudes."""
+        return bool(self.surfaces.keys() & {"kappa", "anisotropy"})
+
     def shape(self, name: str) -> tuple[int, ...]:
         """Of the parameter ``{name}_slopes``."""
         k = self.at_nodes[name].shape[1]

@@ -37,8 +37,6 @@ class TaperedMatern(Covariance):
     def __init__(
         self, taper: "Taper", free: Collection[str], strength: float, two_taper: bool = False
     ) -> None:
-        if "strength" in free and taper.warp is None:
-            raise ValueError("strength needs a warped taper: use Taper(X, warp=True).")
         self._set(_taper=taper, _free=frozenset(free), _two_taper=two_taper)
         self._set(_strength=None if "strength" in free else strength)
         self._adopt(taper)

@@ -104,7 +104,7 @@ class Taper(Structure):
         )
         placed = self._place(points, self.strength)
         if bandwidth is None:
-            where = placed if at is None else self._place(self._locations("at", at), self.strength)
+            where = placed if at is None else self._placed("at", at)
             bandwidth = bandwidth_for(placed, where, neighbors, rule)
         widths = {
             "bandwidth": bandwidth,
@@ -123,8 +123,7 @@ class Taper(Structure):
             raise TypeError(f"warp must be True, False or a bmr.Warp, got {type(warp).__name__}.")
         if warp and self.dim != 2:
             raise ValueError(f"A warp needs X in two dimensions, got {self.dim}.")
-        if strength and not warp:
-            raise ValueError("strength needs a warped taper: use Taper(X, warp=True).")
+        _require_warp(bool(strength), warp)
         return warp if isinstance(warp, Warp) else Warp(self._points) if warp else None
 
     def _evenest(self, neighbors: int) -> float:
@@ -145,8 +144,8 @@ class Taper(Structure):
 
     def matrix(self, X1: Any, X2: Any = None) -> sparse.csr_array:
         """The sparse taper correlation, (n1, n2). `X2` defaults to `X1`."""
-        first = self._place(self._locations("X1", X1), self.strength)
-        second = first if X2 is None else self._place(self._locations("X2", X2), self.strength)
+        first = self._placed("X1", X1)
+        second = first if X2 is None else self._placed("X2", X2)
         rows, columns, distance = distances_within(first, second, self.bandwidth)
         entries = self._shape(distance / self.bandwidth), (rows, columns)
         return sparse.csr_array(entries, (len(first), len(second)))
@@ -154,7 +153,7 @@ class Taper(Structure):
     def neighbor_counts(self, at: Any = None) -> Array:
         """How many of the locations lie within the bandwidth of each, or of each of `at`."""
         placed = self._place(self._points, self.strength)
-        where = placed if at is None else self._place(self._locations("at", at), self.strength)
+        where = placed if at is None else self._placed("at", at)
         return counts(placed, where, self.bandwidth)
 
     @property
@@ -168,6 +167,10 @@ class Taper(Structure):
     def _place(self, points: Array, strength: float) -> Array:
         return points if self.warp is None else self.warp._move(points, strength)
 
+    def _placed(self, name: str, X: Any) -> Array:
+        """A user's points, checked and warped at the taper's own strength."""
+        return self._place(self._locations(name, X), self.strength)
+
     def _velocity(self, points: Array, strength: float) -> Array:
         return (
             np.zeros(points.shape) if self.warp is None else self.warp._velocity(points, strength)
@@ -177,8 +180,8 @@ class Taper(Structure):
         self, free: Collection[str], strength: Any, two_taper: bool = False
     ) -> TaperedMatern:
         strength = self.strength if strength is None or "strength" in free else strength
-        if as_share("strength", np.asarray(strength).tolist()) and self.warp is None:
-            raise ValueError("strength needs a warped taper: use Taper(X, warp=True).")
+        warps = as_share("strength", np.asarray(strength).tolist()) > 0
+        _require_warp(warps or "strength" in free, self.warp)
         return TaperedMatern(self, free, float(strength), two_taper)
 
     def _specify(self, request: Request) -> Specification:
@@ -202,3 +205,8 @@ class Taper(Structure):
         fixed = {**{name: v for name, v in usual.items() if name not in free}, **request.fixed}
         objective = self._tapered(free, fixed.get("strength"), True) if two_taper else None
         return Specification(self._tapered(free, fixed.get("strength")), fixed, objective=objective)
+
+
+def _require_warp(needed: bool, warp: bool | Warp | None) -> None:
+    if needed and not warp:
+        raise ValueError("strength needs a warped taper: use Taper(X, warp=True).")

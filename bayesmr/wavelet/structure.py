@@ -13,7 +13,13 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.gaussian.matern import matern
 from bayesmr.gaussian.parameters import NON_NEGATIVE
-from bayesmr.gaussian.structure import Request, Specification, Structure, require_volume
+from bayesmr.gaussian.structure import (
+    Request,
+    Specification,
+    Structure,
+    grid_points,
+    require_volume,
+)
 from bayesmr.wavelet.filters import check_basis
 from bayesmr.wavelet.grid import choose_coupled, choose_grid
 from bayesmr.wavelet.learning import specify
@@ -132,7 +138,7 @@ class Wavelet(Structure):
     @property
     def points(self) -> Array:
         """The nodes, (N, d), in the C order that flattened fields use."""
-        return _product(self.axes)
+        return grid_points(self.axes)
 
     def analyze(self, fields: Any, *, transpose: bool = False) -> Array:
         """W⁻¹, or its transpose, applied to (..., N) or (..., *shape). The result is (..., N)."""
@@ -331,7 +337,7 @@ class Wavelet(Structure):
         rooting: Rooting,
         surface: Callable[[Array], Array] | None = None,
     ) -> Root:
-        deviation = (lambda shape: surface(_product(self._centres(shape)))) if surface else None
+        deviation = (lambda shape: surface(grid_points(self._centres(shape)))) if surface else None
         coupled, fine = stationary_moments(
             self._transform, self.coupled_levels, self._spacing, covariance, deviation
         )
@@ -339,10 +345,6 @@ class Wavelet(Structure):
 
     def _specify(self, request: Request) -> Specification:
         return specify(self, request)
-
-
-def _product(axes: list[Array]) -> Array:
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 def _decimation(decimation: Any, threshold: Any) -> tuple[float | None, float | None]:
