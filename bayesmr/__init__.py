@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayesmr import datasets, plots
+    from bayesmr import datasets, plots, spacetime, spectral, timeseries
     from bayesmr.bayes.distributions import (
         LatticeNormal,
         SparseNormal,
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bayesmr.bayes.latent import LatticeField
     from bayesmr.bayes.posterior import compute_log_likelihood, predict, predictive, simulate
     from bayesmr.bayes.sampling import sample
+    from bayesmr.bayes.whittle import WhittleLikelihood
     from bayesmr.common.errors import (
         ConvergenceWarning,
         ExtrapolationWarning,
@@ -52,6 +53,7 @@ __all__ = [
     "Warp",
     "Wavelet",
     "WaveletNormal",
+    "WhittleLikelihood",
     "compute_log_likelihood",
     "datasets",
     "fit",
@@ -62,9 +64,12 @@ __all__ = [
     "remove_seasonal_mean",
     "sample",
     "simulate",
+    "spacetime",
+    "spectral",
+    "timeseries",
 ]
 
-_SUBPACKAGES = ("datasets", "plots")
+_SUBPACKAGES = ("datasets", "plots", "spacetime", "spectral", "timeseries")
 _HOMES = {
     "ConvergenceWarning": "common.errors",
     "ExtrapolationWarning": "common.errors",
@@ -81,6 +86,7 @@ _HOMES = {
     "Warp": "taper.warp",
     "Wavelet": "wavelet.structure",
     "WaveletNormal": "bayes.distributions",
+    "WhittleLikelihood": "bayes.whittle",
     "compute_log_likelihood": "bayes.posterior",
     "fit": "fitting.entry",
     "matern": "gaussian.matern",

@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
-from scipy import fft
 from threadpoolctl import threadpool_limits
 
 import bayesmr as bmr
@@ -26,28 +25,24 @@ PUBLISHED = {
 }
 
 
-class Simulator:
-    """Matérn fields on a fine grid over the square, by circulant embedding."""
-
-    def __init__(self, cells: int, ls: float, nu: float) -> None:
-        lags = np.abs(fft.fftfreq(3 * cells, 1 / 3 / SIDE))
-        spectrum = fft.rfft2(bmr.matern(np.hypot(lags[:, None], lags), ls=ls, nu=nu)).real
-        self.cells, self.root = cells, np.sqrt(spectrum.clip(0))
-
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        white = fft.rfft2(rng.normal(size=(3 * self.cells,) * 2))
-        return fft.irfft2(self.root * white)[: self.cells, : self.cells].ravel()
+def simulate(cells: int, ls: float, nu: float, rng: np.random.Generator) -> np.ndarray:
+    """A Matérn field on a fine grid over the square."""
+    return (
+        bmr.spectral.Matern(1.0, ls, nu)
+        .simulate((cells, cells), SIDE / cells, random_seed=rng)
+        .ravel()
+    )
 
 
-def repeat(seed: int, n: int, intensity: Simulator, fields: dict[float, Simulator]) -> list[dict]:
-    rng, cells = np.random.default_rng(seed), intensity.cells
-    density = np.exp(INTENSITY["sd"] * intensity.draw(rng))
+def repeat(seed: int, n: int, cells: int) -> list[dict]:
+    rng = np.random.default_rng(seed)
+    density = np.exp(INTENSITY["sd"] * simulate(cells, INTENSITY["ls"], 1.0, rng))
     stations = rng.choice(density.size, n, replace=False, p=density / density.sum())
     ticks = cells * np.arange(1, 8) // 8
     targets = (ticks[:, None] * cells + ticks).ravel()
     X, X_new = (SIDE / cells * np.column_stack(divmod(i, cells)) for i in (stations, targets))
     warp, rows = bmr.Warp(X), []
-    truths = {nu: simulator.draw(rng) for nu, simulator in fields.items()}
+    truths = {nu: simulate(cells, 0.5**0.5, nu, rng) for nu in (1.5, 0.5)}
     errors = NOISE * rng.normal(size=n)
     for name, (neighbors, rule) in RULES.items():
         for warped in False, True:
@@ -70,10 +65,8 @@ def main() -> None:
     arguments = parser.parse_args()
     n, cells, repeats = (400, 64, 1) if arguments.quick else (10_000, 768, arguments.repeats)
     warnings.simplefilter("ignore", bmr.ExtrapolationWarning)  # it is what the short taper costs
-    intensity = Simulator(cells, INTENSITY["ls"], 1.0)
-    fields = {nu: Simulator(cells, 0.5**0.5, nu) for nu in (1.5, 0.5)}
     with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
-        runs = pool.map(lambda seed: repeat(seed, n, intensity, fields), range(repeats))
+        runs = pool.map(lambda seed: repeat(seed, n, cells), range(repeats))
         results = pd.DataFrame([row for rows in runs for row in rows])
 
     table = results.pivot_table("error", ["nu", "rule"], "warped")

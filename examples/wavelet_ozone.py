@@ -1,7 +1,8 @@
 """Ozone: held-out log-density of the wavelet fits, beside a stationary exponential with a nugget.
 
 Every third day is held out, and each station is centred on its mean over the other days. Last
-comes the leave-one-station-out comparison of Matsuo, Nychka and Paul (2011).
+comes the leave-one-station-out comparison of Matsuo, Nychka and Paul (2011). --deformation adds
+the Sampson–Guttorp model, which takes some minutes for each choice of days.
 """
 
 import argparse
@@ -24,7 +25,9 @@ def stationary_log_density(start: dict[str, float], X: np.ndarray, y: np.ndarray
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
-    quick = parser.parse_args().quick
+    parser.add_argument("--deformation", action="store_true", help="and stop after the first table")
+    arguments = parser.parse_args()
+    quick = arguments.quick
     data, stations = bmr.datasets.ozone(), slice(None, None, 10 if quick else 1)
     y = data.pivot(index="date", columns="station", values="ozone").to_numpy()[:, stations]
     X = data.groupby("station")[["longitude", "latitude"]].first().to_numpy()[stations]
@@ -45,8 +48,15 @@ def main() -> None:
             "EM": em.log_density(test).sum(),
             "Bayesian": bayes.log_density(test).sum(),
         }
+        if arguments.deformation:
+            deformed = bmr.spacetime.deformation(X, train, draws=300, tune=300, random_seed=0)
+            totals["deformation"] = deformed.log_density(test).sum()
+            print(deformed, flush=True)
+            deformed.plot().figure.savefig("d-plane.png")
         rows[f"days {first + 1}, {first + 4}, …"] = pd.Series(totals) / np.sum(~np.isnan(test))
     print("Held-out log-density per value", pd.DataFrame(rows).T.round(3), sep="\n")
+    if arguments.deformation:
+        return
 
     print("Leave-one-station-out RMSE of the covariances, by iteration (0 is the start)")
     for iterations in range(2 if quick else 4):

@@ -50,24 +50,28 @@ class Inverse:
 
 
 class Score(NamedTuple):
-    """A log-density, and its gradient in the entries of the covariance."""
+    """Each replicate's log-density, and the gradient of their sum in the covariance's entries."""
 
-    log_density: float
+    terms: Array
     gradient: Array
+
+    @property
+    def log_density(self) -> float:
+        return float(self.terms.sum())
 
 
 def score(covariance: Array, y: Array) -> Score:
     """Of zero-mean replicates (replicates, n), NaN where missing."""
     inverse, values = Inverse(covariance), np.nan_to_num(y).T
-    solved, losses, total = inverse.precision @ values, [], 0.0
+    solved, losses, constants = inverse.precision @ values, [], np.empty(len(y))
     for rows, present in missing_patterns(y):
         lost, logdet = inverse.marginal(present)
         solved[:, rows] -= lost @ (lost.T @ values[:, rows])
         losses.append(np.sqrt(rows.size) * lost)
-        total += rows.size * (logdet + present.sum() * np.log(2 * np.pi))
+        constants[rows] = logdet + present.sum() * np.log(2 * np.pi)
     vectors = np.hstack([solved, *losses])
     gradient = (vectors @ vectors.T - len(y) * inverse.precision) / 2
-    return Score(-(total + np.vdot(values, solved)) / 2, gradient)
+    return Score(-(constants + np.einsum("ij,ij->j", values, solved)) / 2, gradient)
 
 
 class DenseField(CovarianceField):

@@ -8,13 +8,13 @@ import numpy as np
 
 from bayesmr.common.parallel import progress
 from bayesmr.common.types import Array
+from bayesmr.gaussian.stationary import fit_stationary
 from bayesmr.wavelet import expectation
 from bayesmr.wavelet.expectation import State
 from bayesmr.wavelet.network import Network
 from bayesmr.wavelet.options import Options
 from bayesmr.wavelet.roots import Root, choose_rooting
 from bayesmr.wavelet.smoothing import smooth_fine_levels
-from bayesmr.wavelet.start import fit_stationary
 
 if TYPE_CHECKING:
     from bayesmr.wavelet.structure import Wavelet

@@ -13,6 +13,7 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.gaussian.matern import matern
 from bayesmr.gaussian.parameters import NON_NEGATIVE
+from bayesmr.gaussian.stationary import fit_stationary
 from bayesmr.gaussian.structure import (
     Request,
     Specification,
@@ -27,7 +28,6 @@ from bayesmr.wavelet.options import SOFTNESS
 from bayesmr.wavelet.rooted import RootedWavelet
 from bayesmr.wavelet.roots import Root, Rooting, choose_rooting
 from bayesmr.wavelet.smoothing import smooth_fine_levels
-from bayesmr.wavelet.start import fit_stationary
 from bayesmr.wavelet.stationary import dense_moments, stationary_moments
 from bayesmr.wavelet.transform import Transform
 

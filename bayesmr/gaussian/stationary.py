@@ -1,7 +1,8 @@
-"""The stationary fit that the estimators start from: a Matérn with a nugget."""
+"""A quick stationary fit to scattered data, a Matérn with a nugget, and their variogram."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -12,7 +13,7 @@ from bayesmr.common.optimize import maximize
 from bayesmr.common.types import Array
 from bayesmr.gaussian.dense import score
 from bayesmr.gaussian.matern import correlation, log_scale_slope
-from bayesmr.wavelet.smoothing import thin_plate
+from bayesmr.gaussian.splines import thin_plate
 
 _MOST_STATIONS = {"likelihood": 600, "variogram": 2000}
 _BINS = 20
@@ -62,20 +63,34 @@ def _surface(points: Array, y: Array) -> Callable[[Array], Array]:
     return lambda at: np.exp(spline(at))
 
 
-def _by_variogram(distance: Array, y: Array, weights: Array, nu: float, limits: Array) -> Array:
-    """Least squares on the binned variogram, with Cressie's weights, and on the variance."""
+class Binned(NamedTuple):
+    """For each bin that has any: the pairs, and their means of the other three."""
+
+    pairs: Array
+    semivariance: Array
+    distance: Array
+    noise_share: Array
+
+
+def bin_pairs(distance: Array, y: Array, weights: Array, reach: float) -> Binned:
+    """The empirical variogram of replicates, in bins that are finer at short distances."""
     present, values = 1.0 * ~np.isnan(y), np.nan_to_num(y)
     upper = np.triu_indices(len(distance), 1)
     squares = (values**2).T @ present
     halves = ((squares + squares.T) / 2 - values.T @ values)[upper]
     pairs, lags = (present.T @ present)[upper], distance[upper]
     nugget = ((1 / weights[:, None] + 1 / weights) / 2)[upper]
-    bins = np.minimum(np.sqrt(lags / 0.5) * _BINS, _BINS).astype(int)  # finer at short distances
+    bins = np.minimum(np.sqrt(lags / reach) * _BINS, _BINS).astype(int)
     count, *totals = (
         np.bincount(bins, v)[:_BINS] for v in (pairs, halves, pairs * lags, pairs * nugget)
     )
-    observed, lag, share = (total[count > 0] / count[count > 0] for total in totals)
-    root = np.sqrt(count[count > 0])
+    return Binned(count[count > 0], *(total[count > 0] / count[count > 0] for total in totals))
+
+
+def _by_variogram(distance: Array, y: Array, weights: Array, nu: float, limits: Array) -> Array:
+    """Least squares on the binned variogram, with Cressie's weights, and on the variance."""
+    count, observed, lag, share = bin_pairs(distance, y, weights, 0.5)
+    root = np.sqrt(count)
 
     def misfit(at: Array) -> Array:
         sigma, ls, noise = np.exp(at)

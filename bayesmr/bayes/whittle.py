@@ -1,0 +1,71 @@
+"""The Whittle likelihood as a term of a PyMC model."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from bayesmr.bayes.term import term
+from bayesmr.bayes.variable import as_parameter, as_tensor
+from bayesmr.common.types import Array
+from bayesmr.gaussian.parameters import Rule, check_proposal, require_known
+from bayesmr.spectral.blocks import Blocks
+from bayesmr.spectral.estimation import model_rules, whittle_grid
+from bayesmr.spectral.likelihood import Whittle
+from bayesmr.spectral.models import MODELS
+
+
+def _evaluate(
+    likelihood: Whittle, rules: dict[str, Rule], free: list[str], *values: Array
+) -> tuple[float, list[Array]]:
+    named = dict(zip(rules, values, strict=True))
+    check_proposal(rules, named)
+    params = {name: value.reshape(1) for name, value in named.items()}
+    terms = likelihood.terms(params)
+    expected = np.asarray(sum(terms))
+    by_log = likelihood.score(likelihood.slopes(params, terms, free), expected)
+    slopes = {name: slope / (named[name] or 1.0) for name, slope in zip(free, by_log, strict=True)}
+    return likelihood.value(expected), [np.array(slopes.get(name, 0.0)) for name in rules]
+
+
+def WhittleLikelihood(
+    name: str,
+    field: Any,
+    model: str = "matern",
+    *,
+    spacing: Any = None,
+    taper: str | float = "cosine",
+    noise: Any = 0.0,
+    **params: Any,
+) -> Any:
+    """Add the debiased Whittle log-likelihood of a gridded field to a PyMC model, as a potential.
+
+    It takes O(N log N), and ignores a constant mean. It is weighted for the dependence that the
+    taper brings, which calibrates the posterior on a full grid. With many missing cells the
+    posterior is too narrow: compare its spread with the standard errors of `spectral.whittle`.
+
+    Parameters
+    ----------
+    name : str
+    field, model, spacing, taper
+        As for `spectral.whittle`.
+    noise : tensor_like
+        The standard deviation of independent errors.
+    **params : tensor_like
+        All the model's parameters, such as ``sigma``, ``ls`` and ``nu``.
+    """
+    grid, rules, params = (
+        whittle_grid(field, spacing),
+        model_rules(model),
+        params | {"noise": noise},
+    )
+    require_known(rules, params)
+    if missing := [key for key in rules if key not in params]:
+        raise ValueError(f"The {model} model also needs {' and '.join(missing)}.")
+    MODELS[model]()._require_dim(grid.values.ndim)
+    likelihood = Whittle(Blocks(grid.values[None], taper), MODELS[model], grid.spacing)
+    free = [key for key in rules if as_tensor(params[key]) is not None]
+    inputs = [as_parameter(rules, key, params[key]) for key in rules]
+    identity = "whittle", grid.values, grid.spacing, model, taper, free
+    return pm.Potential(name, term(partial(_evaluate, likelihood, rules, free), identity, *inputs))

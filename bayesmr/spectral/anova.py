@@ -1,0 +1,109 @@
+"""The two-way analysis of variance behind the tests, and their result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayesmr.common.checks import as_finite, require_all
+from bayesmr.common.results import Result
+from bayesmr.common.types import Array
+from bayesmr.gaussian.parameters import POSITIVE
+
+EFFECTS = ("places", "frequencies", "interaction")
+
+
+def sums_of_squares(table: Array) -> Array:
+    """Of tables (..., places, frequencies): one sum for each of `EFFECTS`, on a first axis."""
+    centred = table - table.mean(axis=(-2, -1), keepdims=True)
+    rows, columns = centred.mean(axis=-1, keepdims=True), centred.mean(axis=-2, keepdims=True)
+    parts = np.broadcast_arrays(rows, columns, centred - rows - columns)
+    return np.array([np.sum(part**2, axis=(-2, -1)) for part in parts])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Anova(Result):
+    """An analysis of variance.
+
+    Attributes
+    ----------
+    table : ndarray, shape (places, frequencies)
+        What was analysed: log spectra, or transformed coherencies.
+    variance : float or None
+        Of one entry, if it is known. Then the tests are χ², and otherwise F.
+    """
+
+    table: Array
+    variance: float | None
+
+    @property
+    def _heading(self) -> str:
+        return "Analysis of variance, with asymptotic p-values"
+
+    @property
+    def sums_of_squares(self) -> dict[str, float]:
+        """For "places", "frequencies" and "interaction"."""
+        return dict(zip(EFFECTS, sums_of_squares(self.table).tolist(), strict=True))
+
+    def summary(self) -> pd.DataFrame:
+        """Each effect's ``df``, ``sum_of_squares``, ``statistic`` and asymptotic ``pvalue``."""
+        (m, n), squares = self.table.shape, sums_of_squares(self.table)
+        df = np.array([m - 1, n - 1, (m - 1) * (n - 1)])
+        if self.variance is None:
+            statistic = np.append((squares / df)[:2] / (squares / df)[2], np.nan)
+            pvalue = stats.f.sf(statistic, df, df[2])
+        else:
+            pvalue = stats.chi2.sf(statistic := squares / self.variance, df)
+        columns = {"df": df, "sum_of_squares": squares, "statistic": statistic, "pvalue": pvalue}
+        return pd.DataFrame(columns, list(EFFECTS))
+
+
+def spectral_anova(spectra: Any, variance: float | None = None) -> Anova:
+    """Analyse the logs of local spectra, (places, frequencies), whose variance may be known."""
+    table = as_finite("spectra", spectra)
+    if table.ndim != 2 or min(table.shape) < 2:
+        raise ValueError(f"spectra needs at least 2 places by 2 frequencies, got {table.shape}.")
+    require_all("spectra", table, table > 0, "positive")
+    if variance is not None:
+        POSITIVE.check("variance", as_finite("variance", variance))
+    return Anova(np.log(table), variance)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HypothesisTest(Result):
+    """A test by simulation.
+
+    Attributes
+    ----------
+    hypothesis : str
+        The null hypothesis.
+    statistic : float
+        Large values speak against it.
+    null : ndarray
+        The statistic of each simulation under it.
+    asymptotic_pvalue : float
+        From the χ² or F distribution. It rejects too often for most fields: use `pvalue`.
+    anova : Anova
+    """
+
+    hypothesis: str
+    statistic: float
+    null: Array
+    asymptotic_pvalue: float
+    anova: Anova
+
+    @property
+    def pvalue(self) -> float:
+        """The share of simulations, the data among them, with a statistic at least as large."""
+        return float((1 + np.sum(self.null >= self.statistic)) / (1 + self.null.size))
+
+    @property
+    def _heading(self) -> str:
+        verdict = "rejected" if self.pvalue <= 0.05 else "not rejected"
+        return f"Test of {self.hypothesis}: {verdict} at 5%, from {self.null.size} simulations"
+
+    def summary(self) -> pd.DataFrame:
+        names = ("statistic", "pvalue", "asymptotic_pvalue")
+        return pd.DataFrame({name: getattr(self, name) for name in names}, [self.hypothesis])

@@ -1,0 +1,79 @@
+"""What every stationary model can do, given its covariance by lag."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields
+from functools import reduce
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayesmr.common.checks import as_count
+from bayesmr.common.gridded import as_grid_shape, as_spacing
+from bayesmr.common.results import Result
+from bayesmr.common.types import Array, Seed
+from bayesmr.gaussian.circulant import Embedding
+from bayesmr.gaussian.parameters import POSITIVE, Rule, Support, check_constants
+
+
+def lag_distances(shape: tuple[int, ...], spacing: Array) -> Array:
+    squares = [(step * np.arange(n)) ** 2 for step, n in zip(spacing, shape, strict=True)]
+    return np.sqrt(reduce(np.add.outer, squares))
+
+
+def simulate_grid(
+    sampler: Callable[[tuple[int, ...], Array, np.random.Generator, int], Array],
+    shape: Any,
+    spacing: Any,
+    draws: int | None,
+    random_seed: Seed,
+) -> Array:
+    shape, count = as_grid_shape(shape), 1 if draws is None else as_count("draws", draws)
+    found = sampler(
+        shape, as_spacing(spacing, len(shape)), np.random.default_rng(random_seed), count
+    )
+    return found[0] if draws is None else found
+
+
+@dataclass(frozen=True, repr=False)
+class Process(Result):
+    """Its fields are its parameters, positive unless ``_supports`` says otherwise."""
+
+    _supports: ClassVar[dict[str, Support]] = {}
+    _time_axes: ClassVar[int] = 0
+
+    def __post_init__(self) -> None:
+        rules = {f.name: Rule(self._supports.get(f.name, POSITIVE)) for f in fields(self)}
+        for name, value in check_constants(rules, asdict(self)).items():
+            object.__setattr__(self, name, float(value))
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.4g}" for name, value in asdict(self).items())
+        return f"{self._heading}({values})"
+
+    @property
+    def _heading(self) -> str:
+        return type(self).__name__
+
+    def summary(self) -> pd.DataFrame:
+        return pd.DataFrame({"value": asdict(self)})
+
+    def simulate(
+        self, shape: Any, spacing: Any = 1.0, *, draws: int | None = None, random_seed: Seed = None
+    ) -> Array:
+        """An exact zero-mean field on a grid, by circulant embedding; with `draws`, that many."""
+        return simulate_grid(self._draw, shape, spacing, draws, random_seed)
+
+    def _draw(
+        self, shape: tuple[int, ...], spacing: Array, rng: np.random.Generator, count: int
+    ) -> Array:
+        return Embedding(lambda lags: self._table(lags, spacing), shape).draw(rng, count)
+
+    @abstractmethod
+    def _table(self, shape: tuple[int, ...], spacing: Array) -> Array:
+        """The covariance at the lags 0, 1, … along each axis of a grid."""
+
+    @abstractmethod
+    def _between(self, first: Array, second: Array) -> Array:
+        """The covariance of two sets of points."""
