@@ -25,9 +25,14 @@ if TYPE_CHECKING:
         OutsideDomainWarning,
         ResolutionWarning,
     )
+    from bayesmr.common.projection import Projection
     from bayesmr.fitting.entry import fit
     from bayesmr.fitting.result import Fit
+    from bayesmr.fitting.validation import CrossValidation
     from bayesmr.gaussian.matern import matern
+    from bayesmr.gaussian.scores import score
+    from bayesmr.io.fits import load
+    from bayesmr.io.tables import read_table
     from bayesmr.lattice.sphere import SphereLattice
     from bayesmr.lattice.structure import Lattice
     from bayesmr.taper.structure import Taper
@@ -39,12 +44,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "CrossValidation",
     "ExtrapolationWarning",
     "Fit",
     "Lattice",
     "LatticeField",
     "LatticeNormal",
     "OutsideDomainWarning",
+    "Projection",
     "ResolutionWarning",
     "SparseNormal",
     "SphereLattice",
@@ -57,12 +64,15 @@ __all__ = [
     "compute_log_likelihood",
     "datasets",
     "fit",
+    "load",
     "matern",
     "plots",
     "predict",
     "predictive",
+    "read_table",
     "remove_seasonal_mean",
     "sample",
+    "score",
     "simulate",
     "spacetime",
     "spectral",
@@ -72,12 +82,14 @@ __all__ = [
 _SUBPACKAGES = ("datasets", "plots", "spacetime", "spectral", "timeseries")
 _HOMES = {
     "ConvergenceWarning": "common.errors",
+    "CrossValidation": "fitting.validation",
     "ExtrapolationWarning": "common.errors",
     "Fit": "fitting.result",
     "Lattice": "lattice.structure",
     "LatticeField": "bayes.latent",
     "LatticeNormal": "bayes.distributions",
     "OutsideDomainWarning": "common.errors",
+    "Projection": "common.projection",
     "ResolutionWarning": "common.errors",
     "SparseNormal": "bayes.distributions",
     "SphereLattice": "lattice.sphere",
@@ -89,11 +101,14 @@ _HOMES = {
     "WhittleLikelihood": "bayes.whittle",
     "compute_log_likelihood": "bayes.posterior",
     "fit": "fitting.entry",
+    "load": "io.fits",
     "matern": "gaussian.matern",
     "predict": "bayes.posterior",
     "predictive": "bayes.posterior",
+    "read_table": "io.tables",
     "remove_seasonal_mean": "wavelet.seasonal",
     "sample": "bayes.sampling",
+    "score": "gaussian.scores",
     "simulate": "bayes.posterior",
 }
 

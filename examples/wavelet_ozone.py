@@ -2,7 +2,7 @@
 
 Every third day is held out, and each station is centred on its mean over the other days. Last
 comes the leave-one-station-out comparison of Matsuo, Nychka and Paul (2011). --deformation adds
-the Sampson–Guttorp model, which takes some minutes for each choice of days.
+the Sampson–Guttorp model, for the first choice of days alone: it takes some minutes.
 """
 
 import argparse
@@ -38,7 +38,7 @@ def main() -> None:
         return bmr.fit(wavelet, X, y, trend="none", draws=draws, random_seed=0, **options)
 
     rows = {}
-    for first in range(1 if quick else 3):
+    for first in range(1 if quick or arguments.deformation else 3):
         held = np.arange(len(y)) % 3 == first
         centred = y - np.nanmean(y[~held], axis=0)
         train, test = centred[~held], centred[held]
@@ -49,7 +49,7 @@ def main() -> None:
             "Bayesian": bayes.log_density(test).sum(),
         }
         if arguments.deformation:
-            deformed = bmr.spacetime.deformation(X, train, draws=300, tune=300, random_seed=0)
+            deformed = bmr.spacetime.deformation(X, train, draws=400, tune=150, random_seed=0)
             totals["deformation"] = deformed.log_density(test).sum()
             print(deformed, flush=True)
             deformed.plot().figure.savefig("d-plane.png")

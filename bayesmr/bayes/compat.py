@@ -53,6 +53,12 @@ def get_group(idata: InferenceData, name: str) -> xr.Dataset:
     return idata[name].to_dataset() if _ARVIZ_1 else idata[name]
 
 
+def all_groups(idata: InferenceData) -> dict[str, xr.Dataset]:
+    return {
+        name: get_group(idata, name) for name in (idata.children if _ARVIZ_1 else idata.groups())
+    }
+
+
 def set_group(idata: InferenceData, name: str, dataset: xr.Dataset) -> None:
     if _ARVIZ_1:
         idata[name] = xr.DataTree(dataset)

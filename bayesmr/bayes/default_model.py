@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.basic import Variable
-from pytensor.tensor.random.op import RNGConsumerOp
 
-from bayesmr.bayes.graphs import interpret, unknowns
+from bayesmr.bayes.draws import label
+from bayesmr.bayes.graphs import interpret
+from bayesmr.bayes.priors import as_variable
 from bayesmr.bayes.variable import GaussianDistribution
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.likelihood import Likelihood
-from bayesmr.gaussian.parameters import Parameter
+from bayesmr.gaussian.parameters import GivenPrior, Parameter
 
 RESPONSE = "y"
 
@@ -48,25 +49,12 @@ def _distribution(name: str) -> Any:
     return _inverse_weibull if name == "InverseWeibull" else getattr(pm, name)
 
 
-def prior_shape(name: str, prior: Any) -> tuple[int, ...]:
-    """The shape of a user's prior, which must stand alone."""
-    made_by_dist = isinstance(prior, Variable) and prior.owner is not None and prior.name is None
-    if not made_by_dist or not isinstance(prior.owner.op, RNGConsumerOp):
-        raise TypeError(
-            f"priors[{name!r}] must be a PyMC distribution made with .dist(), such as "
-            f"pm.HalfNormal.dist(1.0), got {prior!r}. A constant goes in fixed."
-        )
-    if any(variable.name for variable in unknowns(prior.owner.inputs)):
-        raise ValueError(f"priors[{name!r}] depends on another model's variables.")
-    return tuple(int(length) for length in interpret([], prior.shape)())
-
-
 def default_model(
     likelihood: Likelihood,
     y: Array,
     free: Sequence[Parameter],
     fixed: Params,
-    priors: Mapping[str, Any],
+    priors: Mapping[str, GivenPrior],
 ) -> pm.Model:
     """The coefficients have a flat prior, and are integrated out."""
     with pm.Model(model=None) as model:  # not part of any model that encloses the call
@@ -75,9 +63,8 @@ def default_model(
             name, dims = parameter.name, parameter.dim and (parameter.dim,)
             if parameter.dim and parameter.dim not in model.coords:
                 model.add_coord(parameter.dim, range(parameter.start.size))
-            if name in priors:  # a copy, so that the user's object can serve again
-                prior = change_dist_size(priors[name], (), expand=True)
-                params[name] = model.register_rv(prior, name, dims=dims)
+            if name in priors:
+                params[name] = model.register_rv(as_variable(name, priors[name]), name, dims=dims)
             else:
                 distribution = _distribution(parameter.prior.distribution)
                 params[name] = distribution(name, dims=dims, **parameter.prior.arguments)
@@ -85,3 +72,10 @@ def default_model(
         model.add_coords({axis: range(length) for axis, length in zip(axes, y.shape, strict=True)})
         FieldNormal(RESPONSE, likelihood, params, observed=y, dims=axes)
     return model
+
+
+def prior_draws(model: pm.Model, count: int) -> xr.Dataset:
+    """Of free variables that are independent. The seed is fixed: they only picture the prior."""
+    many = [change_dist_size(rv, (1, count), expand=True) for rv in model.free_RVs]
+    draws = zip(model.free_RVs, interpret([], many, random_seed=0)(), strict=True)
+    return xr.Dataset({rv.name: label(model, rv.name, v, ("chain", "draw")) for rv, v in draws})

@@ -1,5 +1,6 @@
 """Evaluating the small graphs around the Ops, without waiting for a compiler."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,11 +16,14 @@ from pytensor.tensor.random.op import RNGConsumerOp
 # Beside a factorisation, a few dozen NumPy calls cost nothing, whereas compiling them takes
 # many seconds.
 _INTERPRETED = Mode(linker="py", optimizer="fast_run").excluding("fusion", "inplace", "BlasOpt")
+_BUILDING = threading.RLock()  # PyTensor's flags are global
 
 
-def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
-    with pytensor.config.change_flags(cxx=""):  # or folding constants would compile them
-        return pm.compile(list(inputs), outputs, mode=_INTERPRETED, on_unused_input="ignore")
+def interpret(inputs: Sequence[Any], outputs: Any, **options: Any) -> Callable[..., Any]:
+    with _BUILDING, pytensor.config.change_flags(cxx=""):  # or folding constants would compile
+        return pm.compile(
+            list(inputs), outputs, mode=_INTERPRETED, on_unused_input="ignore", **options
+        )
 
 
 def unknowns(outputs: Sequence[Any]) -> list[Any]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from bayesmr.bayes.compat import convergence, smooth_weights
 from bayesmr.bayes.modes import Mode
@@ -33,63 +33,64 @@ class Chains(NamedTuple):
     problem: str | None
 
 
-class Tuned(NamedTuple):
-    """The final proposal, and the weighted points it was fitted to."""
+class Sampler:
+    """Adaptive multiple importance sampling: each round reweights the points of all the rounds.
 
-    proposal: Corrected
-    points: Array
-    logp: Array
-    weights: Array
-    problem: str | None
+    A run of the chains counts as a round too, so that a failed one improves the next proposal.
+    """
+
+    def __init__(
+        self, target: Target, modes: list[Mode], rng: np.random.Generator, workers: Workers
+    ) -> None:
+        self._target, self._rng, self._workers = target, rng, workers
+        self._core = Mixture(
+            (softmax([mode.log_mass for mode in modes]) + 1 / len(modes)) / 2,
+            np.array([mode.point for mode in modes]),
+            np.array([mode.covariance for mode in modes]),
+            np.full(len(modes), _FREEDOM),
+        )
+        self._rounds: list[tuple[Mixture | Corrected, int]] = []
+        self.points, self.logp = np.empty((0, target.size)), np.empty(0)
+
+    def _round(self, proposal: Mixture | Corrected, count: int, label: str) -> None:
+        new = proposal.draw(self._rng, count)
+        self._rounds.append((proposal, count))
+        self.points = np.vstack([self.points, new])
+        self.logp = np.append(self.logp, self._target.logps(new, self._workers, label))
+        mixed = logsumexp([q.logpdf(self.points) + np.log(n) for q, n in self._rounds], axis=0)
+        self._log_weights = self.logp - mixed
+        core = _split(self._core, self._rng) if len(self._rounds) == 2 else self._core
+        self._core = core.refit(self.points, _truncated(self._log_weights))
+
+    def tune(self, count: int) -> str | None:
+        """Returns what is wrong with the proposal, if anything."""
+        for round_ in range(1, _ROUNDS + 1):
+            guarded = _guarded(self._core, 0.2 if self._rounds else 0.5)
+            self._round(guarded, count // _ROUNDS, f"Tuning {round_}/{_ROUNDS}")
+        return _inefficiency(self._log_weights)
+
+    def run(self, chains: int, draws: int) -> Chains:
+        """Each chain starts from an earlier point, resampled by its weight."""
+        rng, known, total = self._rng, self.logp.size, chains * draws
+        proposal = Corrected(_guarded(self._core, _GUARD_SHARE), self.points, self.logp)
+        state, kept = (
+            rng.choice(known, chains, p=_truncated(self._log_weights)),
+            np.empty((chains, draws), int),
+        )
+        self._round(proposal, total, "Sampling")
+        log_weights = self.logp - proposal.logpdf(self.points)
+        candidates = known + np.arange(total).reshape(chains, draws)
+        for step, threshold in enumerate(-rng.exponential(size=(draws, chains))):
+            accept = log_weights[candidates[:, step]] - log_weights[state] > threshold
+            kept[:, step] = state = np.where(accept, candidates[:, step], state)
+        stats, points = {"lp": self.logp[kept], "accepted": kept == candidates}, self.points[kept]
+        return Chains(points, stats, _diagnose(points, log_weights[known:]))
 
 
-def tune(
-    target: Target, modes: list[Mode], count: int, rng: np.random.Generator, workers: Workers
-) -> Tuned:
-    """Adaptive multiple importance sampling: each round reweights the points of all the rounds."""
-    masses = softmax([mode.log_mass for mode in modes])
-    core = Mixture(
-        (masses + 1 / len(modes)) / 2,
-        np.array([mode.point for mode in modes]),
-        np.array([mode.covariance for mode in modes]),
-        np.full(len(modes), _FREEDOM),
-    )
-    used: list[Mixture] = []
-    points, logp = np.empty((0, target.size)), np.empty(0)
-    for round_ in range(1, _ROUNDS + 1):
-        used.append(_guarded(core, 0.5 if round_ == 1 else 0.2))
-        new = used[-1].draw(rng, count // _ROUNDS)
-        points = np.vstack([points, new])
-        logp = np.append(logp, _evaluate(target, new, workers, f"Tuning {round_}/{_ROUNDS}"))
-        log_weights = logp - Mixture.blend(used, np.ones(round_) / round_).logpdf(points)
-        weights = _truncated(log_weights)
-        core = (_split(core, rng) if round_ == 2 else core).refit(points, weights)
-    efficiency = _efficiency(log_weights)
-    problem = None
-    if efficiency < _LEAST_EFFICIENCY:
-        problem = f"the fitted proposal is only {efficiency:.0%} efficient"
-    proposal = Corrected(_guarded(core, _GUARD_SHARE), points, logp)
-    return Tuned(proposal, points, logp, weights, problem)
-
-
-def run(
-    target: Target, tuned: Tuned, shape: tuple[int, int], rng: np.random.Generator, workers: Workers
-) -> Chains:
-    """Each chain starts from a tuning point, resampled by its weight."""
-    chains, draws = shape
-    starts = rng.choice(tuned.weights.size, chains, p=tuned.weights)
-    proposals = tuned.proposal.draw(rng, chains * draws)
-    points = np.vstack([proposals, tuned.points[starts]])
-    logp = np.append(_evaluate(target, proposals, workers, "Sampling"), tuned.logp[starts])
-    log_weights = logp - tuned.proposal.logpdf(points)
-
-    candidates = np.arange(chains * draws).reshape(shape)
-    state, kept = chains * draws + np.arange(chains), np.empty(shape, int)
-    for step, threshold in enumerate(-rng.exponential(size=(draws, chains))):
-        accept = log_weights[candidates[:, step]] - log_weights[state] > threshold
-        kept[:, step] = state = np.where(accept, candidates[:, step], state)
-    stats = {"lp": logp[kept], "accepted": kept == candidates}
-    return Chains(points[kept], stats, _diagnose(points[kept], log_weights[: chains * draws]))
+def _inefficiency(log_weights: Array) -> str | None:
+    if (efficiency := _efficiency(log_weights)) < _LEAST_EFFICIENCY:
+        return f"the fitted proposal is only {efficiency:.0%} efficient"
+    return None
 
 
 def _diagnose(points: Array, log_weights: Array) -> str | None:
@@ -97,19 +98,15 @@ def _diagnose(points: Array, log_weights: Array) -> str | None:
     total, finite = log_weights.size, log_weights[np.isfinite(log_weights)]
     if total < 100:  # too short to judge; the convergence check warns of that
         return None
-    if (efficiency := _efficiency(log_weights)) < _LEAST_EFFICIENCY:
-        return f"the fitted proposal is only {efficiency:.0%} efficient"
+    if problem := _inefficiency(log_weights):
+        return problem
     # k describes the shape of the tail, not its size: it is high for nearly equal weights too.
-    if efficiency < 0.5 and (k := float(smooth_weights(finite)[1])) > _MOST_PARETO_K:
+    if _efficiency(log_weights) < 0.5 and (k := float(smooth_weights(finite)[1])) > _MOST_PARETO_K:
         return f"the posterior has heavier tails than the proposal (Pareto k = {k:.2f})"
     ess = min(convergence(points[..., j])[1] for j in range(points.shape[-1]))
     if not ess >= _LEAST_ESS_SHARE * total:
         return f"the chains stick ({ess:.0f} effective draws in {total})"
     return None
-
-
-def _evaluate(target: Target, points: Array, workers: Workers, label: str) -> Array:
-    return np.fromiter(workers.map(target.logp, list(points), label), float)
 
 
 def _efficiency(log_weights: Array) -> float:

@@ -95,13 +95,22 @@ class Kernel:
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """Note the coefficients at every evaluation, which saves factorising each draw again."""
+        """Keep what is given to `record`, which saves factorising each draw again."""
         self._coefficients = {}
         try:
             yield
         finally:
             self._coefficients = None
             self._last.clear()
+
+    def latest(self) -> dict[str, tuple[Array, Array]]:
+        """The coefficients of this thread's last evaluation, for a kernel elsewhere to `record`."""
+        key, evaluation = self._last.get(threading.get_ident(), ("", None))
+        return {} if evaluation is None else {key: (evaluation.beta, evaluation.beta_root)}
+
+    def record(self, coefficients: dict[str, tuple[Array, Array]]) -> None:
+        if self._coefficients is not None:
+            self._coefficients.update(coefficients)
 
     def _evaluate(self, value: Array, mean: Array, *params: Array) -> Evaluation | None:
         """None stands for a proposal that defines no Gaussian."""
@@ -116,8 +125,6 @@ class Kernel:
         if len(self._last) >= _MOST_THREADS:  # most of them have ended
             self._last.clear()
         self._last[thread] = key, evaluation
-        if evaluation is not None and (record := self._coefficients) is not None:
-            record[key] = evaluation.beta, evaluation.beta_root
         return evaluation
 
     def _compute(self, value: Array, mean: Array, params: tuple[Array, ...]) -> Evaluation | None:

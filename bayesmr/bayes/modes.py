@@ -58,7 +58,7 @@ def _peaks_in_line(target: Target, mode: Mode, workers: Workers) -> Array:
     """A likelihood can rise and fall along one parameter, as it does along a threshold."""
     lines = mode.point + np.eye(target.size)[:, None] * _SCAN[:, None]
     points = lines.reshape(-1, target.size)
-    logp = np.fromiter(workers.map(target.logp, list(points), "Scanning"), float)
+    logp = target.logps(points, workers, "Scanning")
     padded = np.pad(logp.reshape(target.size, -1), ((0, 0), (1, 1)), constant_values=-np.inf)
     middle = padded[:, 1:-1]
     peak = (middle > padded[:, :-2]) & (middle >= padded[:, 2:]) & (_SCAN != 0)

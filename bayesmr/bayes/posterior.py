@@ -33,6 +33,7 @@ def predict(
     model: pm.Model | None = None,
     cores: int | None = None,
     progressbar: bool = True,
+    executor: Any = None,
 ) -> xr.Dataset:
     """Predict at new points from a sampled model, with the parameters' uncertainty.
 
@@ -61,6 +62,8 @@ def predict(
     cores : int, optional
         Threads to use. The default is all of them, up to four.
     progressbar : bool
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where the draws are evaluated, in place of local threads.
 
     Returns
     -------
@@ -70,7 +73,7 @@ def predict(
         so no ``sd_obs``; its `mu` is zero by default.
     """
     source = field_source(idata, X_new, mu, design, support, posterior_draws, var_name, model)
-    return source.predict(weights, Workers(cores, progressbar))
+    return source.predict(weights, Workers(cores, progressbar, executor))
 
 
 def predictive(
@@ -85,10 +88,11 @@ def predictive(
     model: pm.Model | None = None,
     cores: int | None = None,
     progressbar: bool = True,
+    executor: Any = None,
 ) -> Predictive:
     """The whole distribution that `predict` summarises: for exceedances, quantiles and exp."""
     source = field_source(idata, X_new, mu, design, support, posterior_draws, var_name, model)
-    return source.predictive(Workers(cores, progressbar))
+    return source.predictive(Workers(cores, progressbar, executor))
 
 
 def simulate(
@@ -103,6 +107,7 @@ def simulate(
     random_seed: Seed = None,
     cores: int | None = None,
     progressbar: bool = True,
+    executor: Any = None,
 ) -> xr.DataArray:
     """Joint posterior draws of the mean plus the field at new points, without noise.
 
@@ -110,7 +115,9 @@ def simulate(
     """
     draws = as_count("draws", draws)
     source = field_source(idata, X_new, mu, design, None, draws, var_name, model)
-    return source.simulate(draws, np.random.default_rng(random_seed), Workers(cores, progressbar))
+    return source.simulate(
+        draws, np.random.default_rng(random_seed), Workers(cores, progressbar, executor)
+    )
 
 
 def compute_log_likelihood(
@@ -120,6 +127,7 @@ def compute_log_likelihood(
     model: pm.Model | None = None,
     cores: int | None = None,
     progressbar: bool = True,
+    executor: Any = None,
 ) -> InferenceData:
     """Store the terms log p(yᵢ | the other values, θ) in ``idata``, for ``az.loo``.
 
@@ -133,7 +141,7 @@ def compute_log_likelihood(
         It gains the group ``log_likelihood``, and is returned.
     var_names : sequence of str, optional
         The observed variables. The default is all of them.
-    model, cores, progressbar
+    model, cores, progressbar, executor
         As for `predict`.
     """
     model, posterior = pm.modelcontext(model), get_group(idata, "posterior")
@@ -146,7 +154,7 @@ def compute_log_likelihood(
     terms = {}
     for rv in gaussian_variables(model):
         if rv.name in names:
-            errors = leave_one_out(model, rv, idata, Workers(cores, progressbar))
+            errors = leave_one_out(model, rv, idata, Workers(cores, progressbar, executor))
             terms[rv.name] = pointwise(model, rv.name, errors.log_density, posterior)
     if others := [name for name in names if name not in terms]:
         theirs = pm.compute_log_likelihood(

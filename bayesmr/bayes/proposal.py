@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, linalg, special
 
+from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
 
 _LEAST_LOG_FACTOR, _MOST_LOG_FACTOR = -1.5, 2.5
@@ -80,8 +81,8 @@ class Corrected:
     """A mixture times a bounded factor that brings it close to an interpolant of the posterior.
 
     The bounds keep the mixture's heavy tails where the interpolant is wrong, and let rejection
-    give exact, independent draws. The density is known up to a constant, which is all that
-    Metropolis needs.
+    give exact, independent draws. The density's constant, which Metropolis does not need, is an
+    estimate.
     """
 
     def __init__(self, mixture: Mixture, points: Array, logp: Array) -> None:
@@ -108,7 +109,12 @@ class Corrected:
         return np.clip(ratios, _LEAST_LOG_FACTOR, _MOST_LOG_FACTOR)
 
     def logpdf(self, points: Array) -> Array:
-        return self._mixture.logpdf(points) + self._log_factor(points)
+        return self._mixture.logpdf(points) + self._log_factor(points) - self._log_constant
+
+    @lazy
+    def _log_constant(self) -> float:
+        points = self._mixture.draw(np.random.default_rng(0), 1024)
+        return float(np.log(np.mean(np.exp(self._log_factor(points)))))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         kept = np.empty((0, self._mixture.centres.shape[1]))

@@ -30,7 +30,7 @@ _log = logging.getLogger("bayesmr")
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 _MOST_FOR_INDEPENDENCE, _MOST_FOR_HESSIAN = 15, 50
-_LEAST_TUNING_POINTS, _TUNING_POINTS_PER_VARIABLE, _NUTS_TUNE = 90, 75, 500
+_LEAST_TUNING_POINTS, _TUNING_POINTS_PER_VARIABLE, _NUTS_TUNE, _ATTEMPTS = 90, 75, 500, 3
 
 
 def sample(
@@ -43,12 +43,13 @@ def sample(
     random_seed: Seed = None,
     cores: int | None = None,
     progressbar: bool = True,
+    executor: Any = None,
 ) -> InferenceData:
     """Sample a model's posterior with few evaluations of its likelihood.
 
     With the field integrated out, few parameters remain. A mixture of Student t distributions is
     fitted to their posterior and used as the proposal of exact independence Metropolis chains.
-    If that fails its diagnostics, or there are more than 15 parameters, NUTS is used instead,
+    If that fails its diagnostics thrice, or there are more than 15 parameters, NUTS is used,
     with PyMC's own choice of step for a variable that has no gradient.
 
     Parameters
@@ -68,6 +69,9 @@ def sample(
     cores : int, optional
         The default is all of them, up to four.
     progressbar : bool
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where the proposals are evaluated, in place of local threads. It changes no draw. NUTS
+        always runs on this machine.
 
     Returns
     -------
@@ -87,7 +91,7 @@ def sample(
     one_of("sampler", sampler, ("auto", "independence", "nuts"))
     if not model.free_RVs:
         raise ValueError("The model has no free variables to sample.")
-    rng, workers = np.random.default_rng(random_seed), Workers(cores, progressbar)
+    rng, workers = np.random.default_rng(random_seed), Workers(cores, progressbar, executor)
     with ExitStack() as stack:
         stack.enter_context(serial_blas())
         for rv in gaussian_variables(model):
@@ -97,9 +101,13 @@ def sample(
         posterior = posterior.assign(_coefficients(model, idata, rng, workers))
     attrs = {"sampler": used, "sampler_note": note, "sampling_time": perf_counter() - began}
     set_group(idata, "posterior", posterior.assign_attrs(attrs, bayesmr_version=__version__))
-    if problems := convergence_problems(idata, [rv.name for rv in model.free_RVs]):
-        warn(f"The posterior may not be reliable: {'; '.join(problems)}.", ConvergenceWarning)
+    warn_unless_converged(idata, [rv.name for rv in model.free_RVs])
     return idata
+
+
+def warn_unless_converged(idata: InferenceData, names: list[str]) -> None:
+    if problems := convergence_problems(idata, names):
+        warn(f"The posterior may not be reliable: {'; '.join(problems)}.", ConvergenceWarning)
 
 
 def _run(
@@ -127,32 +135,45 @@ def _run(
         problem = f"the model has {target.size} free parameters"
     if problem is None:
         count = _TUNING_POINTS_PER_VARIABLE * target.size if tune is None else tune * shape[0]
-        modes, tuned = _tune(target, modes, max(count, _LEAST_TUNING_POINTS), rng, workers)
-        if forced or (problem := tuned.problem) is None:
-            chains = independence.run(target, tuned, shape, rng, workers)
-            if (problem := chains.problem) and forced:
-                warn(f"The independence sampler failed: {problem}.", ConvergenceWarning)
-            if forced or problem is None:
-                return _collect(target, chains), "independence", problem or "its diagnostics passed"
+        modes, chains, problem = _independence(
+            target, modes, max(count, _LEAST_TUNING_POINTS), shape, forced, rng, workers
+        )
+        if problem and forced:
+            warn(f"The independence sampler failed: {problem}.", ConvergenceWarning)
+        if chains is not None and (forced or problem is None):
+            return _collect(target, chains), "independence", problem or "its diagnostics passed"
     smooth = not target.model.discrete_value_vars and target.differentiable
     if sampler == "auto":
         _log.warning("Sampling with %s, because %s.", "NUTS" if smooth else "PyMC's steps", problem)
     return (
         _nuts(target, modes, shape, tune, rng, workers),
         "nuts" if smooth else "compound",
-        problem,
+        str(problem),
     )
 
 
-def _tune(
-    target: Target, modes: list[Mode], count: int, rng: np.random.Generator, workers: Workers
-) -> tuple[list[Mode], independence.Tuned]:
-    """Tuning may stumble on a point above every known mode. Then it starts again with that one."""
-    tuned = independence.tune(target, modes, count, rng, workers)
-    if tuned.logp.max() > max(mode.height for mode in modes) + 1:
-        modes = add_modes(target, modes, tuned.points[[tuned.logp.argmax()]], workers) or modes
-        tuned = independence.tune(target, modes, count, rng, workers)
-    return modes, tuned
+def _independence(
+    target: Target,
+    modes: list[Mode],
+    count: int,
+    shape: tuple[int, int],
+    forced: bool,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[list[Mode], independence.Chains | None, str | None]:
+    """The modes, the last chains, and what is wrong. A new attempt costs far less than NUTS."""
+    sampler, chains = independence.Sampler(target, modes, rng, workers), None
+    problem = sampler.tune(count)
+    if sampler.logp.max() > max(mode.height for mode in modes) + 1:  # it stumbled on a higher mode
+        modes = add_modes(target, modes, sampler.points[[sampler.logp.argmax()]], workers) or modes
+        problem = (sampler := independence.Sampler(target, modes, rng, workers)).tune(count)
+    for left in reversed(range(_ATTEMPTS)):
+        if problem is None or (forced and not left):
+            problem = (chains := sampler.run(*shape)).problem
+        if problem is None or not left:
+            break
+        problem = sampler.tune(count)
+    return modes, chains, problem
 
 
 def _nuts(
@@ -176,17 +197,28 @@ def _nuts(
             warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
             potential = QuadPotentialFullAdapt(target.size, best.point, best.covariance, 10)
         options["step"] = pm.NUTS(potential=potential, target_accept=0.9, model=target.model)
-    return pm.sample(
-        shape[1],
-        tune=_NUTS_TUNE if tune is None else tune,
-        chains=shape[0],
-        cores=min(workers.count, shape[0]),
-        random_seed=rng,
-        progressbar=workers.progressbar,
-        compute_convergence_checks=False,
-        model=target.model,
-        **options,
+    return run_chains(
+        target.model, shape, _NUTS_TUNE if tune is None else tune, rng, workers, options
     )
+
+
+def run_chains(
+    model: pm.Model,
+    shape: tuple[int, int],
+    tune: int,
+    rng: np.random.Generator,
+    workers: Workers,
+    options: dict[str, Any],
+) -> InferenceData:
+    """PyMC's sampler. After an interrupt it returns what it has, which is no result."""
+    idata = pm.sample(
+        shape[1], tune=tune, chains=shape[0], cores=min(workers.count, shape[0]), random_seed=rng,
+        progressbar=workers.progressbar, compute_convergence_checks=False, model=model, **options,
+    )  # fmt: skip
+    sizes = get_group(idata, "posterior").sizes
+    if (sizes["chain"], sizes["draw"]) != shape:
+        raise KeyboardInterrupt
+    return idata
 
 
 def _collect(target: Target, chains: independence.Chains) -> InferenceData:
@@ -210,14 +242,14 @@ def _coefficients(
     """One draw of each variable's integrated coefficients for each posterior draw."""
 
     def draw(rv: Any) -> Array:
-        draws = Draws(model, rv, idata)
+        draws, kernel = Draws(model, rv, idata), rv.owner.op.kernel
 
         def moments(scenario: Scenario) -> tuple[Array, Array]:
             both = np.broadcast_arrays(scenario.data, scenario.mean)
             value, mean = (array.reshape(-1, array.shape[-1]) for array in both)
-            return draws.kernel.coefficients(value, mean, *scenario.params.values())
+            return kernel.coefficients(value, mean, *scenario.params.values())
 
-        pairs = draws.map(moments, workers, "Coefficients")
+        pairs = draws.map(moments, workers.on(None), "Coefficients")
         beta = [mean + root @ rng.normal(size=mean.size) for mean, root in pairs]
         return np.reshape(beta, (*draws.shape, -1))
 

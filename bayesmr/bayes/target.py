@@ -13,7 +13,9 @@ from pymc.util import get_default_varnames
 from pytensor.gradient import NullTypeGradError
 
 from bayesmr.bayes.graphs import interpret
+from bayesmr.bayes.variable import gaussian_variables
 from bayesmr.common.lazy import lazy
+from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 
 
@@ -45,10 +47,20 @@ class Target:
         self._shapes = [part.shape for part in parts]
         self.start = np.concatenate([part.ravel() for part in parts]).astype(float)
         self._logp = model.logp()
+        self._kernels = [rv.owner.op.kernel for rv in gaussian_variables(model)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: v for name, v in self.__dict__.items() if not isinstance(v, _PerThread)}
 
     @property
     def size(self) -> int:
         return self.start.size
+
+    @property
+    def names(self) -> Array:
+        """The variable that each coordinate belongs to."""
+        names = [self.model.values_to_rvs[variable].name for variable in self._variables]
+        return np.repeat(names, [np.prod(shape, dtype=int) for shape in self._shapes])
 
     @lazy
     def _value(self) -> Callable[..., Any]:
@@ -82,6 +94,18 @@ class Target:
     def logp(self, point: Array) -> float:
         value = float(self._value(*self._split(point)))
         return value if np.isfinite(value) else -np.inf
+
+    def logps(self, points: Array, workers: Workers, label: str) -> Array:
+        """At many points. The coefficients found on the way come back to this process's kernels."""
+        values = []
+        for value, found in workers.map(self._with_coefficients, list(points), label):
+            values.append(value)
+            for kernel, coefficients in zip(self._kernels, found, strict=True):
+                kernel.record(coefficients)
+        return np.array(values)
+
+    def _with_coefficients(self, point: Array) -> tuple[float, list[Any]]:
+        return self.logp(point), [kernel.latest() for kernel in self._kernels]
 
     def logp_and_gradient(self, point: Array) -> tuple[float, Array]:
         assert self._value_and_gradient is not None

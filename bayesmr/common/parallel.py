@@ -1,13 +1,13 @@
-"""Independent pieces of work on threads, with a progress bar.
+"""Independent pieces of work with a progress bar, on threads or on a user's executor.
 
-Threads suffice because the numeric kernels release the GIL.
+On one machine threads suffice, because the numeric kernels release the GIL.
 """
 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -20,6 +20,7 @@ from rich.progress import (
     TimeElapsedColumn,
 )
 
+from bayesmr.common import remote
 from bayesmr.common.checks import as_count
 from bayesmr.common.threads import serial_blas
 
@@ -55,10 +56,19 @@ class Workers:
 
     cores: int | None = None
     progressbar: bool = True
+    executor: Any = None
 
     def __post_init__(self) -> None:
         if self.cores is not None:
             as_count("cores", self.cores)
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise TypeError(
+                "executor must be one of concurrent.futures, or a Dask client, got "
+                f"{type(self.executor).__name__}."
+            )
+
+    def on(self, executor: Any) -> "Workers":
+        return replace(self, executor=executor)
 
     @property
     def count(self) -> int:
@@ -69,14 +79,13 @@ class Workers:
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any], label: str) -> Iterator[T]:
         """Results in the order of ``items``, whatever the number of cores."""
-        if len(items) == 1:
-            yield function(items[0])
+        if len(items) < 2:
+            yield from map(function, items)
             return
-        with serial_blas(), progress(label, len(items), self.progressbar) as advance:
-            pool = ThreadPoolExecutor(self.count)
-            try:
-                for result in pool.map(function, items):
-                    advance()
-                    yield result
-            finally:
-                pool.shutdown(cancel_futures=True)
+        with ExitStack() as stack:
+            stack.enter_context(serial_blas())
+            advance = stack.enter_context(progress(label, len(items), self.progressbar))
+            executor = self.executor or stack.enter_context(ThreadPoolExecutor(self.count))
+            for result in stack.enter_context(closing(remote.results(executor, function, items))):
+                advance()
+                yield result

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special
 
 from bayesmr.bayes.compat import convergence, from_groups, get_group, set_group, smooth_weights
-from bayesmr.bayes.default_model import RESPONSE, default_model
+from bayesmr.bayes.default_model import RESPONSE, default_model, prior_draws
 from bayesmr.bayes.posterior import leave_one_out, pointwise
 from bayesmr.bayes.sampling import convergence_problems, sample
 from bayesmr.common.parallel import Workers
@@ -19,7 +19,7 @@ from bayesmr.gaussian.likelihood import LeaveOneOut
 from bayesmr.gaussian.prediction import evenly_spaced
 
 # Thinned this far, the draws are nearly independent, and each costs a selected inverse.
-_LOO_DRAWS = 400
+_LOO_DRAWS, _PRIOR_DRAWS = 400, 4000
 
 
 def build_model(problem: Problem, priors: Mapping[str, Any]) -> Any:
@@ -29,12 +29,13 @@ def build_model(problem: Problem, priors: Mapping[str, Any]) -> Any:
 def estimate(
     problem: Problem,
     priors: Mapping[str, Any],
-    draws: int,
-    chains: int,
+    shape: tuple[int, int],
     random_seed: Seed,
     workers: Workers,
+    complete: bool,
 ) -> Estimate:
-    data = problem.data
+    """A refit need not be ``complete``: it has no use for the prior and for leave-one-out."""
+    data, (chains, draws) = problem.data, shape
     model = build_model(problem, priors)
     idata = sample(
         draws,
@@ -43,13 +44,11 @@ def estimate(
         random_seed=random_seed,
         cores=workers.cores,
         progressbar=workers.progressbar,
+        executor=workers.executor,
     )
     posterior = _name_coefficients(get_group(idata, "posterior"), data.design.names)
     set_group(idata, "posterior", posterior)
-    thinned = posterior.isel(draw=evenly_spaced(draws, max(_LOO_DRAWS // chains, 1)))
-    errors = leave_one_out(model, model[RESPONSE], from_groups({"posterior": thinned}), workers)
-    terms = pointwise(model, RESPONSE, errors.log_density, thinned)
-    set_group(idata, "log_likelihood", xr.Dataset({RESPONSE: terms}))
+    checks = _complete(problem, model, idata, workers) if complete else None
 
     samples = {p.name: posterior[p.name].values.reshape(-1, *p.start.shape) for p in problem.free}
     medians = [p.name for p in problem.free if not p.prior.has_mean and p.name not in priors]
@@ -70,8 +69,20 @@ def estimate(
         table=table,
         problems=convergence_problems(idata, list(samples)),
         idata=idata,
-        checks=_average(errors, ~np.isnan(problem.y)),
+        checks=checks,
     )
+
+
+def _complete(problem: Problem, model: Any, idata: Any, workers: Workers) -> dict[str, Array]:
+    """Add the prior's draws and the leave-one-out terms, and return the leave-one-out checks."""
+    posterior = get_group(idata, "posterior")
+    each = max(_LOO_DRAWS // posterior.sizes["chain"], 1)
+    thinned = posterior.isel(draw=evenly_spaced(posterior.sizes["draw"], each))
+    errors = leave_one_out(model, model[RESPONSE], from_groups({"posterior": thinned}), workers)
+    terms = pointwise(model, RESPONSE, errors.log_density, thinned)
+    set_group(idata, "log_likelihood", xr.Dataset({RESPONSE: terms}))
+    set_group(idata, "prior", prior_draws(model, _PRIOR_DRAWS))
+    return _average(errors, ~np.isnan(problem.y))
 
 
 def _name_coefficients(posterior: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """A user's data, checked, with the linear mean that goes with them."""
 
+from collections.abc import Sequence
 from copy import copy
 from typing import Any
 
@@ -15,31 +16,28 @@ class Data:
     def __init__(
         self,
         structure: Structure,
-        X: Any,
+        sites: Array,
         y: Any,
         covariates: Any,
         trend: str,
         weights: Any,
-        support: Any = None,
+        support: Any,
+        name: str,
+        named: Sequence[str],
     ) -> None:
-        self._structure, self.sites = structure, structure._inside("X", X)
-        self.support = None if support is None else as_support(support, len(self.sites))
-        self.points = self.sites
+        """``sites`` are in the structure's coordinates. ``named`` names the covariates."""
+        self._structure, self.sites, self.name, self.named = structure, sites, name, tuple(named)
+        self.support = None if support is None else as_support(support, len(sites))
+        self.points = sites
         """One for each value: with a support, its centre."""
         if self.support is not None:
-            self.points = abs(self.support) @ self.sites / abs(self.support).sum(axis=1)[:, None]
-            X = None  # its rows are not those of y
+            self.points = abs(self.support) @ sites / abs(self.support).sum(axis=1)[:, None]
         n = len(self.points)
         self.y, self.weights = as_response("y", y, n), as_weights(weights, n)
-        self.name = y.name if isinstance(getattr(y, "name", None), str) else "y"
         self.trend = one_of("trend", trend, ("none", "constant", "linear"))
-        require_same_index(
-            X=X, y=y.T if hasattr(y, "columns") else y, covariates=covariates, weights=weights
-        )
         self.covariates = _covariates(covariates, n)
-        self._named = column_names(covariates)
         numbered = tuple(f"covariate {j}" for j in range(self.covariates.shape[1]))
-        self.covariate_names = self._named or numbered
+        self.covariate_names = self.named or numbered
         self.present = np.asarray(~np.isnan(self.replicates).all(axis=0))
         trend_columns = self._trend(self.sites, self.support)
         trend_names = ("intercept", *structure._linear_terms(self.points)[1])[
@@ -47,6 +45,26 @@ class Data:
         ]
         matrix = np.hstack([trend_columns, self.covariates])
         self.design = Design(matrix, trend_names + self.covariate_names, self.present)
+
+    @classmethod
+    def of(
+        cls,
+        structure: Structure,
+        X: Any,
+        y: Any,
+        covariates: Any,
+        trend: str,
+        weights: Any,
+        support: Any,
+    ) -> "Data":
+        """From the arguments of `fit`."""
+        sites, rows = structure._inside("X", X), X if support is None else None
+        by_location = y.T if hasattr(y, "columns") else y
+        require_same_index(X=rows, y=by_location, covariates=covariates, weights=weights)
+        name = y.name if isinstance(getattr(y, "name", None), str) else "y"
+        return cls(
+            structure, sites, y, covariates, trend, weights, support, name, column_names(covariates)
+        )
 
     def family(self, covariance: Covariance, engine: str) -> FieldFamily:
         if self.support is None:
@@ -87,13 +105,13 @@ class Data:
         names = ", ".join(self.covariate_names)
         if covariates is None and self.covariate_names:
             raise ValueError(f"The fit has covariates ({names}): give them at the new points too.")
-        if self._named and (given := column_names(covariates)):
-            if missing := [name for name in self._named if name not in given]:
+        if self.named and (given := column_names(covariates)):
+            if missing := [name for name in self.named if name not in given]:
                 raise ValueError(
                     f"covariates lacks {missing}, which the fit has; got {list(given)}."
                 )
             if hasattr(covariates, "columns"):
-                covariates = covariates[list(self._named)]
+                covariates = covariates[list(self.named)]
         trend = self._trend(points, support)
         values = _covariates(covariates, len(trend))
         if values.shape[1] != len(self.covariate_names):

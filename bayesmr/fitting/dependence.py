@@ -37,6 +37,8 @@ class Line:
     def __init__(self, structure: Structure, distances: Any, origin: Any, direction: Any) -> None:
         lower, upper = structure.bounds
         sides = upper - lower
+        if origin is not None and structure.projection is not None:
+            origin = structure._locations("origin", np.reshape(origin, (1, -1)))
         origin = (lower + upper) / 2 if origin is None else as_finite("origin", origin).ravel()
         longest = np.eye(sides.size)[sides.argmax()]
         direction = longest if direction is None else as_finite("direction", direction).ravel()
@@ -47,7 +49,7 @@ class Line:
             default if distances is None else as_finite("distances", distances).ravel()
         )
         steps = np.append(0, self._distances)[:, None] * direction / np.linalg.norm(direction)
-        self._points = structure._inside("the line", origin + steps)
+        self._points = structure._require_inside("the line", origin + steps)
 
     def correlation(self, members: list[Member], level: float, workers: Workers) -> xr.Dataset:
         def curve(member: Member) -> Array:
@@ -64,14 +66,15 @@ class Line:
 class Maps:
     def __init__(self, structure: Structure, origins: Any, axes: Any) -> None:
         self._grid, self._origins = Grid(structure, axes), structure._inside("origins", origins)
-        self._points = structure._inside("the grid", self._grid.points)
+        self._structure, self._where = structure, self._grid.within()
+        self._points = self._where.inside
 
     def summarize(self, members: list[Member], level: float, workers: Workers) -> xr.Dataset:
         size = 24.0 * len(members) * len(self._points) * (1 + len(self._origins))
         require_memory(size, "Holding the maps", "Use a coarser grid or fewer origins.")
 
         def layers(member: Member) -> Array:
-            return np.vstack(_correlations(member, self._origins, self._points))
+            return self._where.fill(np.vstack(_correlations(member, self._origins, self._points)))
 
         variables = {}
         for suffix, stack in zip(
@@ -79,8 +82,8 @@ class Maps:
         ):
             variables["sd" + suffix] = xr.DataArray(stack[0], dims="point")
             variables["correlation" + suffix] = xr.DataArray(stack[1:], dims=("origin", "point"))
-        axes = zip(self._grid.names, self._origins.T, strict=True)
-        coords = {f"origin_{name}": ("origin", axis) for name, axis in axes}
+        places = self._structure._coordinates(self._origins, "origin")
+        coords = {f"origin_{name}": axis for name, axis in places.items()}
         return self._grid.fold(xr.Dataset(variables)).assign_coords(coords)
 
 
@@ -88,7 +91,7 @@ def local(
     structure: Structure, axes: Any, members: list[Member], level: float, workers: Workers
 ) -> xr.Dataset:
     grid = Grid(structure, axes)
-    points = structure._inside("the grid", grid.points)
+    points = (where := grid.within()).inside
     centre = members[0].covariance._local(points, members[0].params)
     require_memory(
         24.0 * len(members) * len(centre) * len(points), "Holding the maps", "Use a coarser grid."
@@ -100,7 +103,7 @@ def local(
             "angle" in found
         ):  # a direction repeats every 180°, so take the nearest to the estimate's
             found["angle"] = centre["angle"] + (found["angle"] - centre["angle"] + 90) % 180 - 90
-        return np.array(list(found.values()))
+        return where.fill(np.array(list(found.values())))
 
     stacks = zip(("", "_lower", "_upper"), _banded(layers, members, level, workers), strict=True)
     rows = {

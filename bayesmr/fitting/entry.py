@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ def fit(
     random_seed: Seed = None,
     cores: int | None = None,
     progressbar: bool = True,
+    executor: Any = None,
     **options: Any,
 ) -> Fit:
     """Fit y = trend + covariates + field + noise.
@@ -73,6 +75,8 @@ def fit(
         Threads for sampling and for prediction. The default is all of them, up to four.
     progressbar : bool
         Whether long work shows a bar, here and in the result's methods.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        For "bayes", as in `sample`. The result does not keep it: its methods take their own.
     **options
         Settings of the structure's own estimator, which its docstring lists.
 
@@ -94,10 +98,18 @@ def fit(
     if priors and method != "bayes":
         raise ValueError(f"priors are for method='bayes', got method={method!r}.")
     workers = Workers(cores, progressbar)
-    data = Data(structure, X, y, covariates, trend, weights, support)
+    seed = int(random_seed) if isinstance(random_seed, int | np.integer) else None
+    data = Data.of(structure, X, y, covariates, trend, weights, support)
+    if priors:
+        from bayesmr.bayes.priors import check_prior  # PyMC loads only when needed
+
+        priors = {name: check_prior(name, prior) for name, prior in priors.items()}
     fixed, options = deepcopy((fixed, options))  # refits must not see later changes
-    recipe = Recipe(structure, method, fixed, priors, options, engine, draws, chains, workers)
-    return Fit(recipe, *recipe.run(data, np.random.default_rng(random_seed)))
+    recipe = Recipe(
+        structure, method, fixed, priors, options, engine, draws, chains, workers, seed=seed
+    )
+    running = replace(recipe, workers=workers.on(executor))
+    return Fit(recipe, *running.run(data, np.random.default_rng(random_seed)))
 
 
 def _mapping(name: str, value: Any) -> Mapping[str, Any]:

@@ -8,20 +8,35 @@ import pandas as pd
 import xarray as xr
 
 from bayesmr.common.checks import as_count, as_finite, as_floats
+from bayesmr.common.lazy import lazy
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
+from bayesmr.gaussian.prediction import Points
 from bayesmr.gaussian.structure import Structure, grid_points
 
 _BYTES_PER_POINT = 300
+_DEGREES = [
+    {"standard_name": "longitude", "units": "degrees_east"},
+    {"standard_name": "latitude", "units": "degrees_north"},
+]
 
 
 class Grid:
     def __init__(self, structure: Structure, axes: Any) -> None:
         """``axes`` is a number of points along the longest side, or one vector for each axis."""
-        self.names = structure._axis_names
-        if isinstance(axes, Integral):
-            lower, upper = structure.bounds
-            steps = (as_count("axes", axes, 2) - 1) * (upper - lower) / (upper - lower).max()
+        self.names, self._structure, projection = (
+            structure._user_names,
+            structure,
+            structure.projection,
+        )
+        self.own = isinstance(axes, Integral)
+        """Chosen here. Its corners may then lie outside a projected structure, which is no news."""
+        if self.own:
+            lower, upper = structure.bounds if projection is None else projection.bounds
+            sides = upper - lower
+            if projection is not None:
+                sides[0] *= np.cos(np.radians((lower[1] + upper[1]) / 2))
+            steps = (as_count("axes", axes, 2) - 1) * sides / sides.max()
             counts = np.maximum(np.rint(steps).astype(int), 1) + 1
             self._require_memory(counts)
             axes = [np.linspace(*ends) for ends in zip(lower, upper, counts, strict=True)]
@@ -39,9 +54,16 @@ class Grid:
         what = f"A grid of {' × '.join(map(str, shape))} points"
         require_memory(_BYTES_PER_POINT * np.prod(shape, dtype=float), what, "Use a coarser grid.")
 
-    @property
+    @lazy
     def points(self) -> Array:
-        return grid_points(self.axes)
+        """In the structure's coordinates."""
+        return self._structure._locations("the grid", grid_points(self.axes))
+
+    def within(self) -> Points:
+        """For a map of the model itself, which needs a grid in its domain."""
+        if self._structure.projection is None:
+            self._structure._require_inside("the grid", self.points)
+        return Points(self._structure, self.points, self.own)
 
     def covariates(self, values: Any) -> Any:
         """Columns from a dict of surfaces or constants, or from an array (*shape, p) or (p,)."""
@@ -74,11 +96,12 @@ class Grid:
 
     def label(self, array: xr.DataArray) -> xr.DataArray:
         """Replace the last dimension, ``point``, by the grid's axes."""
-        values, coords = (
-            array.values.reshape(*array.shape[:-1], *self.shape),
-            zip(self.names, self.axes, strict=True),
-        )
-        return xr.DataArray(values, dict(coords), (*array.dims[:-1], *self.names))
+        values = array.values.reshape(*array.shape[:-1], *self.shape)
+        attrs = _DEGREES if self._structure._geographic else [{}] * len(self.axes)
+        coords = {
+            n: (n, axis, dict(a)) for n, axis, a in zip(self.names, self.axes, attrs, strict=True)
+        }
+        return xr.DataArray(values, coords, (*array.dims[:-1], *self.names))
 
     def fold(self, result: xr.Dataset) -> xr.Dataset:
         return xr.Dataset({name: self.label(array) for name, array in result.data_vars.items()})

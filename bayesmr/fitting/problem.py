@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from bayesmr.common.types import Array, Params
 from bayesmr.fitting.data import Data
 from bayesmr.gaussian.likelihood import Evaluation, LeaveOneOut, Likelihood
 from bayesmr.gaussian.parameters import Parameter, require_known, scale_parameter
+from bayesmr.gaussian.prediction import Scenario, evenly_spaced
 from bayesmr.gaussian.structure import Shapes, Specification
 
 
@@ -67,6 +68,18 @@ class Problem:
         return self.likelihood.evaluate(self.complete(free), np.atleast_2d(self.y))
 
 
+class Resolution(NamedTuple):
+    """The correlation of neighbours' errors, what the model expects, and the verdict.
+
+    The first two are NaN if the model tells every pair of locations apart.
+    """
+
+    observed: float
+    expected: float
+    pvalue: float
+    too_coarse: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A method's answer.
@@ -84,9 +97,29 @@ class Estimate:
     problems: list[str] = field(default_factory=list)
     idata: Any = None
     checks: dict[str, Array] | None = None  # leave-one-out, averaged over the posterior
+    resolution: Resolution | None = None
 
     def with_problem(self, problem: str) -> "Estimate":
         return replace(self, problems=[*self.problems, problem])
+
+
+def sampled_params(
+    problem: Problem, estimate: Estimate | None, count: int
+) -> list[dict[str, Array]]:
+    """Up to ``count`` evenly spaced samples, with the fixed parameters."""
+    samples = estimate.samples if estimate is not None and estimate.free else {}
+    total = max((len(values) for values in samples.values()), default=1)
+    return [
+        problem.complete({name: values[i] for name, values in samples.items()})
+        for i in evenly_spaced(total, count)
+    ]
+
+
+def scenarios(problem: Problem, estimate: Estimate | None, count: int) -> list[Scenario]:
+    """What a prediction averages over."""
+    if estimate is not None and estimate.idata is None:
+        return [Scenario(problem.complete(estimate.free), problem.data.y)]
+    return [Scenario(params, problem.data.y) for params in sampled_params(problem, estimate, count)]
 
 
 def row_labels(values: Params) -> list[str]:

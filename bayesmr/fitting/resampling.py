@@ -50,7 +50,12 @@ def _require_point_estimate(recipe: Recipe, what: str) -> None:
 
 
 def bootstrap(
-    recipe: Recipe, problem: Problem, params: Params, samples: int, rng: np.random.Generator
+    recipe: Recipe,
+    problem: Problem,
+    params: Params,
+    samples: int,
+    rng: np.random.Generator,
+    executor: Any,
 ) -> Bootstrap:
     _require_point_estimate(recipe, "The bootstrap")
     if problem.specification.objective is not None:
@@ -59,13 +64,13 @@ def bootstrap(
             "estimator aims at, so its refits would mislead."
         )
     data = problem.data
-    gaussian, mean = problem.likelihood.family.gaussian(params), data.replicates - data.residuals()
+    family, mean = problem.likelihood.family, data.replicates - data.residuals()
 
     def refit(rng: np.random.Generator) -> Member:
-        y = mean + gaussian.draw(rng, len(mean)).T  # the mean is NaN where the data are
+        y = mean + family.gaussian(params).draw(rng, len(mean)).T  # NaN where the data are
         return _refit(recipe, problem, y.reshape(data.y.shape), rng)
 
-    return Bootstrap(list(recipe.workers.map(refit, rng.spawn(samples), "Bootstrap")))
+    return Bootstrap(list(recipe.workers.on(executor).map(refit, rng.spawn(samples), "Bootstrap")))
 
 
 def relearn(
@@ -86,7 +91,7 @@ def relearn(
 
 
 def leave_station_out(
-    recipe: Recipe, problem: Problem, stations: Any, rng: np.random.Generator
+    recipe: Recipe, problem: Problem, stations: Any, rng: np.random.Generator, executor: Any
 ) -> xr.DataArray:
     _require_point_estimate(recipe, "leave_station_out")
     data = problem.data
@@ -106,7 +111,9 @@ def leave_station_out(
         return float(np.sqrt(np.mean((predicted[:, 0] - sample) ** 2)))
 
     jobs = list(zip(chosen, rng.spawn(chosen.size), strict=True))
-    return xr.DataArray(list(recipe.workers.map(error, jobs, "Stations")), {"station": chosen})
+    return xr.DataArray(
+        list(recipe.workers.on(executor).map(error, jobs, "Stations")), {"station": chosen}
+    )
 
 
 def _stations(stations: Any, counts: Array) -> Array:

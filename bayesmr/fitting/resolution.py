@@ -5,14 +5,13 @@ it. So the leave-one-out errors of nearest neighbours are more alike than in dat
 the fitted model.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import spatial, stats
 
 from bayesmr.common.types import Array, Params
-from bayesmr.fitting.problem import Problem
-from bayesmr.gaussian.likelihood import LeaveOneOut, missing_patterns
+from bayesmr.fitting.problem import Problem, Resolution
+from bayesmr.gaussian.interface import missing_patterns
+from bayesmr.gaussian.likelihood import LeaveOneOut
 
 _LEVEL = 0.002
 # An excess correlation r costs about r² / 2 of log score a value: this one, 3% of the predictive
@@ -21,16 +20,12 @@ _LEAST_EXCESS = 0.25
 _LEAST_POINTS = 20
 
 
-class Resolution(NamedTuple):
-    """The correlation of neighbours' errors, what the model expects, and the one-sided p-value."""
-
-    observed: float
-    expected: float
-    pvalue: float
-
-    @property
-    def too_coarse(self) -> bool:
-        return self.pvalue < _LEVEL and self.observed - self.expected > _LEAST_EXCESS
+def advice(problem: Problem, resolution: Resolution) -> str:
+    return (
+        f"The leave-one-out errors of neighbours have the correlation {resolution.observed:.2f}, "
+        f"where the model expects {resolution.expected:.2f}. Fine detail is being treated as "
+        "noise. " + problem.structure._refinement
+    )
 
 
 def check_resolution(problem: Problem, params: Params, errors: LeaveOneOut) -> Resolution | None:
@@ -43,7 +38,7 @@ def check_resolution(problem: Problem, params: Params, errors: LeaveOneOut) -> R
     distance, two = spatial.KDTree(points).query(points, 2)
     unresolved = distance[:, 1] < problem.structure._resolution  # no refinement helps other pairs
     if not unresolved.any():
-        return None
+        return Resolution(np.nan, np.nan, 1.0, False)
     neighbour = np.where(two[:, 0] == np.arange(len(points)), two[:, 1], two[:, 0])
     sd = np.sqrt(errors.variance[rows[0], present])
 
@@ -61,4 +56,5 @@ def check_resolution(problem: Problem, params: Params, errors: LeaveOneOut) -> R
     observed = correlation(errors.error[rows][:, present] / sd).mean()
     spread = null.std(ddof=1) * np.sqrt(1 / rows.size + 1 / count)
     pvalue = stats.t.sf((observed - null.mean()) / spread, count - 1)
-    return Resolution(float(observed), float(null.mean()), float(pvalue))
+    too_coarse = pvalue < _LEVEL and observed - null.mean() > _LEAST_EXCESS
+    return Resolution(float(observed), float(null.mean()), float(pvalue), bool(too_coarse))

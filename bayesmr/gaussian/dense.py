@@ -16,8 +16,7 @@ from bayesmr.common.lazy import lazy
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.gaussian.covariance import CovarianceField, NoisyField, ObservedField
-from bayesmr.gaussian.interface import Solution
-from bayesmr.gaussian.likelihood import missing_patterns
+from bayesmr.gaussian.interface import Solution, missing_patterns
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, checked_logdet
 
 _COLUMNS_AT_ONCE = 64

@@ -89,6 +89,7 @@ class Family(ABC):
 
     size: int
     rules: Mapping[str, Rule]
+    shares_factor = False  # whether patterns of missing values may, through `Gaps`
     rough: tuple[str, ...] = ()  # parameters that have no gradient
 
     @abstractmethod
@@ -104,3 +105,12 @@ class Family(ABC):
     @abstractmethod
     def identity(self) -> tuple[Any, ...]:
         """Arrays and plain values that are equal only for interchangeable families."""
+
+
+def missing_patterns(values: Array) -> list[tuple[Array, Array]]:
+    """The rows that share each pattern of NaN, and that pattern's mask of present values."""
+    present = ~np.isnan(values)
+    rows: dict[bytes, list[int]] = {}
+    for row, mask in enumerate(present):
+        rows.setdefault(mask.tobytes(), []).append(row)
+    return [(np.array(group), present[group[0]]) for group in rows.values()]

@@ -6,7 +6,8 @@ The residuals r are N(Zβ, C), independent given β, which they share. With the 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from functools import reduce
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import linalg
@@ -15,7 +16,8 @@ from bayesmr.common.errors import NotPositiveDefiniteError, ParameterError
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.design import Design
-from bayesmr.gaussian.interface import Conditioned, Family, Observed, Solution
+from bayesmr.gaussian.gaps import Gaps, worthwhile
+from bayesmr.gaussian.interface import Conditioned, Family, Observed, Solution, missing_patterns
 from bayesmr.gaussian.parameters import POSITIVE_OR_INFINITE, Rule, check_proposal
 
 _LOG_2PI = np.log(2 * np.pi)
@@ -76,7 +78,7 @@ class Likelihood:
 
 
 class Evaluation:
-    """Everything that follows from one factorisation for each pattern of missing values."""
+    """Everything that follows from factorising at these parameter values."""
 
     def __init__(self, likelihood: Likelihood, params: Params, residuals: Array) -> None:
         self._design, self._shape = likelihood.design, residuals.shape
@@ -84,10 +86,14 @@ class Evaluation:
         self._beta_sd = np.broadcast_to(params.get("beta_sd", np.inf), self._design.width)
         self._gaussian = likelihood.family.gaussian(params)
         patterns = missing_patterns(residuals)
-        require_memory(
-            len(patterns) * float(likelihood.family.factor_bytes),
-            f"Holding a factor for each of {len(patterns)} patterns of missing values",
-        )
+        self._gaps = None
+        if likelihood.family.shares_factor and worthwhile(residuals, len(patterns)):
+            self._gaps = Gaps(self._gaussian, residuals, self._design.basis)
+        else:
+            require_memory(
+                len(patterns) * float(likelihood.family.factor_bytes),
+                f"Holding a factor for each of {len(patterns)} patterns of missing values",
+            )
         groups = [self._solve(residuals, rows, present) for rows, present in patterns]
         self._estimate(groups)
         self._groups = [
@@ -104,9 +110,13 @@ class Evaluation:
             raise ParameterError("The log-density is not finite at these parameter values.")
 
     def _solve(self, residuals: Array, rows: Array, present: Array) -> _Group:
-        observed = self._gaussian.observe(present)
-        columns = np.hstack([residuals[rows].T, self._design.basis])
-        both = observed.solve(np.where(present[:, None], columns, 0.0))
+        observed: Observed
+        if self._gaps is None:
+            observed = self._gaussian.observe(present)
+            columns = np.hstack([residuals[rows].T, self._design.basis])
+            both = observed.solve(np.where(present[:, None], columns, 0.0))
+        else:
+            observed, both = self._gaps.observe(rows, present)
         own, design = both.take(slice(rows.size)), both.take(slice(rows.size, None))
         return _Group(rows, present, observed, own, design)
 
@@ -157,15 +167,19 @@ class Evaluation:
     def gradient(self, weights: Array, profile: bool = False) -> dict[str, Array]:
         """The gradient of ``weights @ terms``; with ``profile``, of `conditional_terms`."""
         weights = self._shared(weights)
-        total: list[Array] = []
+        parts: list[Any] = []
         for g in self._groups:
             solution, each, count = g.residuals, weights[g.rows], weights[g.rows].sum()
             if not profile:  # log|M| varies as these columns' quadratic forms do
                 solution = solution.beside(g.design.times(self._root))
                 each = np.append(each, np.full(self._design.width, count))
-            part = g.observed.gradient(solution, each, count)
-            total = [a + b for a, b in zip(total, part, strict=True)] if total else list(part)
-        gradient = self._gaussian.pullback(tuple(total))
+            parts.append((g.observed, solution, each, count))
+        if self._gaps is None:
+            slopes = (observed.gradient(*rest) for observed, *rest in parts)
+            total = reduce(lambda a, b: tuple(map(np.add, a, b)), slopes)
+        else:
+            total = self._gaps.gradient(parts)
+        gradient = self._gaussian.pullback(total)
         if "beta_sd" in self._params:
             moment = self.beta**2 + np.sum(self.beta_root**2, axis=1)
             slope = weights[0] * (moment / self._beta_sd**2 - 1) / self._beta_sd
@@ -225,12 +239,3 @@ class Evaluation:
             fields = cast(Conditioned, g.observed).simulate(solution, rng)
             draws[:, g.rows] = fields.T.reshape(count, g.rows.size, -1)
         return draws + trend.T[:, None]
-
-
-def missing_patterns(values: Array) -> list[tuple[Array, Array]]:
-    """The rows that share each pattern of NaN, and that pattern's mask of present values."""
-    present = ~np.isnan(values)
-    rows: dict[bytes, list[int]] = {}
-    for row, mask in enumerate(present):
-        rows.setdefault(mask.tobytes(), []).append(row)
-    return [(np.array(group), present[group[0]]) for group in rows.values()]

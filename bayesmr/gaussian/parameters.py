@@ -128,6 +128,15 @@ class Prior(NamedTuple):
     has_mean: bool = True  # if not, a likelihood that levels off leaves the posterior none
 
 
+class GivenPrior(NamedTuple):
+    """A user's prior. One that was loaded has only a ``record``, and that only if it is simple."""
+
+    shape: tuple[int, ...]
+    description: str
+    record: Mapping[str, Any] | None
+    variable: Any = None
+
+
 @dataclass(frozen=True, eq=False)
 class Parameter:
     """A parameter to estimate. Maximum likelihood keeps each value within ``limits``."""

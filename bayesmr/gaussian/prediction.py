@@ -1,7 +1,7 @@
 """Prediction and simulation at new points, averaged over any number of parameter values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from bayesmr.common.checks import as_weights
 from bayesmr.common.errors import OutsideDomainWarning, warn
+from bayesmr.common.lazy import lazy
 from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Params
@@ -18,7 +19,7 @@ from bayesmr.gaussian.likelihood import Likelihood
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.gaussian.structure import FieldFamily, Structure
 
-_BATCH_BYTES, _AREAS_AT_ONCE = 2**28, 64
+_BATCH_BYTES, _AREAS_AT_ONCE, _TILE = 2**28, 64, 200_000
 
 
 class Scenario(NamedTuple):
@@ -44,18 +45,15 @@ class Scenario(NamedTuple):
 class Points:
     """New points. Those outside the domain get NaN and a warning."""
 
-    def __init__(self, structure: Structure, points: Array) -> None:
-        self._names, self._all, self.mask = (
-            structure._axis_names,
-            points,
-            structure._contains(points),
-        )
+    def __init__(self, structure: Structure, points: Array, quiet: bool = False) -> None:
+        self._structure, self._all, self.mask = structure, points, structure._contains(points)
         self.inside = points[self.mask]
         if not self.mask.all():
             message = structure._outside_message("X_new", points)
             if not self.mask.any():
                 raise ValueError(message)
-            warn(f"{message} Their results are NaN.", OutsideDomainWarning)
+            if not quiet:
+                warn(f"{message} Their results are NaN.", OutsideDomainWarning)
 
     def fill(self, values: Array) -> Array:
         """From the points inside, along the last axis, to all of them."""
@@ -65,8 +63,11 @@ class Points:
 
     def label(self, values: Array, drawn: bool = False) -> xr.DataArray:
         dims = ["draw"] * drawn + ["replicate"] * (values.ndim - drawn - 1) + ["point"]
-        axes = zip(self._names, self._all.T, strict=True)
-        return xr.DataArray(values, {name: ("point", axis) for name, axis in axes}, dims)
+        return xr.DataArray(values, self._coordinates, dims)
+
+    @lazy
+    def _coordinates(self) -> dict[str, Any]:
+        return self._structure._coordinates(self._all)
 
 
 class Kriging(ABC):
@@ -81,14 +82,22 @@ class Kriging(ABC):
     @abstractmethod
     def label(self, values: Array) -> xr.DataArray: ...
 
-    def _krige(self, scenario: Scenario) -> tuple[Array, Array]:
-        mean, variance = (scenario.like_data(moment) for moment in self._moments(scenario))
-        return mean + scenario.new_mean, variance
+    def _all_moments(
+        self, scenarios: Sequence[Scenario], workers: Workers
+    ) -> Iterator[tuple[Array, Array]]:
+        return workers.map(self._moments, scenarios, "Predicting")
+
+    def _krige(
+        self, scenarios: Sequence[Scenario], workers: Workers
+    ) -> Iterator[tuple[Array, Array]]:
+        moments = self._all_moments(scenarios, workers)
+        for (mean, variance), scenario in zip(moments, scenarios, strict=True):
+            yield scenario.like_data(mean) + scenario.new_mean, scenario.like_data(variance)
 
     def predict(self, scenarios: Sequence[Scenario], weights: Any, workers: Workers) -> xr.Dataset:
         """The moments of the mixture, by Welford's update."""
         weights = as_weights(weights, self.size)
-        results = workers.map(self._krige, scenarios, "Predicting")
+        results = self._krige(scenarios, workers)
         mean, spread = next(results)
         for count, (value, variance) in enumerate(results, 2):
             step = value - mean
@@ -107,9 +116,7 @@ class Kriging(ABC):
         require_memory(
             size, "Holding each draw's prediction", "Use fewer posterior_draws or points."
         )
-        means, variances = map(
-            np.array, zip(*workers.map(self._krige, scenarios, "Predicting"), strict=True)
-        )
+        means, variances = map(np.array, zip(*self._krige(scenarios, workers), strict=True))
         noise = np.reshape(
             [s.params["noise"] ** 2 for s in scenarios], (-1, *[1] * (means.ndim - 1))
         )
@@ -123,7 +130,7 @@ class AreaPredictor(Kriging):
         self, likelihood: Likelihood, points: Array, support: sparse.csr_array, design: Array
     ) -> None:
         self._likelihood, self._family = likelihood, cast(FieldFamily, likelihood.family)
-        self._points = self._family.structure._inside("X_new", points)
+        self._points = self._family.structure._require_inside("X_new", points)
         self._support, self._design, self.size = support, design, support.shape[0]
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
@@ -150,18 +157,37 @@ class AreaPredictor(Kriging):
 class Predictor(Kriging):
     """A likelihood aimed at new points."""
 
-    def __init__(self, likelihood: Likelihood, points: Array, design: Array) -> None:
-        family = cast(FieldFamily, likelihood.family)
+    def __init__(
+        self, likelihood: Likelihood, points: Array, design: Array, quiet: bool = False
+    ) -> None:
+        self._unaimed, family = likelihood, cast(FieldFamily, likelihood.family)
         self._structure, self.size = family.structure, len(points)
-        self._where = Points(self._structure, points)
+        self._where = Points(self._structure, points, quiet)
         self._design = design[self._where.mask]
         self._likelihood = replace(likelihood, family=family.toward(self._where.inside))
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
-        mean, variance = self._likelihood.evaluate(scenario.params, scenario.residuals).krige(
-            self._design
-        )
+        evaluation = self._likelihood.evaluate(scenario.params, scenario.residuals)
+        mean, variance = evaluation.krige(self._design)
         return self._where.fill(mean), self._where.fill(variance)
+
+    def _all_moments(
+        self, scenarios: Sequence[Scenario], workers: Workers
+    ) -> Iterator[tuple[Array, Array]]:
+        """With one scenario, an executor gets tiles. Each costs an analysis and a factor."""
+        likelihood, points = self._unaimed, self._where.inside
+        if workers.executor is None or len(scenarios) > 1 or len(points) <= _TILE:
+            return super()._all_moments(scenarios, workers)
+
+        def krige(tile: tuple[Array, Array]) -> tuple[Array, Array]:
+            return Predictor(likelihood, *tile)._moments(scenarios[0])
+
+        tiles = [
+            (points[i : i + _TILE], self._design[i : i + _TILE])
+            for i in range(0, len(points), _TILE)
+        ]
+        mean, variance = np.concatenate(list(workers.map(krige, tiles, "Predicting")), axis=-1)
+        return iter([(self._where.fill(mean), self._where.fill(variance))])
 
     def label(self, values: Array) -> xr.DataArray:
         return self._where.label(values)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from bayesmr.common.checks import as_locations
 from bayesmr.common.memory import require_memory
+from bayesmr.common.projection import Projection
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Family
 from bayesmr.gaussian.parameters import POSITIVE, Parameter, Rule, check_constants
@@ -47,13 +48,18 @@ class Specification(NamedTuple):
 class Structure(ABC):
     """Immutable, picklable geometry, with no parameter values in it."""
 
+    projection: Projection | None = None
     _bounds: Array
     _axis_names: tuple[str, ...]
     _named: bool  # whether the user gave those names
     _methods: tuple[str, ...] = ("bayes", "ml", "reml", "gcv")
 
-    def _start(self, X: Any) -> Array:
+    def _start(self, X: Any, projection: Any = None) -> Array:
         """Record the bounding box and the coordinates' names, and return the points."""
+        if projection is not None and projection is not False:
+            chosen = projection if isinstance(projection, Projection) else Projection(X, projection)
+            self._set(projection=chosen)
+            X = chosen.forward(X)
         points = as_locations("X", X)
         dim = points.shape[1]
         if dim > 3:
@@ -61,17 +67,18 @@ class Structure(ABC):
                 f"X must have shape (n, d) with d of 1, 2 or 3, got {points.shape}. "
                 "Each row is one location: should X be transposed?"
             )
-        names = column_names(X)
+        names, usual = column_names(X), ("east", "north") if self.projection else ("x", "y", "z")
         self._set(
             _bounds=np.array([points.min(axis=0), points.max(axis=0)]),
             _named=len(names) == dim,
-            _axis_names=names if len(names) == dim else ("x", "y", "z")[:dim],
+            _axis_names=names if len(names) == dim else usual[:dim],
         )
         return points
 
     def _adopt(self, other: "Structure") -> None:
         """Take another structure's box and names."""
         self._set(_bounds=other._bounds, _axis_names=other._axis_names, _named=other._named)
+        self._set(projection=other.projection)
 
     def _set(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
@@ -86,11 +93,30 @@ class Structure(ABC):
 
     @property
     def bounds(self) -> Array:
-        """The lower and the upper corner of the bounding box, (2, dim)."""
+        """The lower and the upper corner of the bounding box, (2, dim); if projected, in km."""
         return self._bounds.copy()
+
+    @property
+    def _geographic(self) -> bool:
+        """Whether users give longitude and latitude."""
+        return self.projection is not None
+
+    @property
+    def _user_names(self) -> tuple[str, ...]:
+        return self._axis_names if self.projection is None else self.projection.names
+
+    def _to_user(self, points: Array) -> Array:
+        return points if self.projection is None else self.projection.inverse(points)
+
+    def _coordinates(self, points: Array, dim: str = "point") -> dict[str, tuple[str, Array]]:
+        """For xarray, in the user's terms."""
+        axes = zip(self._user_names, self._to_user(points).T, strict=True)
+        return {name: (dim, axis) for name, axis in axes}
 
     def _locations(self, name: str, X: Any) -> Array:
         """Checked coordinates. A table's columns are matched by name where the names agree."""
+        if self.projection is not None:
+            return self.projection._forward(name, X)
         if self._named and hasattr(X, "columns") and set(column_names(X)) == set(self._axis_names):
             X = X[list(self._axis_names)]
         return as_locations(name, X, self.dim)
@@ -101,7 +127,9 @@ class Structure(ABC):
 
     def _inside(self, name: str, X: Any) -> Array:
         """Checked coordinates, all of which lie in the domain."""
-        points = self._locations(name, X)
+        return self._require_inside(name, self._locations(name, X))
+
+    def _require_inside(self, name: str, points: Array) -> Array:
         if not self._contains(points).all():
             raise ValueError(self._outside_message(name, points))
         return points
@@ -113,17 +141,22 @@ class Structure(ABC):
     def _outside_message(self, name: str, points: Array) -> str:
         outside = np.flatnonzero(~self._contains(points))
         box = " × ".join(f"[{lower:.6g}, {upper:.6g}]" for lower, upper in self._domain.T)
-        kind = self._kind
+        kind, first = self._kind, self._to_user(points[outside[:1]])[0]
+        box += " km" * bool(self.projection)
         return (
             f"{outside.size} of the {len(points)} points of {name} lie outside the {kind.lower()}, "
-            f"which covers {box}; the first is row {outside[0]}, {points[outside[0]].tolist()}. "
+            f"which covers {box}; the first is row {outside[0]}, {first.tolist()}. "
             f"To cover them, include them in the X given to {kind}."
         )
+
+    def _require_averages(self) -> None:
+        """Raise unless observations may have a support."""
+        raise ValueError(f"Observations with a support need a Lattice, not a {self._kind}.")
 
     @property
     def _labels(self) -> tuple[Any, ...]:
         """What tells apart structures of the same geometry."""
-        return self._axis_names, self._named
+        return self._user_names, self._named, self.projection
 
     @property
     def _kind(self) -> str:
@@ -174,7 +207,8 @@ class Covariance(Structure):
         self, points: Array, support: sparse.csr_array, weights: Array, engine: str
     ) -> "FieldFamily":
         """For observations that are ``support`` times the field at the points."""
-        raise ValueError(f"Observations with a support need a Lattice, not a {self._kind}.")
+        self._require_averages()
+        raise NotImplementedError
 
     def _apply(self, first: Array, second: Array, columns: Array, params: Params) -> Array:
         """The covariance between two sets of points, times the columns."""

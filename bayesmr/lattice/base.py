@@ -208,6 +208,9 @@ class LatticeBase(Covariance):
     def _family(self, points: Array, weights: Array, engine: str) -> LatticeFamily:
         return LatticeFamily(self, points, weights, engine)
 
+    def _require_averages(self) -> None:
+        pass
+
     def _averaged_family(
         self, points: Array, support: sparse.csr_array, weights: Array, engine: str
     ) -> LatticeFamily:

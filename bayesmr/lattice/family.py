@@ -36,6 +36,7 @@ class _Target:
 
 class LatticeFamily(FieldFamily):
     structure: "LatticeBase"
+    shares_factor = True
 
     def __init__(
         self,

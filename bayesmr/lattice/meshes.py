@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.spatial import ConvexHull, KDTree
 
 from bayesmr.common.lazy import lazy
+from bayesmr.common.projection import unit_vectors
 from bayesmr.common.types import Array
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques
@@ -112,12 +113,6 @@ class Periodic(_TreeMesh, Regular):
             a if w else b
             for a, b, w in zip(around, super().waves(points, bounds), self.wraps, strict=True)
         ]
-
-
-def unit_vectors(points: Array) -> Array:
-    longitude, latitude = np.radians(points).T
-    ring = np.cos(latitude)
-    return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
 
 
 class Icosahedral(_TreeMesh):

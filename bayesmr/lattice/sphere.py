@@ -4,13 +4,12 @@ import math
 from collections.abc import Collection
 from typing import Any
 
-import numpy as np
-
-from bayesmr.common.checks import as_count, require_all
+from bayesmr.common.checks import as_count
 from bayesmr.common.memory import require_memory
+from bayesmr.common.projection import require_on_globe, unit_vectors
 from bayesmr.common.types import Array
 from bayesmr.lattice.base import LatticeBase
-from bayesmr.lattice.meshes import Icosahedral, unit_vectors
+from bayesmr.lattice.meshes import Icosahedral
 
 _MOST_SPLITS = 15
 
@@ -66,21 +65,12 @@ class SphereLattice(LatticeBase):
         return f"SphereLattice({size}, {self._settings()})"
 
     def _locations(self, name: str, X: Any) -> Array:
-        points = super()._locations(name, X)
-        longitude, latitude = points.T
-        require_all(
-            f"{name}'s latitude",
-            latitude,
-            np.abs(latitude) <= 90,
-            "within ±90, in the second column",
-        )
-        require_all(
-            f"{name}'s longitude",
-            longitude,
-            (longitude >= -180) & (longitude <= 360),
-            "from −180 to 360",
-        )
+        require_on_globe(name, points := super()._locations(name, X))
         return points
+
+    @property
+    def _geographic(self) -> bool:
+        return True
 
     def _linear_terms(self, points: Array) -> tuple[Array, tuple[str, ...]]:
         return unit_vectors(points), ("towards 0°E", "towards 90°E", "towards the north pole")

@@ -44,6 +44,9 @@ class Lattice(LatticeBase):
         or covariate surfaces: functions of points, or DataArrays. `fit` takes this option too.
     periodic : sequence of float or None
         Each axis's period, such as ``(360, None)`` for a cylinder.
+    projection : "auto", CRS or Projection, optional
+        X is longitude and latitude, here and wherever points are given later. They are projected,
+        and every length is then in kilometres.
 
     Attributes
     ----------
@@ -72,8 +75,9 @@ class Lattice(LatticeBase):
         anisotropic: bool = False,
         nonstationary: Any = False,
         periodic: Any = None,
+        projection: Any = None,
     ) -> None:
-        points = self._start(X)
+        points = self._start(X, projection)
         require_volume(points)
         if anisotropic and self.dim != 2:
             raise ValueError(f"anisotropic needs X in two dimensions, got {self.dim}.")

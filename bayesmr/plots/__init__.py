@@ -4,7 +4,7 @@ Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
 from bayesmr.plots.diagnostics import calibration, correlation, posterior, residuals
-from bayesmr.plots.maps import contours, ellipses, surface
+from bayesmr.plots.maps import contours, ellipses, residual_map, surface
 from bayesmr.plots.tapers import neighbor_counts, neighborhoods, warped_grid
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "neighbor_counts",
     "neighborhoods",
     "posterior",
+    "residual_map",
     "residuals",
     "surface",
     "warped_grid",

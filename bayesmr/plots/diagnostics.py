@@ -7,7 +7,7 @@ from scipy import stats
 from bayesmr.common.checks import one_of
 from bayesmr.fitting.problem import row_labels
 from bayesmr.fitting.result import Fit
-from bayesmr.plots.style import BAND, INK, REFERENCE, axes, literal
+from bayesmr.plots.style import ACCENT, BAND, INK, REFERENCE, axes, literal
 
 
 def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
@@ -16,15 +16,16 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.fill_between(curve["distance"], curve["lower"], curve["upper"], color=BAND, linewidth=0)
     ax.plot(curve["distance"], curve["correlation"], color=INK)
     ax.axhline(0, color=REFERENCE, linewidth=0.5)
-    ax.set(xlabel="distance", ylabel="correlation")
+    ax.set(xlabel="distance" + " (km)" * bool(fit.structure.projection), ylabel="correlation")
     return ax
 
 
 def sampled(fit: Fit) -> dict[str, np.ndarray]:
     """The posterior draws of each number that was estimated, by its row in the summary."""
-    if fit.idata is None:
-        return {}
-    samples = fit._estimate.samples
+    return {} if fit.idata is None else _by_row(fit._estimate.samples)
+
+
+def _by_row(samples: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     labels = row_labels({name: values[0] for name, values in samples.items()})
     return dict(
         zip(labels, np.hstack([v.reshape(len(v), -1) for v in samples.values()]).T, strict=True)
@@ -32,11 +33,21 @@ def sampled(fit: Fit) -> dict[str, np.ndarray]:
 
 
 def posterior(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
-    """A histogram of one parameter's posterior, such as "sigma" or "alpha[0]", and its interval."""
+    """A histogram of one parameter's posterior, such as "sigma" or "alpha[0]", and its interval.
+
+    A line shows the prior's density on the same scale.
+    """
     if not (draws := sampled(fit)):
         raise ValueError("This fit has no posterior: use method='bayes', with a free parameter.")
     ax, row = axes(ax), fit.summary().loc[one_of("name", name, list(draws))]
-    ax.hist(draws[name], bins=30, density=True, color=BAND)
+    low, high = np.quantile(draws[name], [0.002, 0.998])
+    prior = _by_row({n: fit.idata["prior"][n].values[0] for n in fit._estimate.samples})[name]
+    ends = np.clip([2 * low - high, 2 * high - low], min(prior.min(), low), max(prior.max(), high))
+    ax.hist(draws[name], bins=30, range=(low, high), density=True, color=BAND)
+    levels = np.linspace(0, 1, 17) ** 2 * (3 - 2 * np.linspace(0, 1, 17))  # finer in the tails
+    edges = np.quantile(prior, levels)
+    ax.plot((edges[1:] + edges[:-1]) / 2, np.diff(levels) / np.diff(edges), color=ACCENT)
+    ax.set(xlim=ends, ylim=(0, 1.6 * max(bar.get_height() for bar in ax.containers[-1])))
     ax.plot([row["lower"], row["upper"]], [0, 0], color=INK, linewidth=4, clip_on=False)
     ax.axvline(row["estimate"], color=INK)
     ax.set(xlabel=literal(name), yticks=[])

@@ -18,9 +18,8 @@ def _plane(taper: Taper, points: Array, ax: Axes | None) -> Axes:
         raise ValueError(f"This plot needs a taper in two dimensions, got {taper.dim}.")
     ax, dots = axes(ax), points[:: 1 + len(points) // _MOST_DOTS]
     ax.scatter(dots[:, 0], dots[:, 1], s=2, color=INK, linewidths=0, zorder=2, rasterized=True)
-    ax.set(
-        xlabel=literal(taper._axis_names[0]), ylabel=literal(taper._axis_names[1]), aspect="equal"
-    )
+    across, up = (literal(name) + " (km)" * bool(taper.projection) for name in taper._axis_names)
+    ax.set(xlabel=across, ylabel=up, aspect="equal")
     return ax
 
 

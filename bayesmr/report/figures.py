@@ -2,24 +2,23 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from bayesmr import plots
-from bayesmr.common.errors import ExtrapolationWarning
+from bayesmr.common.types import Array
+from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.result import Fit
 from bayesmr.gaussian.structure import Structure
 from bayesmr.plots.diagnostics import sampled
 from bayesmr.taper.structure import Taper
 
 _MAP_POINTS = {1: 600, 2: 180, 3: 80}
-MAP_DRAWS = 40
+_MAP_DRAWS, _MAP_SIZE = 40, (5.8, 4.2)
 
 
 class Image(NamedTuple):
@@ -34,41 +33,50 @@ def render(draw: Callable[..., Any], caption: str, size: Sequence[float] = (5.4,
     return Image("data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode(), caption)
 
 
-def map_grid(fit: Fit) -> tuple[xr.Dataset, list[str]]:
-    """The surface to show, and sentences that say what it is."""
-    data, structure, notes = fit._data, fit.structure, []
-    lower, upper = structure.bounds
-    counts = np.maximum(_MAP_POINTS[structure.dim] * (upper - lower) / (upper - lower).max(), 20)
-    axes = [np.linspace(a, b, int(n)) for a, b, n in zip(lower, upper, counts, strict=True)]
+def _locations(fit: Fit) -> Array | None:
+    """For a map, in the user's coordinates."""
+    points = fit._data.points[fit._data.present]
+    return fit.structure._to_user(points)[:, :2] if fit.structure.dim > 1 else None
+
+
+def map_grid(fit: Fit, surface: xr.Dataset | None) -> tuple[xr.Dataset, list[str]]:
+    """The part of the surface to show, and sentences that say what it is."""
+    structure, names = fit.structure, fit.structure._user_names
+    if surface is None:
+        axes: Any = _MAP_POINTS[structure.dim]
+        if structure.dim == 3:
+            axes = Grid(structure, axes).axes
+            axes[2] = axes[2].mean(keepdims=True)
+        surface = fit.surface(axes, posterior_draws=_MAP_DRAWS)
+    by_axis = {c.attrs.get("axis"): str(name) for name, c in surface.coords.items()}
+    own = [by_axis.get(axis, "") for axis in "XYZ"[: structure.dim]]
+    if not all(own):
+        raise ValueError("surface must be the result of this fit's surface method.")
+    notes = [surface.attrs["comment"]] if "comment" in surface.attrs else []
     if structure.dim == 3:
-        axes[2] = axes[2].mean(keepdims=True)
-        notes.append(f"This is the slice at {structure._axis_names[2]} = {axes[2][0]:.4g}.")
-    means = dict(zip(data.covariate_names, data.covariates[data.present].mean(axis=0), strict=True))
-    if means:
-        held = ", ".join(f"{name} = {value:.4g}" for name, value in means.items())
-        notes.append(
-            f"The covariates are known only at the data, so they are held at their means ({held}): "
-            "the map shows the spatial pattern that remains once their effect is removed."
-        )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ExtrapolationWarning)  # the map fades there
-        grid = fit.predict_grid(axes, means or None, posterior_draws=MAP_DRAWS)
-    if "replicate" in grid.dims:
-        notes.append(f"This is the first of {grid.sizes['replicate']} replicates.")
-    return grid.isel(
-        dict.fromkeys(["replicate", *structure._axis_names[2:]], 0), missing_dims="ignore"
-    ), notes
+        surface = surface.isel({own[2]: surface.sizes[own[2]] // 2})
+        notes.append(f"This is the slice at {names[2]} = {float(surface[own[2]]):.4g}.")
+    for dim in set(surface["mean"].dims) - set(own):
+        label = "".join(f" ({time})" for time in fit._provenance.get("times", [])[:1])
+        notes.append(f"This is the first of {surface.sizes[dim]} replicates{label}.")
+        surface = surface.isel({dim: 0})
+    return surface.transpose(*own[:2]), notes
 
 
 def maps(fit: Fit, grid: xr.Dataset) -> list[Image]:
-    data, planar = fit._data, fit.structure.dim > 1
-    points = data.points[data.present, :2] if planar else None
-    draw = partial(plots.surface, grid, points=points)
-    mean = "The predicted mean, " + ("faded far from the data." if planar else "with a 95% band.")
-    sd = "Its standard deviation, without the noise of a new measurement."
+    draw = partial(plots.surface, grid, points=_locations(fit))
+    how = "faded far from the data." if fit.structure.dim > 1 else "with a 95% band."
+    mean = partial(draw, "mean", label=fit._data.name), f"The predicted mean, {how}"
+    if "exp_median" in grid and fit.structure.dim > 1:
+        mean = (
+            partial(draw, "exp_median", label=fit._provenance["log"]),
+            f"The predicted median, {how}",
+        )
+    subject = f"The standard deviation of {fit._data.name}"
+    sd = partial(draw, "sd", label="standard deviation")
     return [
-        render(partial(draw, "mean", label=data.name), mean, (5.8, 4.2)),
-        render(partial(draw, "sd", label="standard deviation"), sd, (5.8, 4.2)),
+        render(*mean, _MAP_SIZE),
+        render(sd, f"{subject}, without the noise of a new measurement.", _MAP_SIZE),
     ]
 
 
@@ -80,15 +88,14 @@ def dependence(fit: Fit, origins: Any) -> tuple[list[Image], list[Image]]:
         raise ValueError("origins are for maps in one or two dimensions.")
     found = fit.covariance_maps(origins, _MAP_POINTS[fit.structure.dim] // 2)
     found["width"] = found["sd_upper"] - found["sd_lower"]
-    points = fit._data.points[fit._data.present] if fit.structure.dim == 2 else None
-    draw = partial(plots.surface, found, points=points)
+    draw = partial(plots.surface, found, points=_locations(fit))
     deviation = [
         render(
             partial(draw, "sd", label="standard deviation"),
             "The field's own standard deviation.",
-            (5.8, 4.2),
+            _MAP_SIZE,
         ),
-        render(partial(draw, "width", label="width"), "The width of its 95% interval.", (5.8, 4.2)),
+        render(partial(draw, "width", label="width"), "The width of its 95% interval.", _MAP_SIZE),
     ]
     caption = "The correlation with one point, and its 95% band."
     contours = [partial(plots.contours, found, i) for i in range(found.sizes["origin"])]
@@ -104,14 +111,12 @@ def local(fit: Fit) -> list[Image]:
     found = fit.local_parameters(_MAP_POINTS[dim] // 3)
     for name, words in ("range", "local range"), ("sd", "local standard deviation"):
         found["width"] = found[f"{name}_upper"] - found[f"{name}_lower"]
-        if np.ptp(found[name].values) > 1e-9 * found[name].max():
+        if found[name].max() - found[name].min() > 1e-9 * found[name].max():
             images.append(
-                render(
-                    partial(plots.surface, found, name, label=words), f"The {words}.", (5.8, 4.2)
-                )
+                render(partial(plots.surface, found, name, label=words), f"The {words}.", _MAP_SIZE)
             )
             width = partial(plots.surface, found, "width", label="width")
-            images.append(render(width, "The width of its 95% interval.", (5.8, 4.2)))
+            images.append(render(width, "The width of its 95% interval.", _MAP_SIZE))
     if "ratio" in found:
         caption = "The anisotropy, and in light the limits of its ratio and direction."
         images.append(render(partial(plots.ellipses, fit.local_parameters(7)), caption, (5.4, 4.2)))
@@ -149,7 +154,13 @@ def checks(fit: Fit) -> list[Image]:
         "most intervals are too wide, and tall ends that some are too narrow."
     )
     errors = "About 95% of the errors should lie in the band, at every level of the prediction."
+    where = (
+        "Red values were higher than predicted, and blue ones lower. Patches mean a missed pattern."
+    )
+    size = "The errors' size, averaged over neighbours. Far from 1, the intervals there are off."
     return [
+        render(partial(plots.residual_map, fit), where, _MAP_SIZE),
+        render(partial(plots.residual_map, fit, size=True), size, _MAP_SIZE),
         render(partial(plots.calibration, fit), flat),
         render(partial(plots.residuals, fit), errors),
     ]

@@ -150,7 +150,7 @@ def eof(
     if not converged:
         warn(f"The iterated SVD of rank {rank} did not converge: lower it.", ConvergenceWarning)
     vectors *= np.where(vectors.T @ np.nansum(scaled, axis=1) < 0, -1, 1)
-    basis, seen = _curves(vectors, scaled, smooth), ~np.isnan(scaled).all(axis=1)
+    basis, seen = _curves(vectors, scaled, smooth), np.asarray(~np.isnan(scaled).all(axis=1))
     left = [np.nanmean((scaled - _fitted(basis[:, : j + 1], scaled)) ** 2) for j in range(rank)]
     return EOF(
         basis,

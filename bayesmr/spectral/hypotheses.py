@@ -31,7 +31,7 @@ class _Test:
     def stationary_fields(self, grid: Gridded) -> Iterator[Array]:
         """From a Matérn with a nugget. Windows cannot tell ranges far beyond them apart."""
         start, limits = starting_values(grid, "matern", None, True)
-        limits["ls"] = limits["ls"][0], 1.5 * self._window * grid.spacing.min()
+        limits["ls"] = limits["ls"][0], 3.0 * self._window * grid.spacing.min()
         limits["nu"] = limits["nu"][0], _MOST_NU
         likelihood, top = fit_grid(grid, "matern", start, limits, "hann")
         process, shape = likelihood.component(top.params), grid.values.shape

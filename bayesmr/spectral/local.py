@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import signal
 
 from bayesmr.common.checks import as_count
 from bayesmr.common.gridded import Gridded, as_gridded, require_size
@@ -26,7 +28,8 @@ def as_tiling(name: str, value: Any) -> tuple[int, int]:
 class Windows:
     """The frequencies are (j + ½) 2π / window, with both signs along the second axis.
 
-    Each window is a sine bell and loses its own mean, so that little leaks from long waves.
+    Each window is a sine bell and loses its own plane. Otherwise the slope of a smooth field would
+    leak into every frequency, by an amount that depends on a range too long to estimate well.
     """
 
     def __init__(self, shape: tuple[int, ...], tiles: Any, window: int) -> None:
@@ -39,47 +42,42 @@ class Windows:
         self.margins = (np.array(shape) - self.sides * self.tiles) // 2
         steps = (np.arange(width // 2) + 0.5) * 2 * np.pi / width
         self.frequencies = [steps, np.append(-steps[::-1], steps)]
-        bell = np.sin(np.pi * (np.arange(width) + 0.5) / width)
-        bell /= np.linalg.norm(bell)
-        waves = [bell * np.exp(-1j * np.outer(w, np.arange(width))) for w in self.frequencies]
-        self._waves = [_slide(rows, side) for rows, side in zip(waves, self.sides, strict=True)]
-        self._bells = [_slide(bell[None] / bell.sum(), side)[0] for side in self.sides]
-        self._leak = np.outer(*(rows.sum(axis=1) for rows in waves))
-        squared = np.outer(*(rows @ bell for rows in waves)) / bell.sum() ** 2
-        self._gain = 1 - 2 * (squared * self._leak.conj()).real
-        self._gain += np.abs(self._leak) ** 2 / bell.sum() ** 4
-        overlaps = [np.abs(rows[0] @ rows[0].conj().T) ** 2 for rows in self._waves]
-        self.variance = float(np.prod([overlap.mean() for overlap in overlaps]))
-        """Of a log spectrum, asymptotically."""
+        cells = grid_points([np.arange(width) - (width - 1) / 2] * 2)
+        bell = np.prod(np.cos(np.pi * cells / width), axis=1)
+        plane = np.column_stack([np.ones(len(cells)), cells])
+        filters = np.exp(-1j * grid_points(self.frequencies) @ cells.T) * bell
+        filters -= filters @ plane @ np.linalg.solve(plane.T * bell @ plane, plane.T * bell)
+        filters /= np.linalg.norm(filters, axis=1, keepdims=True)
+        self._filters, self._width = np.vstack([filters.real, filters.imag]).T, width
+        self._strides = np.minimum(1 + (self.sides - width) // _MOST_POSITIONS, width // 2)
+        self.variance = self._variance(filters.reshape(-1, width, width))
+        """Of a log spectrum of white noise, asymptotically, averaged over the frequencies."""
+
+    def _variance(self, filters: Array) -> float:
+        lags, shares = np.arange(1 - self._width, self._width), []
+        for side, stride in zip(self.sides, self._strides, strict=True):
+            count = (side - self._width) // stride + 1
+            shares.append(
+                (lags % stride == 0) * np.maximum(count - abs(lags) / stride, 0) / count**2
+            )
+        overlaps = [abs(signal.correlate(f, g)) ** 2 for f in filters for g in (f, f.conj())]
+        return float(shares[0] @ np.sum(overlaps, axis=0) @ shares[1] / len(filters))
 
     def spectra(self, field: Array) -> Array:
         """(places, frequencies), each 1 on average for standard white noise."""
         (a, b), (p, q), (i, j) = self.tiles, self.sides, self.margins
-        tiles = field[i : i + a * p, j : j + b * q].reshape(a, p, b, q).swapaxes(1, 2)
-        tiles = (tiles - tiles.mean(axis=(2, 3), keepdims=True)).reshape(-1, p, q)
-        first, second = self._waves
-        both = first.reshape(-1, p) @ tiles @ second.reshape(-1, q).T
-        both = both.reshape(len(tiles), *first.shape[:2], *second.shape[:2])
-        means = self._bells[0] @ tiles @ self._bells[1].T
-        both -= self._leak[:, None, :, None] * means[:, None, :, None]
-        power = np.einsum("tapbq,tapbq->tab", both.view(float), both.view(float))
-        return (power / means[0].size / self._gain).reshape(len(tiles), -1)
+        cut = field[i : i + a * p, j : j + b * q].reshape(a, p, b, q).swapaxes(1, 2)
+        tiles = (cut - cut[..., :1, :1]).reshape(-1, p, q)
+        windows = sliding_window_view(tiles, (self._width,) * 2, (1, 2))
+        windows = windows[:, :: self._strides[0], :: self._strides[1]]
+        parts = windows.reshape(len(tiles), -1, self._width**2) @ self._filters
+        return np.add(*np.split(np.mean(parts**2, axis=1), 2, axis=1))
 
     @property
     def centres(self) -> list[Array]:
         """Of the tiles along each axis, in cells."""
         parts = zip(self.tiles, self.sides, self.margins, strict=True)
         return [margin + side * (np.arange(n) + 0.5) - 0.5 for n, side, margin in parts]
-
-
-def _slide(rows: Array, side: int) -> Array:
-    """Each row at each position within a side, (rows, positions, side)."""
-    width = rows.shape[1]
-    stride = min(1 + (side - width) // _MOST_POSITIONS, width // 2)
-    starts = np.arange(0, side - width + 1, stride)
-    out = np.zeros((len(rows), starts.size, side), rows.dtype)
-    out[:, np.arange(starts.size)[:, None], starts[:, None] + np.arange(width)] = rows[:, None]
-    return out
 
 
 @dataclass(frozen=True, eq=False, repr=False)

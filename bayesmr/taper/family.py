@@ -135,6 +135,7 @@ class TaperFamily(FieldFamily):
     def __init__(
         self, covariance: "TaperedMatern", points: Array, weights: Array, engine: str
     ) -> None:
+        self.shares_factor = not covariance._two_taper
         super().__init__(covariance, points, weights, engine)
         self.targets = points[:0]
         self._layout: _Layout | None = _Layout(self, covariance._strength)

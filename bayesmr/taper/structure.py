@@ -52,6 +52,9 @@ class Taper(Structure):
         In two dimensions, whether to warp.
     strength : float, optional
         Of the warp, from 0 to 1. The default is 1, or less if that makes the counts more even.
+    projection : "auto", CRS or Projection, optional
+        X is longitude and latitude, here and wherever points are given later. They are projected,
+        and every length is then in kilometres.
 
     Attributes
     ----------
@@ -89,8 +92,9 @@ class Taper(Structure):
         kind: str = "wendland2",
         warp: bool | Warp = False,
         strength: float | None = None,
+        projection: Any = None,
     ) -> None:
-        points = self._start(X)
+        points = self._start(X, projection)
         require_volume(points)
         if bandwidth is not None and (neighbors is not None or at is not None or rule != "median"):
             raise ValueError("Give bandwidth, or neighbors and its rule, not both.")

@@ -52,6 +52,9 @@ class Wavelet(Structure):
         the most below the finest level that keeps that block within 1,000 rows.
     basis : str
         "w" for the W-transform, or an orthogonal wavelet of PyWavelets, which wraps at the edges.
+    projection : "auto", CRS or Projection, optional
+        X is longitude and latitude, here and wherever points are given later. They are projected,
+        and every length is then in kilometres.
 
     Attributes
     ----------
@@ -102,8 +105,9 @@ class Wavelet(Structure):
         coupled_levels: int | None = None,
         *,
         basis: str = "w",
+        projection: Any = None,
     ) -> None:
-        points = self._start(X)
+        points = self._start(X, projection)
         if self.dim > 2:
             raise ValueError(f"A Wavelet needs X in one or two dimensions, got {self.dim}.")
         require_volume(points)

@@ -2,16 +2,14 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
+import pytensor
 import pytest
-import xarray as xr
 from scipy import stats
 from scipy.spatial.distance import cdist, pdist
 
 import bayesmr as bmr
 from bayesmr.bayes.compat import from_groups, get_group
-from bayesmr.bayes.draws import label
 from bayesmr.bayes.target import Target
-from bayesmr.common.optimize import maximize
 
 RNG = np.random.default_rng(0)
 X = 100 * RNG.random((12, 2))
@@ -42,20 +40,11 @@ def test_the_model_has_the_dense_density_and_its_gradient():
     np.testing.assert_allclose(target.logp_and_gradient(at)[1], slopes, atol=1e-5)
 
 
-def near_the_mode(draws, *, model, **_):
-    """In place of NUTS, which would take a minute. examples/wavelet_ozone.py runs it."""
-    target = Target(model)
-    mode = maximize(target.logp_and_gradient, target.start + 0.01, tolerance=1e-3).point
-    points = mode + np.random.default_rng(0).normal(0, 1e-3, (1, draws, mode.size))
-    arrays = target.expand(points).items()
-    return from_groups(
-        {"posterior": xr.Dataset({n: label(model, n, a, ("chain", "draw")) for n, a in arrays})}
-    )
-
-
-def test_the_mode_finds_the_plane_and_folds_are_detected(monkeypatch):
-    monkeypatch.setattr("bayesmr.bayes.deformation.sample", near_the_mode)
-    found = bmr.spacetime.deformation(X, Y, knots=8, draws=8)
+@pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
+def test_the_posterior_finds_the_plane_and_detects_folds():
+    options = {"draws": 20, "tune": 10, "chains": 1, "random_seed": 0, "progressbar": False}
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        found = bmr.spacetime.deformation(X, Y, knots=8, **options)
     assert "sd_rough" in repr(found)
     posterior = get_group(found.idata, "posterior")
     np.testing.assert_allclose(found.d_plane(), posterior["d_plane"][0], atol=1e-8)

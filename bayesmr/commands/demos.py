@@ -1,16 +1,17 @@
-"""The analyses behind ``bayesmr demo``."""
+"""``bayesmr demo``."""
+
+from collections.abc import Iterator
+from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesmr import datasets
+from bayesmr.common.files import require_writable
 from bayesmr.fitting.entry import fit
 from bayesmr.fitting.result import Fit
 from bayesmr.lattice.structure import Lattice
 from bayesmr.wavelet.structure import Wavelet
-
-_KM_PER_DEGREE = 111.2
 
 
 def _rainfall(draws: int, seed: int) -> Fit:
@@ -24,14 +25,27 @@ def _ozone(draws: int, seed: int) -> Fit:
     data = datasets.ozone()
     y = data.pivot(index="date", columns="station", values="ozone")
     sites = data.groupby("station")[["longitude", "latitude"]].first()
-    east, north = (_KM_PER_DEGREE * (sites - sites.mean())).to_numpy().T
-    shrink = np.cos(np.radians(sites["latitude"].mean()))
-    X = pd.DataFrame({"east (km)": shrink * east, "north (km)": north})
     anomalies = xr.DataArray(y - y.mean(), name="ozone anomaly (ppb)")
-    return fit(Wavelet(X), X, anomalies, trend="none", draws=draws, random_seed=seed)
+    return fit(
+        Wavelet(sites, projection="auto"),
+        sites,
+        anomalies,
+        trend="none",
+        draws=draws,
+        random_seed=seed,
+    )
 
 
-DEMOS = {
+_DEMOS = {
     "rainfall": ("North American summer rainfall", _rainfall),
     "ozone": ("Daily ozone in the US Midwest, summer 1987", _ozone),
 }
+
+
+def run(given: SimpleNamespace) -> Iterator[str]:
+    require_writable(given.out)
+    title, analysis = _DEMOS[given.data]
+    yield f"{title}. This takes a minute or two, and longer on the first run, which compiles."
+    found = analysis(given.draws, given.seed)
+    yield f"\n{found}\n"
+    yield f"Report: {found.report(given.out, title=title).resolve()}"

@@ -1,0 +1,176 @@
+"""The commands' arguments. Their work is in `bayesmr.commands`."""
+
+from importlib import import_module
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any
+
+import typer
+
+from bayesmr import __version__
+from bayesmr.cli import options as o
+from bayesmr.cli.messages import plain_messages, say
+from bayesmr.cli.options import DATA, MODEL, OUTPUT, RUNNING, option
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _run(module: str, arguments: dict[str, Any]) -> None:
+    """Each module's ``run`` yields what there is to say."""
+    with plain_messages():
+        command = import_module(f"bayesmr.commands.{module}")
+        for text in command.run(SimpleNamespace(**arguments)):
+            say(text)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"bayesmr {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Maps with honest uncertainty, from measurements at scattered places."""
+
+
+@app.command()
+def fit(
+    file: o.File,
+    value: o.Value,
+    out: Annotated[Path, option(OUTPUT, "The folder for the results. It is made if need be.")],
+    coords: o.Coords = None,
+    covariates: o.Covariates = None,
+    weights: Annotated[str | None, option(DATA, "The column of inverse noise variances.")] = None,
+    log: o.Log = False,
+    time: o.Time = None,
+    lonlat: o.LonLat = None,
+    crs: o.Crs = None,
+    model: Annotated[o.Model, option(MODEL, "The covariance.")] = o.Model.lattice,
+    method: Annotated[
+        o.Method, option(MODEL, "The estimator. em is the wavelet's.")
+    ] = o.Method.bayes,
+    trend: Annotated[o.Trend, option(MODEL, "In the coordinates.")] = o.Trend.linear,
+    nodes: Annotated[
+        int | None, option(MODEL, "Lattice: coarsest nodes on the longest side.")
+    ] = None,
+    levels: Annotated[int | None, option(MODEL, "Lattice: levels, each twice as fine.")] = None,
+    anisotropic: Annotated[
+        bool, option(MODEL, "Lattice: ranges by direction.", "--anisotropic")
+    ] = False,
+    shape: Annotated[str | None, option(MODEL, "Wavelet: the grid, as 48,48.")] = None,
+    neighbors: Annotated[int | None, option(MODEL, "Taper: a location's neighbours.")] = None,
+    warp: Annotated[bool, option(MODEL, "Taper: even out the neighbourhoods.", "--warp")] = False,
+    fix: Annotated[
+        list[str] | None, option(MODEL, "Hold a parameter, as nu=1.5. Repeatable.")
+    ] = None,
+    validate: Annotated[o.Scheme | None, option(OUTPUT, "Also cross-validate, this way.")] = None,
+    folds: Annotated[int, option(OUTPUT, "For --validate.", min=2)] = 5,
+    grid_size: o.GridSize = 150,
+    grid: o.Grid = None,
+    title: o.Title = None,
+    overwrite: o.Overwrite = False,
+    encoding: o.Encoding = None,
+    delimiter: o.Delimiter = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    day_first: o.DayFirst = None,
+    na: o.Na = None,
+    keep_codes: o.KeepCodes = False,
+    draws: Annotated[int, option(RUNNING, "Posterior draws in each chain.", min=4)] = 500,
+    chains: Annotated[int, option(RUNNING, "The posterior's chains.", min=1)] = 4,
+    seed: o.Seed = 0,
+    cores: o.Cores = None,
+    scheduler: o.Scheduler = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Fit a table of measurements. Write fit.nc, surface.nc, report.html and summary.json."""
+    _run("fit", locals())
+
+
+@app.command()
+def predict(
+    fit: o.SavedFit,
+    at: Annotated[Path, option(DATA, "A file of locations, with any covariates.")],
+    out: Annotated[Path, option(OUTPUT, "The table to write: .csv, .parquet or .nc.")],
+    coords: Annotated[
+        str | None, option(DATA, "Their columns, if not named as in the fit.")
+    ] = None,
+    weights: Annotated[str | None, option(DATA, "The column of weights, for sd_obs.")] = None,
+    overwrite: o.Overwrite = False,
+    encoding: o.Encoding = None,
+    delimiter: o.Delimiter = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    na: o.Na = None,
+    keep_codes: o.KeepCodes = False,
+    cores: o.Cores = None,
+    scheduler: o.Scheduler = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Predict from a saved fit, at the rows of a table."""
+    _run("predict", locals())
+
+
+@app.command()
+def report(
+    fit: o.SavedFit,
+    out: Annotated[Path | None, option(OUTPUT, "By default, report.html beside the fit.")] = None,
+    grid_size: o.GridSize = 150,
+    grid: o.Grid = None,
+    title: o.Title = None,
+    overwrite: o.Overwrite = False,
+    cores: o.Cores = None,
+    scheduler: o.Scheduler = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Write the report of a saved fit."""
+    _run("report", locals())
+
+
+@app.command()
+def compare(
+    fits: Annotated[list[Path], typer.Argument(help="Saved fits of the same data.")],
+) -> None:
+    """Rank saved fits by how well they predict each value from the others."""
+    _run("compare", locals())
+
+
+@app.command()
+def diagnose(
+    file: o.File,
+    value: o.Value,
+    coords: o.Coords = None,
+    covariates: o.Covariates = None,
+    log: o.Log = False,
+    time: o.Time = None,
+    lonlat: o.LonLat = None,
+    crs: o.Crs = None,
+    plot: Annotated[Path | None, option(OUTPUT, "A picture to write, such as a .png.")] = None,
+    overwrite: o.Overwrite = False,
+    encoding: o.Encoding = None,
+    delimiter: o.Delimiter = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    day_first: o.DayFirst = None,
+    na: o.Na = None,
+    keep_codes: o.KeepCodes = False,
+    seed: o.Seed = 0,
+) -> None:
+    """Before a fit: show the variogram, and test a gridded field for stationarity."""
+    _run("diagnose", locals())
+
+
+@app.command()
+def demo(
+    data: Annotated[o.Demo, typer.Argument(help="The bundled data to fit.")] = o.Demo.rainfall,
+    out: Annotated[Path, typer.Option(help="The report to write.")] = Path("bayesmr-demo.html"),
+    draws: Annotated[int, typer.Option(min=4, help="Draws in each of four chains.")] = 250,
+    seed: Annotated[int, typer.Option(min=0, help="The random seed.")] = 0,
+) -> None:
+    """Fit bundled data by the Bayesian method, and write an HTML report."""
+    _run("demos", locals())

@@ -1,0 +1,44 @@
+"""Errors and warnings as sentences, without tracebacks or source lines."""
+
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+
+def _printable(text: object) -> str:
+    """A file's text must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def say(text: object, err: bool = False) -> None:
+    typer.echo(_printable(text), err=err)
+
+
+def _terminate(*_: Any) -> None:
+    raise KeyboardInterrupt  # so that drafts are removed, as after Ctrl-C
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, _terminate) if main else None
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", True)
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            yield
+    except (ValueError, OSError, MemoryError) as error:
+        cause = str(error) if isinstance(error, ValueError | OSError) else "Out of memory."
+        say(f"Error: {cause}", True)
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        say("Interrupted.", True)
+        raise typer.Exit(130) from None
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)

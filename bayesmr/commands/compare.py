@@ -1,0 +1,64 @@
+"""``bayesmr compare``."""
+
+from collections.abc import Iterator
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+
+from bayesmr.commands.shared import fit_path
+from bayesmr.common.types import Array
+from bayesmr.fitting.result import Fit
+from bayesmr.io.fits import load
+
+
+def run(given: SimpleNamespace) -> Iterator[str]:
+    fits = {str(path): load(fit_path(path), progressbar=False) for path in given.fits}
+    if len(fits) < 2:
+        raise ValueError("Give at least two different fits to compare.")
+    first, *_ = fits
+    values = {name: _values(fit) for name, fit in fits.items()}
+    for name, own in values.items():
+        same = own.shape == values[first].shape
+        if not same or not np.allclose(own, values[first], rtol=1e-9, atol=0, equal_nan=True):
+            raise ValueError(
+                f"{name} and {first} are not fits of the same values, in the same order."
+            )
+    checks = {name: fit.leave_one_out() for name, fit in fits.items()}
+    common = np.all([loo["log_density"].notnull() for loo in checks.values()], axis=0)
+    if common.sum() < 2:
+        raise ValueError("These fits learned from different replicates, and score none in common.")
+    terms = {
+        name: (loo["log_density"] - ("log" in fits[name]._provenance) * loo["observed"]).values[
+            common
+        ]
+        for name, loo in checks.items()
+    }
+    order, rows = sorted(terms, key=lambda name: -terms[name].sum()), {}
+    for name in order:
+        gap, fit = terms[name] - terms[order[0]], fits[name]
+        rows[name] = {
+            "model": fit.structure._kind + ", log" * ("log" in fit._provenance),
+            "method": fit.method,
+            "elpd_loo": terms[name].sum(),
+            "difference": gap.sum(),
+            "its se": gap.std() * np.sqrt(gap.size),
+            "95% coverage": np.mean(np.abs(checks[name]["pit"].values[common] - 0.5) < 0.475),
+            "edf": fit.edf,
+        }
+    formats = {"95% coverage": "{:.1%}".format}
+    yield pd.DataFrame.from_dict(rows, "index").to_string(
+        float_format="{:.1f}".format, formatters=formats
+    )
+    yield (
+        f"\nelpd_loo sums the log density of each of {common.sum():,} values, in the data's own "
+        "units, given the others.\nHigher is better. A difference within two standard errors is "
+        "not clear."
+    )
+    for name, fit in fits.items():
+        if fit._learned_from_scored:
+            yield f"{name} learned its covariance from these same values, so its score is too good."
+
+
+def _values(fit: Fit) -> Array:
+    return np.exp(fit._data.y) if "log" in fit._provenance else fit._data.y

@@ -1,0 +1,22 @@
+"""``bayesmr report``."""
+
+from collections.abc import Iterator
+from types import SimpleNamespace
+
+import numpy as np
+
+from bayesmr.commands.shared import cluster, fit_path, map_cells, open_fit, require_free
+
+
+def run(given: SimpleNamespace) -> Iterator[str]:
+    source = fit_path(given.fit)
+    path = given.out or source.with_name("report.html")
+    require_free(path, given.overwrite, source, given.grid)
+    fit, surface = open_fit(given), None
+    data, structure = fit._data, fit.structure
+    names, sides = list(structure._user_names), np.ptp(structure.bounds, axis=0)
+    if given.grid or structure.dim < 3:  # of a volume, the report needs only a slice
+        cells = map_cells(given, names, list(data.covariate_names), len(data.replicates), sides)
+        with cluster(given.scheduler) as executor:
+            surface = fit.surface(*cells, executor=executor)
+    yield f"Wrote {fit.report(path, title=given.title, surface=surface)}"

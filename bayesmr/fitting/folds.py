@@ -1,0 +1,51 @@
+"""Dealing the values among folds."""
+
+import numpy as np
+
+from bayesmr.common.checks import as_count, as_finite, one_of
+from bayesmr.common.types import Array
+from bayesmr.fitting.data import Data
+from bayesmr.gaussian.parameters import POSITIVE
+
+_BLOCKS_PER_FOLD = 4
+
+
+def assign_folds(
+    data: Data, by: str, folds: int, block_size: float | None, rng: np.random.Generator
+) -> Array:
+    """Each value's fold, (replicates, n), or −1 where it is missing. One place is in one fold."""
+    one_of("by", by, ("random", "blocks", "replicates"))
+    folds, present = as_count("folds", folds, 2), ~np.isnan(data.replicates)
+    if block_size is not None and by != "blocks":
+        raise ValueError(f"block_size is for by='blocks', got by={by!r}.")
+    if by == "replicates":
+        units = np.arange(len(present))[:, None]
+    else:
+        keys = data.points if by == "random" else _blocks(data, folds, block_size)
+        units = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    units = np.broadcast_to(units, present.shape)
+    sizes = np.bincount(units[present], minlength=units.max() + 1)
+    if (count := np.count_nonzero(sizes)) < folds:
+        what = "locations" if by == "random" else by
+        raise ValueError(f"{folds} folds need as many {what} with values, but there are {count}.")
+    order = rng.permutation(np.flatnonzero(sizes))
+    fold, totals = np.empty(sizes.size, int), np.zeros(folds)
+    if by == "blocks":  # they differ in size, so each joins the smallest fold so far
+        for unit in order:
+            fold[unit] = totals.argmin()
+            totals[fold[unit]] += sizes[unit]
+    else:
+        fold[order] = np.arange(order.size) % folds
+    return np.where(present, fold[units], -1)
+
+
+def _blocks(data: Data, folds: int, size: float | None) -> Array:
+    offsets = data.points - data.points[data.present].min(axis=0)
+    if size is not None:
+        POSITIVE.check("block_size", as_finite("block_size", size))
+        return np.floor(offsets / size)
+    for count in range(2, _BLOCKS_PER_FOLD * folds + 1):
+        cells = np.floor(offsets / offsets[data.present].max() * count * (1 - 1e-9))
+        if len(np.unique(cells[data.present], axis=0)) >= _BLOCKS_PER_FOLD * folds:
+            break
+    return cells

@@ -1,0 +1,123 @@
+"""A gridded prediction by the CF conventions."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import spatial, special
+
+from bayesmr import __version__
+from bayesmr.common.checks import as_floats
+from bayesmr.common.errors import ExtrapolationWarning
+from bayesmr.common.memory import require_memory
+from bayesmr.common.projection import EARTH_RADIUS, unit_vectors
+from bayesmr.common.types import Array
+from bayesmr.fitting.fitted import Fitted
+from bayesmr.fitting.grid import Grid
+from bayesmr.gaussian.prediction import Predictor
+
+_Z = special.ndtri(0.975)
+_MEANINGS = {
+    "mean": "predicted {}",
+    "sd": "standard deviation of the predicted {}",
+    "sd_obs": "standard deviation of a new measurement of {}",
+    "exp_mean": "mean of {}",
+    "exp_median": "median of {}",
+    "exp_lower": "lower 95% limit of {}",
+    "exp_upper": "upper 95% limit of {}",
+}
+
+
+def with_exponentials(found: xr.Dataset) -> xr.Dataset:
+    """For a model of the log: the values themselves, without noise, as a log-normal."""
+    mean, sd = found["mean"], found["sd"]
+    logs = {
+        "mean": mean + sd**2 / 2,
+        "median": mean,
+        "lower": mean - _Z * sd,
+        "upper": mean + _Z * sd,
+    }
+    return found.assign({f"exp_{name}": np.exp(log) for name, log in logs.items()})
+
+
+def build_surface(
+    fit: Fitted, axes: Any, covariates: Any, posterior_draws: int, executor: Any
+) -> xr.Dataset:
+    data, grid, scenarios = fit._data, Grid(fit.structure, axes), fit._scenarios(posterior_draws)
+    cells = float(len(data.replicates) * np.prod(grid.shape, dtype=float))
+    require_memory(100 * cells, f"A surface of {cells:,.0f} values", "Use a coarser grid.")
+    comment, means = "", data.covariates[data.present].mean(axis=0)
+    if covariates is None and means.size:
+        covariates = dict(zip(data.covariate_names, means, strict=True))
+        held = ", ".join(f"{name} = {value:.4g}" for name, value in covariates.items())
+        comment = (
+            f"The covariates are known only at the data, so they are held at their means ({held}): "
+            "the map shows the spatial pattern that remains once their effect is removed."
+        )
+    columns, known = grid.covariates(covariates), np.ones(len(grid.points), bool)
+    if columns is not None:
+        known = np.asarray(~np.isnan(as_floats("covariates", columns)).any(axis=1))
+        columns = columns[known]
+    if not known.any():
+        raise ValueError("No cell of the grid has all the covariates.")
+    design = data.design_at(grid.points[known], columns)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)  # the distance tells of that
+        kriging = Predictor(fit._problem.likelihood, grid.points[known], design, grid.own)
+        found = kriging.predict(scenarios, None, fit._workers.on(executor))
+    found = found.reset_coords(drop=True).assign_coords(point=np.flatnonzero(known))
+    found = found.reindex(point=np.arange(known.size))
+    found = with_exponentials(found) if "log" in fit._provenance else found
+    found["distance"] = "point", distances(fit, grid.points)
+    return _described(fit, grid, grid.fold(found), comment)
+
+
+def distances(fit: Fitted, points: Array) -> Array:
+    """To the nearest observation: in kilometres if the locations are geographic."""
+    sites = fit._data.points[fit._data.present]
+    if fit.structure._geographic and fit.structure.projection is None:
+        chords = spatial.KDTree(unit_vectors(sites)).query(unit_vectors(points))[0]
+        return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / 2, 1))
+    return spatial.KDTree(sites).query(points)[0]
+
+
+def _described(fit: Fitted, grid: Grid, found: xr.Dataset, comment: str) -> xr.Dataset:
+    name, structure = fit._data.name, fit.structure
+    for key in (key for key in _MEANINGS if key in found):
+        subject = fit._provenance["log"] if key.startswith("exp_") else name
+        found[key].attrs["long_name"] = _MEANINGS[key].format(subject)
+    found["distance"].attrs["long_name"] = "distance to the nearest observation"
+    for given, axis in zip(grid.names, "XYZ", strict=False):
+        found[given].attrs |= {"long_name": given, "axis": axis}
+        found[given].encoding["_FillValue"] = None
+    if structure._geographic:
+        import pyproj
+
+        found["distance"].attrs["units"] = "km"
+        for variable in found.data_vars.values():
+            variable.attrs["grid_mapping"] = "crs"
+        found["crs"] = (), np.int32(0), pyproj.CRS("EPSG:4326").to_cf()
+    found = found.transpose(..., *grid.names[::-1])
+    if (times := fit._provenance.get("times")) is not None:
+        found = _timed(found, times, fit._provenance["dated"])
+    taken = {*found.data_vars, "time", "replicate"}
+    for given, axis in zip(grid.names, "xyz", strict=False):
+        if not re.fullmatch(r"[A-Za-z]\w*", given, re.ASCII) or given in taken:
+            found = found.rename({given: f"{axis}_coordinate"})
+    attrs = {"Conventions": "CF-1.8", "title": f"Predicted {name}", "comment": comment}
+    attrs |= {"source": f"bayesmr {__version__}", "history": fit._provenance.get("command", "")}
+    return found.assign_attrs({key: text for key, text in attrs.items() if text})
+
+
+def _timed(found: xr.Dataset, times: list[Any], dated: bool) -> xr.Dataset:
+    if not dated:
+        return found.assign_coords(replicate=times)
+    attrs = {"standard_name": "time", "axis": "T"}
+    found = found.rename(replicate="time").assign_coords(
+        time=("time", pd.to_datetime(times), attrs)
+    )
+    found["time"].encoding |= {"dtype": "float64", "_FillValue": None}
+    return found

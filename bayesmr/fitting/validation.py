@@ -1,0 +1,136 @@
+"""Cross-validation."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmr.common.checks import as_probability
+from bayesmr.common.parallel import Workers
+from bayesmr.common.results import Result
+from bayesmr.common.types import Array
+from bayesmr.fitting.fitted import Fitted
+from bayesmr.fitting.problem import Problem, scenarios
+from bayesmr.fitting.recipe import Recipe
+from bayesmr.gaussian.prediction import AreaPredictor, Kriging, Predictor, Scenario
+from bayesmr.gaussian.scores import score
+
+_DRAWS = 40
+_SCHEMES = {"random": "random locations", "blocks": "spatial blocks", "replicates": "replicates"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation(Result):
+    """The result of `Fit.cross_validate`.
+
+    Attributes
+    ----------
+    predictions : xarray.Dataset
+        In the shape of ``y``: ``observed``, its ``fold``, and the ``mean`` and ``sd`` of a new
+        observation there. A posterior's are scored as a normal distribution.
+    by, level, refit
+        As given.
+    """
+
+    predictions: xr.Dataset
+    by: str
+    level: float
+    refit: bool
+
+    @property
+    def scores(self) -> dict[str, float]:
+        """The `score` of all the folds together."""
+        return self._score(self.predictions["observed"])
+
+    def _score(self, observed: xr.DataArray) -> dict[str, float]:
+        return score(observed, self.predictions["mean"], self.predictions["sd"], level=self.level)
+
+    @property
+    def _heading(self) -> str:
+        how = "refitted" if self.refit else "not refitted"
+        return f"Cross-validation by {_SCHEMES[self.by]}, {how}, with {self.level:.0%} intervals"
+
+    def summary(self) -> pd.DataFrame:
+        """The count ``n`` and the scores of each fold, and of "all"."""
+        observed, fold = self.predictions["observed"], self.predictions["fold"]
+        parts = {str(k + 1): observed.where(fold == k) for k in range(int(fold.max()) + 1)}
+        rows = {
+            name: {"n": int(part.count()), **self._score(part)}
+            for name, part in {**parts, "all": observed}.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def validate(
+    fit: Fitted,
+    by: str,
+    folds: Array,
+    refit: bool,
+    level: float,
+    rng: np.random.Generator,
+    executor: Any,
+) -> CrossValidation:
+    problem, data, level = fit._problem, fit._data, as_probability("level", level)
+    outer, inner = fit._workers.on(executor), Workers(1, False)
+    if fit.idata is not None:  # its own work is parallel, and PyMC builds models on one thread
+        outer, inner = inner, outer
+    recipe = replace(fit._recipe.again(problem), workers=inner)
+    kept = None if refit else fit._scenarios(_DRAWS)
+
+    def predict(job: tuple[int, np.random.Generator]) -> Array:
+        held = folds == job[0]
+        y = np.where(held, np.nan, data.replicates).reshape(data.y.shape)
+        try:
+            own, draws = (problem, kept) if kept else _refitted(recipe, problem, y, job[1])
+            if by == "replicates":
+                return _from_the_rest(own, draws, inner)[:, held]
+            return _from_elsewhere(own, [s._replace(data=y) for s in draws], held, inner)
+        except ValueError as error:
+            raise ValueError(f"Without fold {job[0] + 1}: {error}") from error
+
+    moments, jobs = np.full((2, *folds.shape), np.nan), list(enumerate(rng.spawn(folds.max() + 1)))
+    results = map(predict, jobs) if fit.idata is not None else outer.map(predict, jobs, "Folds")
+    for k, result in enumerate(results):
+        moments[:, folds == k] = result
+    arrays = {"observed": data.y.copy(), "fold": folds, "mean": moments[0], "sd": moments[1]}
+    dims = ("replicate", "point")[-data.y.ndim :]
+    labelled = {name: (dims, values.reshape(data.y.shape)) for name, values in arrays.items()}
+    return CrossValidation(
+        xr.Dataset(labelled, fit.structure._coordinates(data.points)), by, level, refit
+    )
+
+
+def _refitted(
+    recipe: Recipe, problem: Problem, y: Array, rng: np.random.Generator
+) -> tuple[Problem, list[Scenario]]:
+    refitted, estimate = recipe.run(problem.data.with_values(y), rng)
+    return refitted, [
+        s._replace(data=problem.data.y) for s in scenarios(refitted, estimate, _DRAWS)
+    ]
+
+
+def _from_elsewhere(
+    problem: Problem, draws: list[Scenario], held: Array, workers: Workers
+) -> Array:
+    data, at = problem.data, np.flatnonzero(held.any(axis=0))
+    design = data.design.matrix[at]
+    kriging: Kriging
+    if data.support is None:
+        kriging = Predictor(problem.likelihood, data.points[at], design)
+    else:
+        kriging = AreaPredictor(problem.likelihood, data.sites, data.support[at], design)
+    found = kriging.predict(draws, data.weights[at], workers)
+    return np.array([np.atleast_2d(found[name])[held[:, at]] for name in ("mean", "sd_obs")])
+
+
+def _from_the_rest(problem: Problem, draws: list[Scenario], workers: Workers) -> Array:
+    likelihood = problem.likelihood
+
+    def errors(scenario: Scenario) -> Any:
+        return likelihood.evaluate(scenario.params, scenario.residuals).leave_one_out()
+
+    error, variance = np.swapaxes(list(workers.map(errors, draws, "Predicting")), 0, 1)
+    mean = draws[0].residuals - error.mean(axis=0)
+    return np.array([mean, np.sqrt(variance.mean(axis=0) + error.var(axis=0))])

@@ -1,0 +1,37 @@
+"""Scores of normal predictions."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesmr.common.checks import as_floats, as_probability, require_all
+
+
+def score(observed: Any, mean: Any, sd: Any, *, level: float = 0.95) -> dict[str, float]:
+    """Score normal predictions against observations. A NaN observation is left out.
+
+    Give ``sd_obs`` as `sd`, since an observation has noise.
+
+    Returns
+    -------
+    dict
+        ``mae``, ``rmse``, ``crps`` and the ``interval_score``, for which lower is better, and the
+        ``coverage``. The last two are for the central interval of probability `level`.
+    """
+    given = {"observed": observed, "mean": mean, "sd": sd}
+    y, mean, sd = np.broadcast_arrays(*(as_floats(*item) for item in given.items()))
+    if not (present := ~np.isnan(y)).any():
+        raise ValueError("observed has no values to score.")
+    require_all("mean", mean, np.isfinite(mean) | ~present, "finite wherever a value is observed")
+    require_all("sd", sd, (sd > 0) | ~present, "positive wherever a value is observed")
+    error, sd = np.abs(y - mean)[present], sd[present]
+    z, reach = error / sd, special.ndtri((1 + as_probability("level", level)) / 2) * sd
+    crps = z * special.erf(z / np.sqrt(2)) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
+    return {
+        "mae": float(error.mean()),
+        "rmse": float(np.sqrt(np.mean(error**2))),
+        "crps": float(np.mean(sd * crps)),
+        "interval_score": float(np.mean(2 * reach + 2 / (1 - level) * (error - reach).clip(0))),
+        "coverage": float(np.mean(error <= reach)),
+    }

@@ -1,0 +1,1 @@
+"""Files: users' tables, and saved fits."""

@@ -1,0 +1,82 @@
+"""Saved fits: one netCDF file, with a posterior's groups where ArviZ looks for them."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from bayesmr import __version__
+from bayesmr.common.files import replacing, require_writable
+from bayesmr.common.memory import require_memory
+from bayesmr.common.parallel import Workers
+from bayesmr.fitting.result import Fit
+from bayesmr.io import manifest, records
+from bayesmr.io.formats import HDF5, readable
+
+FORMAT = 1
+_GROUP, _LEAST_COMPRESSED = "bayesmr", 1000
+
+
+def write_netcdf(groups: dict[str, xr.Dataset], path: Path) -> None:
+    """Numbers get checksums, so that damage is noticed."""
+    with replacing(path) as draft:
+        for name, dataset in groups.items():
+            encoding = {
+                key: {"fletcher32": True, "zlib": variable.size >= _LEAST_COMPRESSED}
+                for key, variable in dataset.data_vars.items()
+                if variable.ndim and variable.size and variable.dtype.kind in "iuf"
+            }
+            mode = "a" if draft.exists() else "w"
+            dataset.to_netcdf(draft, mode, group=name, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+
+
+def save(fit: Fit, path: Path, overwrite: bool) -> Path:
+    require_writable(path)
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Give overwrite=True to replace it.")
+    groups = {"/": xr.Dataset(attrs={"bayesmr_format": FORMAT, "bayesmr_version": __version__})}
+    if fit.idata is not None:
+        from bayesmr.bayes.compat import all_groups
+
+        groups |= all_groups(fit.idata)
+    write_netcdf(groups | {_GROUP: manifest.pack(records.describe(fit))}, path)
+    return path
+
+
+def load(path: str | Path, *, cores: int | None = None, progressbar: bool = True) -> Fit:
+    """Open a file that `Fit.save` wrote. It runs no code from the file.
+
+    `cores` and `progressbar` are as for `fit`.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a saved fit, or is in a newer format.
+    """
+    path, workers = Path(path), Workers(cores, progressbar)
+    with path.open("rb") as file:
+        if file.read(4) != HDF5:
+            raise ValueError(f"{path} is not a saved fit: it is not a netCDF-4 file.")
+    with readable(path, "saved fit, and may have been cut short"):
+        tree = xr.open_datatree(path, engine="h5netcdf")
+    with tree:
+        _require_format(path, tree)
+        require_memory(2.0 * tree.nbytes, f"Loading {path}", "Use a larger machine.")
+        with readable(path, "saved fit"):
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            saved, idata = manifest.unpack(groups.pop(_GROUP)), None
+            if groups:
+                from bayesmr.bayes.compat import from_groups
+
+                idata = from_groups({name: group.drop_encoding() for name, group in groups.items()})
+            return records.rebuild(saved, idata, workers)
+
+
+def _require_format(path: Path, tree: xr.DataTree) -> None:
+    found = str(tree.attrs.get("bayesmr_format", ""))
+    if not found.isdigit():
+        raise ValueError(f"{path} is a netCDF file, but not a fit that bayesmr saved.")
+    if int(found) > FORMAT:
+        raise ValueError(
+            f"{path} has format {found}, from bayesmr {tree.attrs.get('bayesmr_version')}. This is "
+            f"{__version__}, which reads formats up to {FORMAT}: upgrade it."
+        )

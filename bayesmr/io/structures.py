@@ -1,0 +1,80 @@
+"""Each structure as plain values, and back. Whatever it chose or fitted is kept, not redone."""
+
+from typing import Any
+
+from scipy.interpolate import RegularGridInterpolator
+
+from bayesmr.common.projection import Projection
+from bayesmr.gaussian.structure import Structure
+from bayesmr.lattice.base import LatticeBase
+from bayesmr.lattice.sphere import SphereLattice
+from bayesmr.lattice.structure import Lattice
+from bayesmr.taper.spline import Stage
+from bayesmr.taper.structure import Taper
+from bayesmr.taper.warp import Warp
+from bayesmr.wavelet.structure import Wavelet
+
+_SETTINGS: dict[type, tuple[str, ...]] = {
+    Lattice: ("nodes", "levels", "buffer", "normalize", "per_level", "anisotropic", "periodic"),
+    SphereLattice: ("subdivisions", "levels", "normalize", "per_level"),
+    Wavelet: ("shape", "coarse", "coupled_levels", "basis"),
+    Taper: ("bandwidth", "max_bandwidth", "kind", "strength"),
+}
+
+
+def describe(structure: Structure) -> dict[str, Any]:
+    if type(structure) not in _SETTINGS:
+        raise ValueError(f"A fit of a {type(structure).__name__} cannot be saved.")
+    found = {
+        "kind": type(structure).__name__,
+        "points": getattr(structure, "_points", structure._bounds),
+        "settings": {name: getattr(structure, name) for name in _SETTINGS[type(structure)]},
+        "axis_names": structure._axis_names,
+        "named": structure._named,
+    }
+    if (projection := structure.projection) is not None:
+        parts = {"names": projection.names, "bounds": projection.bounds, "west": projection._west}
+        found["projection"] = {"crs": projection.crs.srs, **parts}
+    if isinstance(structure, LatticeBase):
+        surfaces = structure._variation.surfaces.items()
+        found["nonstationary"] = {name: _surfaces(name, surface) for name, surface in surfaces}
+    if isinstance(structure, Taper) and (warp := structure.warp) is not None:
+        parts = {"origin": warp._origin, "scale": warp._scale, "sides": warp._sides}
+        found["warp"] = {**parts, "penalty": warp.penalty, "stages": warp._stages}
+    return found
+
+
+def _surfaces(name: str, surface: Any) -> Any:
+    """True for the default waves, or else each covariate's axes and values."""
+    parts = getattr(surface, "_parts", None)
+    if parts is None:
+        return True
+    if not all(
+        isinstance(part, RegularGridInterpolator) and part.method == "linear" for part in parts
+    ):
+        raise ValueError(
+            f"nonstationary[{name!r}] is a function, and a saved fit holds no code. Give it "
+            "as a DataArray on a grid."
+        )
+    return [[part.grid, part.values] for part in parts]
+
+
+def rebuild(saved: dict[str, Any]) -> Structure:
+    kind, settings = {kind.__name__: kind for kind in _SETTINGS}[saved["kind"]], saved["settings"]
+    if "nonstationary" in saved:
+        settings["nonstationary"] = {
+            name: parts is True or [RegularGridInterpolator(*p, bounds_error=False) for p in parts]
+            for name, parts in saved["nonstationary"].items()
+        }
+    if "warp" in saved:
+        settings["warp"] = warp = Warp.__new__(Warp)
+        vars(warp).update({f"_{name}": value for name, value in saved["warp"].items()})
+        warp._stages = [Stage(*stage) for stage in warp._stages]
+    structure = kind(saved["points"], **settings)
+    structure._set(_axis_names=tuple(saved["axis_names"]), _named=saved["named"])
+    if parts := saved.get("projection"):
+        projection = Projection(parts["bounds"], parts["crs"])
+        projection.names, projection.bounds = tuple(parts["names"]), parts["bounds"]
+        projection._west = parts["west"]
+        structure._set(projection=projection)
+    return structure

@@ -1,0 +1,101 @@
+"""Reading the columns of a user's table, and writing one that a spreadsheet can open safely."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesmr.common.errors import warn
+from bayesmr.common.files import replacing
+from bayesmr.io.formats import open_table
+from bayesmr.io.headers import find_column
+from bayesmr.io.numbers import parse_numbers, require_no_codes
+from bayesmr.io.options import ReadOptions
+from bayesmr.io.times import parse_times
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class Table:
+    def __init__(self, path: Path, wanted: Sequence[str], options: ReadOptions) -> None:
+        self.cells, self.notes, self._delimiter = open_table(path, wanted, options)
+        self.columns, self._options = [str(name) for name in self.cells.columns], options
+
+    def _column(self, name: str) -> pd.Series:
+        return self.cells.iloc[:, find_column(self.columns, name)]
+
+    def numbers(self, names: Sequence[str]) -> pd.DataFrame:
+        """Under the names as they were asked for, and indexed by row number."""
+        options, columns = self._options, {name: self._column(name) for name in names}
+        found = parse_numbers(columns, options.decimal, self._delimiter, options.na)
+        for name, values in {}.items() if options.keep_codes else found.items():
+            require_no_codes(name, self.cells.index, values)
+        return pd.DataFrame(found, self.cells.index)
+
+    def times(self, name: str) -> pd.Series:
+        return parse_times(name, self._column(name), self._options.day_first, self._options.na)
+
+
+def read_table(
+    path: str | Path,
+    columns: Sequence[str],
+    *,
+    time: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    day_first: bool | None = None,
+    na: Sequence[Any] = (),
+    keep_codes: bool = False,
+) -> pd.DataFrame:
+    """Read numeric columns from a CSV, TSV, gzip, xlsx, Parquet or gridded netCDF file.
+
+    No row is dropped: a missing cell is NaN, and the index is the row's number in the file. A bad
+    cell raises an error that names its row and column. So does a file that can be read in two ways;
+    each flag that the message names is the argument of that name here.
+
+    Parameters
+    ----------
+    columns : sequence of str
+        Letter case, spaces and underscores need not match.
+    time : str, optional
+        One more column, of dates, numbers or names.
+    encoding, delimiter, sheet : str, optional
+    decimal : {"point", "comma"}, optional
+    day_first : bool, optional
+    na : sequence
+        More spellings of a missing value, such as −999.
+    keep_codes : bool
+        Take a value like −999 at face value.
+    """
+    names, codes = ([v] if isinstance(v, str | int | float) else list(v) for v in (columns, na))
+    options = ReadOptions(
+        encoding, delimiter, decimal, sheet, day_first, [*map(str, codes)], keep_codes
+    )
+    table = Table(Path(path), [*names, *[time] * bool(time)], options)  # type: ignore[list-item]
+    for note in table.notes:
+        warn(note, UserWarning)
+    found = table.numbers(names)
+    return found if time is None else found.assign(**{time: table.times(time)})
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """A quote in front keeps a spreadsheet from running text as a formula."""
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+        return f"'{cell}" if risky and not _is_number(cell) else cell
+
+    safe = table.apply(lambda column: column if column.dtype.kind in "fiubM" else column.map(inert))
+    with replacing(path) as draft:
+        header = [inert(str(name)) for name in table.columns]
+        safe.to_csv(draft, index=False, header=header, lineterminator="\r\n")
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        return abs(float(cell.replace(",", "."))) < float("inf")
+    except ValueError:
+        return False

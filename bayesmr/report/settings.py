@@ -1,0 +1,48 @@
+"""What is needed to repeat a fit."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmr.fitting.result import Fit
+
+
+def _brief(value: Any) -> str:
+    if hasattr(value, "shape") and np.prod(value.shape) > 12:
+        return f"an array of shape {value.shape}"
+    return f"{value:.6g}" if isinstance(value, float) else str(np.asarray(value, object).tolist())
+
+
+def _listed(values: Any) -> str:
+    return ", ".join(f"{name} = {_brief(value)}" for name, value in values.items())
+
+
+def priors(fit: Fit) -> dict[str, str]:
+    if fit.idata is None:
+        return {}
+    found = {
+        p.name: f"{p.prior.distribution}({_listed(p.prior.arguments)})" for p in fit._problem.free
+    }
+    return found | {name: prior.description for name, prior in fit._recipe.priors.items()}
+
+
+def settings(fit: Fit) -> dict[str, Any]:
+    recipe, data, known = fit._recipe, fit._data, fit._provenance
+    sampled, projection = fit.idata is not None, fit.structure.projection
+    used = recipe.versions
+    rows = {
+        "Command": known.get("command"),
+        "Data": "file" in known and f"{known['file']}, with the SHA-256 {known['sha256']}",
+        "Structure": repr(fit.structure),
+        "Projection": projection and f"{projection.crs.to_string()}; lengths are in kilometres",
+        "Method": recipe.method + f", {recipe.chains} chains of {recipe.draws} draws" * sampled,
+        "Trend": data.trend,
+        "Covariates": ", ".join(data.covariate_names),
+        "Weights": np.any(data.weights != 1)
+        and f"from {data.weights.min():.4g} to {data.weights.max():.4g}",
+        "Fixed": _listed(recipe.fixed),
+        "Options": _listed({n: v for n, v in recipe.options.items() if n != "nonstationary"}),
+        "Seed": "none was given" if recipe.seed is None else str(recipe.seed),
+        "Versions": " · ".join(f"{name} {number}" for name, number in used.items()),
+    }
+    return {name: text for name, text in rows.items() if text}
