@@ -12,18 +12,20 @@ from bayesmr.bayes.graphs import interpret, unknowns
 from bayesmr.common.types import Array
 from bayesmr.gaussian.parameters import GivenPrior
 
-# Their parameters are the same in PyMC 5 and 6.
-_RECORDED = (
-    "Beta", "Cauchy", "Dirichlet", "Exponential", "Gamma", "HalfCauchy", "HalfNormal",
-    "HalfStudentT", "InverseGamma", "Laplace", "Logistic", "LogNormal", "Normal", "Pareto",
-    "StudentT", "Triangular", "TruncatedNormal", "Uniform", "Weibull",
-)  # fmt: skip
-_INVERTED = {"Exponential": 0, "Gamma": 1}  # the scale that the variable holds, for a rate
-_KEYWORDS = {"StudentT": ("nu", "mu", "sigma"), "HalfStudentT": ("nu", "sigma")}
-_KEYWORDS |= {
-    "TruncatedNormal": ("mu", "sigma", "lower", "upper"),
-    "Triangular": ("lower", "c", "upper"),
+# The arguments that each one's variable holds, in PyMC 5 and 6 alike. It holds a rate as a scale.
+_RECORDED = {
+    **dict.fromkeys(["Beta", "Cauchy", "Gamma", "InverseGamma", "Weibull"], "alpha beta"),
+    **dict.fromkeys(["LogNormal", "Normal"], "mu sigma"),
+    "Dirichlet": "a",
+    "Exponential": "lam",
+    "HalfCauchy": "beta",
+    "HalfNormal": "sigma",
+    "HalfStudentT": "nu sigma",
+    "StudentT": "nu mu sigma",
+    "TruncatedNormal": "mu sigma lower upper",
+    "Uniform": "lower upper",
 }
+_RATES = {"Exponential": "lam", "Gamma": "beta"}
 
 
 def check_prior(name: str, prior: Any) -> GivenPrior:
@@ -43,10 +45,11 @@ def check_prior(name: str, prior: Any) -> GivenPrior:
     values = [
         np.array(value, float) for value in interpret([], list(op.dist_params(prior.owner)))()
     ]
-    if kind in _INVERTED:
-        values[_INVERTED[kind]] = np.array(1 / values[_INVERTED[kind]])
-    description = f"{kind}({', '.join(map(_shown, values))})"
-    return GivenPrior(shape, description, {"distribution": kind, "arguments": values}, prior)
+    names = _RECORDED[kind].split()
+    named = dict(zip(names, values[-len(names) :], strict=True))  # a half-normal's centre is first
+    named |= {rate: np.array(1 / named[rate]) for rate in names if rate == _RATES.get(kind)}
+    description = f"{kind}({', '.join(f'{key} = {_shown(value)}' for key, value in named.items())})"
+    return GivenPrior(shape, description, {"distribution": kind, "arguments": named}, prior)
 
 
 def _shown(value: Array) -> str:
@@ -62,6 +65,5 @@ def as_variable(name: str, prior: GivenPrior) -> Any:
             f"The prior of {name}, {prior.description}, could not be saved as numbers, so a loaded "
             "fit has no model to sample again. Its posterior and predictions are complete."
         )
-    kind, values = prior.record["distribution"], prior.record["arguments"]
-    named = dict(zip(_KEYWORDS[kind], values, strict=True)) if kind in _KEYWORDS else {}
-    return getattr(pm, kind).dist(*([] if named else values), **named, shape=prior.shape)
+    kind, arguments = prior.record["distribution"], prior.record["arguments"]
+    return getattr(pm, kind).dist(**arguments, shape=prior.shape)

@@ -13,6 +13,7 @@ import pandas as pd
 from bayesmr.io.limits import require_rows
 from bayesmr.io.text import HEAD, Row
 
+_TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 
@@ -61,6 +62,16 @@ def _header(head: list[Row], wanted: Sequence[str]) -> int:
     return max(range(len(head)), key=merit)
 
 
+def _is_aside(cells: Sequence[object], names: list[str]) -> bool:
+    """A comment, the header again, or a spreadsheet's line of totals."""
+    first = clean(cells[0])
+    if first.startswith("#") and first != "#N/A":
+        return _filled(cells) <= len(names) / 2
+    return first.casefold().rstrip(":") in _TOTALS or (
+        first == names[0] and list(map(clean, cells)) == names
+    )
+
+
 def tabulate(
     path: Path, rows: Iterator[Row], wanted: Sequence[str]
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -73,10 +84,7 @@ def tabulate(
     names[0] = re.sub(r"^#\s*(?=\S)", "", names[0])
     width, numbers, table, skipped = len(names), [], [], []
     for number, cells in chain(head[start + 1 :], rows):
-        first = clean(cells[0])
-        if (first.startswith("#") and _filled(cells) < width / 2 + 0.5) or (
-            first == names[0] and list(map(clean, cells)) == names
-        ):
+        if _is_aside(cells, names):
             skipped.append(number)
             continue
         if len(cells) != width:
@@ -96,7 +104,6 @@ def tabulate(
         start
     )
     if skipped:
-        notes.append(
-            f"{len(skipped)} comments or repeated headers were passed over, from row {skipped[0]}."
-        )
+        listed = ", ".join(map(str, skipped[:5])) + ", …" * (len(skipped) > 5)
+        notes.append(f"Comments, totals or repeated headers were passed over, in rows {listed}.")
     return pd.DataFrame(table, numbers, names, object), notes

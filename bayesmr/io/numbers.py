@@ -108,7 +108,7 @@ def _decimal_mark(texts: Mapping[str, pd.Series], delimiter: str | None) -> str:
             if len(marks) == 1:
                 votes[marks[0]] += 1
             elif marks:
-                doubtful |= {mark: (name, row, cell) for mark in _OTHER if mark in cell}
+                doubtful = {mark: (name, row, cell) for mark in _OTHER if mark in cell} | doubtful
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
     if doubt := doubtful.get(",") or (doubtful.get(".") if delimiter == ";" else None):

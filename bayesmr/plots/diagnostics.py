@@ -1,12 +1,14 @@
 """Plots of a fit's parameters and of its leave-one-out checks."""
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from scipy import stats
 
 from bayesmr.common.checks import one_of
 from bayesmr.fitting.problem import row_labels
 from bayesmr.fitting.result import Fit
+from bayesmr.fitting.validation import CrossValidation
 from bayesmr.plots.style import ACCENT, BAND, INK, REFERENCE, axes, literal
 
 
@@ -70,9 +72,16 @@ def calibration(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The standardised leave-one-out errors against the predictions."""
-    ax, loo = axes(ax), fit.leave_one_out()
-    standard = (loo["observed"] - loo["mean"]) / loo["sd"]
-    ax.axhspan(-1.96, 1.96, color=BAND, linewidth=0)
-    ax.scatter(loo["mean"], standard, s=5, color=INK, alpha=0.5, linewidths=0, rasterized=True)
-    ax.set(xlabel="leave-one-out prediction", ylabel="standardised error")
+    _errors(fit.leave_one_out(), "leave-one-out prediction", ax := axes(ax))
     return ax
+
+
+def held_out(found: CrossValidation, ax: Axes) -> None:
+    _errors(found.predictions, "held-out prediction", ax)
+
+
+def _errors(found: xr.Dataset, label: str, ax: Axes) -> None:
+    standard = (found["observed"] - found["mean"]) / found["sd"]
+    ax.axhspan(-1.96, 1.96, color=BAND, linewidth=0)
+    ax.scatter(found["mean"], standard, s=5, color=INK, alpha=0.5, linewidths=0, rasterized=True)
+    ax.set(xlabel=label, ylabel="standardised error")

@@ -1,4 +1,4 @@
-"""The picture of each result of the spectral, time-series and space-time tools."""
+"""The picture of each result."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,12 +7,14 @@ from matplotlib.axes import Axes
 
 from bayesmr import spacetime, spectral, timeseries
 from bayesmr.common.results import Result
-from bayesmr.plots import series, space_time, spectra
+from bayesmr.fitting.validation import CrossValidation
+from bayesmr.plots import diagnostics, series, space_time, spectra
 from bayesmr.plots.style import axes
 from bayesmr.spacetime.models import SpaceTime
 from bayesmr.spectral.models import Isotropic
 
 _PICTURES: dict[type, Callable[[Any, Axes], None]] = {
+    CrossValidation: diagnostics.held_out,
     Isotropic: spectra.model,
     spectral.Anova: spectra.anova,
     spectral.HypothesisTest: spectra.test,

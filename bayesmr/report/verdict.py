@@ -103,7 +103,8 @@ def _calibration(fit: Fit) -> tuple[bool | None, str]:
 def _resolution(fit: Fit) -> tuple[bool | None, str]:
     found, structure = fit._estimate.resolution, fit._problem.structure
     if found is not None and found.too_coarse:
-        return False, f"It is too coarse. {advice(fit._problem, found)}"
+        flags = " The command has flags of those names." * ("command" in fit._provenance)
+        return False, f"It is too coarse. {advice(fit._problem, found)}{flags}"
     if remarks := structure._remarks(fit._params):
         return False, " ".join(remarks)
     if found is None:

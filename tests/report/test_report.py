@@ -10,11 +10,12 @@ from tests import cases
 
 def test_a_posterior_report_is_complete_and_self_contained(bayes_fit, tmp_path):
     page = bayes_fit.report(tmp_path / "report.html").read_text()
-    for text in "R-hat", "ess_bulk", "Pareto k", "held at their means", "The posterior of kappa":
+    for text in "R-hat", "Pareto k", "held at their means", "The posterior of kappa", "Weibull(":
         assert text in page
+    assert page.index("Did it converge? Yes.") < page.index("calibrated? Yes.") < page.index("<h2>")
     assert f"{bayes_fit.params['sigma']:.4g}" in page
     sources = re.findall(r'(?:src|href)="([^"]{0,22})', page)
-    assert sources == ["data:image/png;base64,"] * 9
+    assert sources == ["data:image/png;base64,"] * 11
 
 
 @pytest.mark.parametrize(
@@ -39,6 +40,17 @@ def test_users_text_stays_text(survey, tmp_path):
     page = fit.report(tmp_path / "report.html", title=evil).read_text()
     assert "<script" not in page
     assert "beta[&lt;script&gt;" in page
+    assert "<script" not in (notebook := fit._repr_html_())
+    assert "beta[&lt;script&gt;" in notebook
+
+
+def test_the_verdict_notices_intervals_that_are_too_narrow(survey):
+    lattice, X, y, _ = survey
+    fixed = {"sigma": 0.5, "kappa": 1.0, "nu": 0.5, "noise": 0.1}
+    view = bmr.fit(lattice, X, y, fixed=fixed)._repr_html_()
+    assert "calibrated? No." in view
+    assert "95% intervals are too narrow" in view
+    assert "converge? Not tested." in view
 
 
 def test_a_warning_reaches_the_page(tmp_path):

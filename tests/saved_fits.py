@@ -1,0 +1,92 @@
+"""The fixtures of the saved format: a small fit of each kind, and what it predicted.
+
+`python -m tests.saved_fits` writes those of a new format. Those of a released one never change.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import sparse
+
+import bayesmr as bmr
+from bayesmr.io.fits import FORMAT
+
+FOLDER = Path(__file__).parent / "data"
+RNG = np.random.default_rng(0)
+X = pd.DataFrame({"lon": 170 + 8 * RNG.random(24) ** 2, "lat": 40 + 6 * RNG.random(24)})
+Z = pd.DataFrame({"höhe/m": RNG.normal(size=24)})
+Y = 5 + np.sin(np.outer(RNG.normal(size=8), X["lon"] - X["lat"]) / 2) + RNG.normal(0, 0.3, (8, 24))
+Y[RNG.random(Y.shape) < 0.05] = np.nan
+NEW = np.array([[172.0, 42.0], [175.5, 44.0]])
+SLOPE = xr.DataArray([[0.0, 1], [2, 4]], {"lon": [160, 180], "lat": [30, 50]})
+
+
+def small(**options):
+    return bmr.Lattice(X, 3, 2, buffer=1, **options)
+
+
+def fit(structure, y=Y[0], **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return bmr.fit(
+            structure, X, y, draws=8, chains=2, random_seed=0, progressbar=False, **options
+        )
+
+
+def wavelet():
+    return bmr.Wavelet(X, shape=8, coarse=2, coupled_levels=1)
+
+
+KINDS = {
+    "lattice-bayes": lambda: fit(
+        small(projection="auto"),
+        covariates=Z,
+        fixed={"nu": 0.5, "kappa": 1.0},
+        priors={"noise": pm.Gamma.dist(2.0, 5.0)},
+    ),
+    "lattice-ml": lambda: fit(
+        small(anisotropic=True, per_level=["alpha"]),
+        Y,
+        method="ml",
+        weights=1 + X["lat"] % 1,
+        nonstationary={"sigma": SLOPE, "alpha": True},
+        fixed={"kappa": 1.0},
+    ),
+    "lattice-gcv": lambda: fit(
+        small(),
+        Y[0, :12],
+        method="gcv",
+        fixed={"nu": 0.5, "kappa": 1.0},
+        support=sparse.kron(sparse.eye_array(12), [[0.5, 0.5]]),
+    ),
+    "sphere-reml": lambda: fit(
+        bmr.SphereLattice(X, 1, 1), method="reml", trend="constant", fixed={"kappa": 1.0}
+    ),
+    "wavelet-em": lambda: fit(wavelet(), Y, method="em", iterations=1),
+    "wavelet-bayes": lambda: fit(wavelet(), Y, iterations=1, fixed={"sigma": 1.0, "noise": 0.3}),
+    "taper-ml": lambda: fit(
+        bmr.Taper(X, 8, warp=True, strength=1.0, projection="EPSG:32659"), method="ml"
+    ),
+    "taper-bayes": lambda: fit(bmr.Taper(X, 8), fixed={"ls": 2.0, "noise": 0.3}),
+}
+
+
+def results(found):
+    covariates = [[0.5], [-1.0]] if found._data.covariate_names else None
+    predicted = found.predict(NEW, covariates, posterior_draws=4).to_array().values.ravel()
+    scalars = [found.loglik, found.edf, float(found.leave_one_out()["log_density"].sum())]
+    return [*predicted, *scalars, *found.covariance(NEW).ravel(), *found.summary()["estimate"]]
+
+
+if __name__ == "__main__":
+    (folder := FOLDER / f"format-{FORMAT}").mkdir()
+    expected = {}
+    for name, make in KINDS.items():
+        (made := make()).save(folder / f"{name}.nc")
+        expected[name] = results(made)
+    (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
