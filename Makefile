@@ -7,7 +7,7 @@ CHOLMOD ?= auto
 EXTRA ?=
 VENV ?= .venv
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(VENV)-demo/installed
 	$(VENV)-demo/bin/bayesmr demo
@@ -21,10 +21,13 @@ lint: $(VENV)-test/installed
 	$(VENV)-test/bin/mypy
 	$(VENV)-test/bin/lint-imports
 
+docs: $(VENV)-test/installed
+	$(VENV)-test/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+
 $(VENV)-demo/installed: pyproject.toml
 	CHOLMOD=$(CHOLMOD) sh .ci/make-venv $(PYTHON) $(@D) --editable .
 	touch $@
 
 $(VENV)-test/installed: pyproject.toml
-	CHOLMOD=$(CHOLMOD) sh .ci/make-venv $(PYTHON) $(@D) --editable '.[test,lint]' $(EXTRA)
+	CHOLMOD=$(CHOLMOD) sh .ci/make-venv $(PYTHON) $(@D) --editable '.[test,lint,docs]' $(EXTRA)
 	touch $@

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayesmr.commands.shared import fit_path
-from bayesmr.common.types import Array
 from bayesmr.fitting.result import Fit
 from bayesmr.io.fits import load
 
@@ -17,14 +16,14 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     if len(fits) < 2:
         raise ValueError("Give at least two different fits to compare.")
     first, *_ = fits
-    values = {name: _values(fit) for name, fit in fits.items()}
+    checks = {name: _checks(fit) for name, fit in fits.items()}
+    values = {name: loo["value"] for name, loo in checks.items()}
     for name, own in values.items():
         same = own.shape == values[first].shape
-        if not same or not np.allclose(own, values[first], rtol=1e-9, atol=0, equal_nan=True):
+        if not same or not np.allclose(own, values[first], rtol=1e-9, atol=0):
             raise ValueError(
                 f"{name} and {first} are not fits of the same values, in the same order."
             )
-    checks = {name: fit.leave_one_out() for name, fit in fits.items()}
     common = np.all([loo["log_density"].notnull() for loo in checks.values()], axis=0)
     if common.sum() < 2:
         raise ValueError("These fits learned from different replicates, and score none in common.")
@@ -60,5 +59,9 @@ def run(given: SimpleNamespace) -> Iterator[str]:
             yield f"{name} learned its covariance from these same values, so its score is too good."
 
 
-def _values(fit: Fit) -> Array:
-    return np.exp(fit._data.y) if "log" in fit._provenance else fit._data.y
+def _checks(fit: Fit) -> pd.DataFrame:
+    """Leave-one-out for each value, in the order of its file if that is known."""
+    table = pd.DataFrame({name: a.values.ravel() for name, a in fit.leave_one_out().items()})
+    table["value"] = np.exp(table["observed"]) if "log" in fit._provenance else table["observed"]
+    rows = fit._provenance.get("rows", table.index)
+    return table.set_axis(np.ravel(rows)).dropna(subset="value").sort_index()

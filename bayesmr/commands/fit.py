@@ -41,8 +41,7 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     survey = Survey(given)
     structure = _structure(given, survey)
     yield from (f"Note: {note}" for note in survey.notes)
-    replicates, sides = len(np.atleast_2d(survey.y)), np.ptp(structure.bounds, axis=0)
-    cells = map_cells(given, survey.coords, survey.covariate_names, replicates, sides)
+    cells = map_cells(given, structure, survey.covariate_names, len(np.atleast_2d(survey.y)))
     saved, summary, gridded, page = (given.out / name for name in _OUTPUTS)
     with cluster(given.scheduler) as executor:
         found = fit(

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmr.commands.shared import cluster, fit_path, open_fit, read_options, require_free
+from bayesmr.commands.shared import cluster, fit_path, like, open_fit, read_options, require_free
 from bayesmr.commands.survey import require_degrees, require_where, split_names
 from bayesmr.common.files import replacing
-from bayesmr.common.projection import recognize
+from bayesmr.common.projection import is_swapped
 from bayesmr.fitting.result import Fit
 from bayesmr.fitting.surface import with_exponentials
 from bayesmr.io.fits import write_netcdf
 from bayesmr.io.formats import optional
-from bayesmr.io.headers import find_column, holds, key
+from bayesmr.io.headers import clean, find_column, key
 from bayesmr.io.limits import require_rows
 from bayesmr.io.tables import Table, write_csv
 
@@ -29,12 +29,12 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     fit, coords = open_fit(given), split_names([given.coords])
     covariates, weights = list(fit._data.covariate_names), split_names([given.weights])
     table = Table(given.at, coords + covariates + weights, read_options(given))
-    coords = coords or _coordinates(fit, table.columns)
+    coords = coords or like(list(fit.structure._user_names), table.columns)
     if len(coords) != fit.structure.dim:
         raise ValueError(f"--coords must name {fit.structure.dim} columns, as the fit has.")
     rows = table.numbers(coords + covariates + weights)
     if fit.structure._geographic:
-        coords.sort(key=lambda name: recognize(name) == "latitude")
+        coords = coords[::-1] if is_swapped(coords) else coords
         require_degrees(rows[coords[0]], rows[coords[1]])
     for name in weights:
         require_where(rows[name], rows[name] > 0, "is not positive, as a weight must be.")
@@ -71,20 +71,12 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     yield f"Wrote {len(result):,} rows to {given.out}"
 
 
-def _coordinates(fit: Fit, columns: list[str]) -> list[str]:
-    names = list(fit.structure._user_names)
-    if fit.structure._geographic and not holds(columns, names):
-        found = [c for kind in ("longitude", "latitude") for c in columns if recognize(c) == kind]
-        return found if [recognize(c) for c in found] == ["longitude", "latitude"] else names
-    return names
-
-
 def _beside(fit: Fit, table: Table, rows: pd.DataFrame, found: xr.Dataset) -> pd.DataFrame:
     """The file's own columns and then the predictions, once for each replicate."""
     own, count = table.cells.copy(), len(fit._data.replicates)
     for name, values in rows.items():
         own.isetitem(find_column(table.columns, str(name)), values)
-    own = own.loc[:, [bool(name) for name in table.columns]].iloc[
+    own = own.loc[:, [bool(name) or any(map(clean, cells)) for name, cells in own.items()]].iloc[
         np.tile(np.arange(len(own)), count)
     ]
     added = {str(name): array.values.ravel() for name, array in found.data_vars.items()}
@@ -96,6 +88,7 @@ def _beside(fit: Fit, table: Table, rows: pd.DataFrame, found: xr.Dataset) -> pd
         }
     taken, names = set(added), []
     for name in own.columns:
+        name = name or "row"
         while key(name) in map(key, taken):
             name = f"{name}_input"
         names.append(name)
@@ -104,7 +97,15 @@ def _beside(fit: Fit, table: Table, rows: pd.DataFrame, found: xr.Dataset) -> pd
 
 
 def _typed(table: pd.DataFrame) -> pd.DataFrame:
-    """A binary format needs one type in a column."""
-    return table.apply(
-        lambda c: c if c.dtype.kind in "fiubM" else c.fillna("").map(str).astype(object)
-    )
+    """A binary format needs one type in a column. Codes with leading zeros stay text."""
+
+    def typed(column: pd.Series) -> pd.Series:
+        if column.dtype.kind == "M":
+            return column if column.dt.tz is None else column.dt.tz_convert(None)
+        if column.dtype.kind in "fiub":
+            return column
+        texts = column.astype(object).where(column.notna(), "").map(str).astype(object)
+        plain = texts.str.fullmatch(r"(-?(0|[1-9]\d{0,14})(\.\d+)?)?").all()
+        return pd.to_numeric(texts) if plain else texts
+
+    return pd.DataFrame({name: typed(column) for name, column in table.items()})

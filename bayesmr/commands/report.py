@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from types import SimpleNamespace
 
-import numpy as np
-
 from bayesmr.commands.shared import cluster, fit_path, map_cells, open_fit, require_free
 
 
@@ -14,9 +12,8 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     require_free(path, given.overwrite, source, given.grid)
     fit, surface = open_fit(given), None
     data, structure = fit._data, fit.structure
-    names, sides = list(structure._user_names), np.ptp(structure.bounds, axis=0)
     if given.grid or structure.dim < 3:  # of a volume, the report needs only a slice
-        cells = map_cells(given, names, list(data.covariate_names), len(data.replicates), sides)
+        cells = map_cells(given, structure, list(data.covariate_names), len(data.replicates))
         with cluster(given.scheduler) as executor:
             surface = fit.surface(*cells, executor=executor)
     yield f"Wrote {fit.report(path, title=given.title, surface=surface)}"

@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmr.common.files import require_writable
+from bayesmr.common.projection import nearest_turn, recognize
 from bayesmr.fitting.result import Fit
+from bayesmr.gaussian.structure import Structure
 from bayesmr.io.fits import load
 from bayesmr.io.formats import optional
+from bayesmr.io.headers import holds
 from bayesmr.io.limits import require_cells
 from bayesmr.io.options import ReadOptions
 from bayesmr.io.tables import Table
@@ -53,20 +56,37 @@ def cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
+def like(coords: list[str], columns: list[str]) -> list[str]:
+    """The columns with these coordinates, which if they are degrees may be spelled otherwise."""
+    kinds = [recognize(name) for name in coords]
+    found = [column for kind in kinds for column in columns if kind and recognize(column) == kind]
+    return found if not holds(columns, coords) and list(map(recognize, found)) == kinds else coords
+
+
+def _grid_rows(given: SimpleNamespace, coords: list[str], covariates: list[str]) -> pd.DataFrame:
+    """The reading flags are for the main file, so they come second."""
+    own = read_options(given)
+    for options in ReadOptions(na=own.na, keep_codes=own.keep_codes), own:
+        try:
+            table = Table(given.grid, coords + covariates, options)
+            rows = table.numbers(like(coords, table.columns) + covariates)
+            return rows.set_axis(coords + covariates, axis=1)
+        except ValueError as error:
+            cause = str(error)
+    raise ValueError(f"In {given.grid}: {cause}")
+
+
 def map_cells(
-    given: SimpleNamespace, coords: list[str], covariates: list[str], replicates: int, sides: Any
+    given: SimpleNamespace, structure: Structure, covariates: list[str], replicates: int
 ) -> tuple[Any, Any]:
     """The axes and the covariates for `Fit.surface`. A grid's file may lack some of its cells."""
+    coords, sides = list(structure._user_names), np.ptp(structure.bounds, axis=0)
     if given.grid is None:
         require_cells(replicates * np.prod(1 + given.grid_size * sides / sides.max()))
         return given.grid_size, None
-    options = ReadOptions(
-        na=getattr(given, "na", None) or (), keep_codes=getattr(given, "keep_codes", False)
-    )
-    try:
-        cells = Table(given.grid, coords + covariates, options).numbers(coords + covariates)
-    except ValueError as error:
-        raise ValueError(f"In {given.grid}: {error}") from None
+    cells = _grid_rows(given, coords, covariates)
+    if (projection := structure.projection) is not None:
+        cells[coords[0]] = nearest_turn(cells[coords[0]].to_numpy(), projection.bounds[:, 0].mean())
     cells = cells.dropna(subset=coords)
     axes = [np.unique(cells[name]) for name in coords]
     size = np.prod([axis.size for axis in axes], dtype=float)

@@ -1,6 +1,7 @@
 """From a user's table to the arrays of a fit."""
 
 import csv
+import re
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -11,7 +12,7 @@ import xarray as xr
 
 from bayesmr.commands.shared import read_options
 from bayesmr.common.memory import require_memory
-from bayesmr.common.projection import recognize
+from bayesmr.common.projection import is_swapped, recognize
 from bayesmr.io.headers import key
 from bayesmr.io.numbers import bad_cell
 from bayesmr.io.tables import Table
@@ -55,6 +56,8 @@ class Survey:
         if self.geographic:
             advice = " If the coordinates are not degrees, give --planar."
             require_degrees(rows[self.coords[0]], rows[self.coords[1]], advice)
+        elif given.lonlat is None and re.search("lon.*lat|lat.*lon", key("".join(self.coords))):
+            self.notes.append("The coordinates are taken as planar. For degrees, give --lonlat.")
         for name in weights:
             require_where(rows[name], rows[name] > 0, "is not positive, as a weight must be.")
         values, label = rows[given.value], given.value
@@ -62,7 +65,7 @@ class Survey:
             require_where(values, values > 0, "is not positive, so --log cannot be taken.")
             values, label = np.log(values), f"log({label})"
         self.times: pd.Index | None = None
-        sites = rows[[*self.coords, *others]]
+        sites, self._rows = rows[[*self.coords, *others]], rows.index.to_numpy()
         if times:
             sites, values = self._by_time(sites, rows[given.time], values)
         elif sites.duplicated(self.coords).mean() > 0.5:
@@ -100,7 +103,7 @@ class Survey:
             raise ValueError(
                 f"Longitude and latitude must be the only coordinates, got {self.coords}."
             )
-        if self.geographic and kinds == ["latitude", "longitude"]:
+        if self.geographic and is_swapped(self.coords):
             self.coords.reverse()
 
     def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -136,7 +139,8 @@ class Survey:
         what = f"A table of {len(self.times):,} times by {first.size:,} locations"
         require_memory(200.0 * len(self.times) * first.size, what, "Are --time and --coords right?")
         y = np.full((len(self.times), first.size), np.nan)
-        y[row, column] = values
+        self._rows = np.zeros(y.shape, int)
+        y[row, column], self._rows[row, column] = values, sites.index
         return sites.iloc[first].reset_index(drop=True), y
 
     @property
@@ -145,6 +149,7 @@ class Survey:
             "notes": self.notes,
             "rows_read": self.rows_read,
             "rows_dropped": self.rows_dropped,
+            "rows": self._rows,
         }
         if self.times is None:
             return found

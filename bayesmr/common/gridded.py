@@ -45,6 +45,12 @@ def as_gridded(
     return Gridded(values, steps, axes)
 
 
+def require_time_first(name: str, value: Any) -> None:
+    for dim in getattr(value, "dims", ())[1:]:
+        if str(dim).lower() == "time" or value[dim].dtype.kind in "Mm":
+            raise ValueError(f"{name} must have time first: use .transpose({dim!r}, ...).")
+
+
 def as_spacing(spacing: Any, dim: int) -> Array:
     steps = as_floats("spacing", spacing)
     if steps.shape not in ((), (dim,)):

@@ -3,7 +3,6 @@
 On one machine threads suffice, because the numeric kernels release the GIL.
 """
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
@@ -22,11 +21,10 @@ from rich.progress import (
 
 from bayesmr.common import remote
 from bayesmr.common.checks import as_count
-from bayesmr.common.threads import serial_blas
+from bayesmr.common.threads import serial_blas, usual_threads
 
 T = TypeVar("T")
 
-_MOST_DEFAULT_CORES = 4  # as in PyMC; each worker holds a factor of its own
 _QUIET_SECONDS = 0.5
 
 
@@ -72,10 +70,7 @@ class Workers:
 
     @property
     def count(self) -> int:
-        if self.cores is not None:
-            return self.cores
-        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
-        return min(usable or os.cpu_count() or 1, _MOST_DEFAULT_CORES)
+        return self.cores or usual_threads()
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any], label: str) -> Iterator[T]:
         """Results in the order of ``items``, whatever the number of cores."""

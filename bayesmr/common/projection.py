@@ -13,7 +13,9 @@ EARTH_RADIUS = 6371.0
 MOST_DEGREES = 60.0
 """From the centre, for the default projection. Its scale there is a third too large."""
 
-_ANGLE = r"(decimal|site|station)?({})(dd|deg|degrees?)?(e|n|east|north)?(wgs84)?"
+_ANGLE = (
+    r"(decimal|site|station|nav|x)?({})(dd|dec|decimal)?(deg|degrees?)?(e|n|east|north)?(wgs84)?"
+)
 _NAMES = {
     "longitude": _ANGLE.format("lon|long|lng|longitude"),
     "latitude": _ANGLE.format("lat|latitude"),
@@ -82,7 +84,7 @@ class Projection:
         given = [str(name) for name in getattr(X, "columns", ())]
         self.names = ("longitude", "latitude")
         if len(set(given)) == 2 and all(isinstance(name, str) for name in X.columns):
-            self.names = (given[1], given[0]) if _swapped(given) else (given[0], given[1])
+            self.names = (given[1], given[0]) if is_swapped(given) else (given[0], given[1])
         points = self._read("X", X)
         try:
             self.crs = pyproj.CRS(_stereographic(points) if str(crs) in ("auto", "True") else crs)
@@ -119,7 +121,7 @@ class Projection:
 
     def _read(self, name: str, X: Any) -> Array:
         points, given = as_locations(name, X, 2), list(getattr(X, "columns", ()))
-        swapped = _swapped(given) or tuple(given[::-1]) == self.names
+        swapped = is_swapped(given) or tuple(given[::-1]) == self.names
         require_on_globe(name, points := points[:, ::-1] if swapped else points)
         return points
 
@@ -143,8 +145,10 @@ class Projection:
         return np.column_stack([self._wrapped(np.array(longitude)), latitude]).round(_DECIMALS)
 
 
-def _swapped(names: list[Any]) -> bool:
-    return [recognize(name) for name in names] == ["latitude", "longitude"]
+def is_swapped(names: list[Any]) -> bool:
+    """Whether two columns' names put the latitude first."""
+    kinds = [recognize(name) for name in names]
+    return len(kinds) == 2 and (kinds[0] == "latitude" or kinds[1] == "longitude")
 
 
 def _stereographic(points: Array) -> str:

@@ -2,12 +2,17 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_MOST_THREADS = 4  # as in PyMC; each worker holds a factor or a workspace of its own
 
 
 class _SerialBlas:
@@ -20,6 +25,11 @@ class _SerialBlas:
         self._new_lock()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._new_lock)
+
+    @property
+    def allowed(self) -> int:
+        """The threads that BLAS may use now: one inside a worker, or under a user's limit."""
+        return min((library.num_threads for library in self._controller.lib_controllers), default=1)
 
     def _new_lock(self) -> None:
         self._lock = threading.Lock()
@@ -40,3 +50,22 @@ class _SerialBlas:
 
 
 serial_blas = _SerialBlas()
+
+
+def usual_threads() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+    return min(usable or os.cpu_count() or 1, _MOST_THREADS)
+
+
+def free_threads() -> int:
+    return min(serial_blas.allowed, usual_threads())
+
+
+def together(function: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
+    """The parts of one calculation, on the threads that BLAS would otherwise have."""
+    threads = 1 if len(parts) < 2 else free_threads()
+    with serial_blas():
+        if threads == 1:
+            return [function(part) for part in parts]
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(function, parts))

@@ -87,6 +87,14 @@ class Data:
         data.y, data.present = y, np.asarray(~np.isnan(np.atleast_2d(y)).all(axis=0))
         return data
 
+    def within(self, structure: Structure) -> "Data":
+        """The locations in a smaller structure's box, with what is left about the mean."""
+        kept = np.all(
+            (self.sites >= structure.bounds[0]) & (self.sites <= structure.bounds[1]), axis=1
+        )
+        y, trend = self.residuals()[:, kept], "none" if self.trend == "none" else "constant"
+        return Data(structure, self.sites[kept], y, None, trend, self.weights[kept], None, "y", ())
+
     def residuals(self) -> Array:
         """About the least-squares mean, as (replicates, n)."""
         y, basis = self.replicates, self.design.basis

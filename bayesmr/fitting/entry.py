@@ -1,6 +1,7 @@
 """`fit`."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from bayesmr.common.checks import as_count, one_of
 from bayesmr.common.parallel import Workers
+from bayesmr.common.threads import serial_blas
 from bayesmr.common.types import Seed
 from bayesmr.fitting.data import Data
 from bayesmr.fitting.recipe import Recipe
@@ -109,7 +111,8 @@ def fit(
         structure, method, fixed, priors, options, engine, draws, chains, workers, seed=seed
     )
     running = replace(recipe, workers=workers.on(executor))
-    return Fit(recipe, *running.run(data, np.random.default_rng(random_seed)))
+    with serial_blas() if cores == 1 else nullcontext():
+        return Fit(recipe, *running.run(data, np.random.default_rng(random_seed)))
 
 
 def _mapping(name: str, value: Any) -> Mapping[str, Any]:

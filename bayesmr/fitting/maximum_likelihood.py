@@ -11,12 +11,15 @@ from scipy.stats import qmc
 from bayesmr.common.errors import ConvergenceWarning, ParameterError, warn
 from bayesmr.common.optimize import Maximum, curvature, maximize
 from bayesmr.common.parallel import progress
+from bayesmr.common.scoring import climb
 from bayesmr.common.types import Array
 from bayesmr.fitting.problem import Estimate, Problem, flatten, make_table, row_labels
 from bayesmr.gaussian.likelihood import Evaluation, Likelihood
 
 _FLAT = 0.02  # less curvature than this is a standard error above 7 on the log scale
-_SAMPLES = 1024
+_SAMPLES, _STEP = 1024, 1e-5
+_LARGE_COUNT, _LARGE_BYTES, _LARGE_TOLERANCE = 30_000, 5e7, 0.2
+_PILOT_RIDGE, _PILOT_TOLERANCE = 1.0, 3.0
 _Z = special.ndtri(0.975)
 
 
@@ -44,41 +47,117 @@ class _Coordinates:
         )
 
 
-def estimate(problem: Problem, restricted: bool, progressbar: bool) -> Estimate:
-    coordinates, ones = _Coordinates(problem), np.ones(len(problem.data.replicates))
+class _Objective:
+    """The log-likelihood, less any penalty, in the free coordinates."""
 
-    likelihood, stand_in = problem.likelihood, problem.specification.objective
-    if stand_in is not None:
-        likelihood = Likelihood(problem.data.family(stand_in, problem.engine), problem.data.design)
+    def __init__(self, problem: Problem, restricted: bool, advance: Callable[[], None]) -> None:
+        self._problem, self._restricted, self._advance = problem, restricted, advance
+        self.coordinates, self._likelihood = _Coordinates(problem), problem.likelihood
+        if (stand_in := problem.specification.objective) is not None:
+            family = problem.data.family(stand_in, problem.engine)
+            self._likelihood = Likelihood(family, problem.data.design)
+        self._last: tuple[Array, Evaluation] | None = None
 
-    def height(evaluation: Evaluation) -> float:
-        return float((evaluation.terms if restricted else evaluation.conditional_terms).sum())
+    def _params(self, point: Array) -> dict[str, Array]:
+        return self._problem.complete(self.coordinates.values(point))
 
-    def objective(point: Array) -> tuple[float, Array]:
-        advance()
-        values = coordinates.values(point)
+    def at(self, point: Array) -> Evaluation:
+        if self._last is None or not np.array_equal(self._last[0], point):
+            self._last = None  # free its factor before making the next
+            y = np.atleast_2d(self._problem.y)
+            self._last = point, self._likelihood.evaluate(self._params(point), y)
+        return self._last[1]
+
+    def value(self, point: Array) -> float:
         try:
-            evaluation = likelihood.evaluate(problem.complete(values), np.atleast_2d(problem.y))
+            evaluation = self.at(point)
         except ParameterError:
-            return -np.inf, np.zeros(point.size)
-        gradient = evaluation.gradient(ones, profile=not restricted)
-        pull = coordinates.ridge * point
-        return height(evaluation) - pull @ point / 2, coordinates.pullback(values, gradient) - pull
+            return -np.inf
+        terms = evaluation.terms if self._restricted else evaluation.conditional_terms
+        return float(terms.sum() - self.coordinates.ridge @ point**2 / 2)
 
-    point, root, flat, problems = coordinates.start, np.empty((0, 0)), np.empty((0, 0)), []
-    if problem.free:
-        with progress("Maximising", None, progressbar) as advance:
-            top = maximize(objective, coordinates.start, coordinates.limits, tolerance=1e-3)
-            if not np.isfinite(top.value):
-                problem.evaluate(coordinates.values(top.point))  # raises, with the cause
-            top, root, flat = _polish(objective, top, coordinates.limits)
-        point = top.point
-        if (gain := np.sum((top.gradient @ root) ** 2) / 2) > 0.01:
-            problems.append(f"the log-likelihood may be {gain:.2g} below its maximum")
-            warn(f"The optimiser did not converge: {problems[0]}.", ConvergenceWarning)
-    if stand_in is not None and problem.free:  # its curvature is not the estimator's information
-        return replace(without_errors(problem, coordinates.values(point)), problems=problems)
-    return _summarize(problem, coordinates, point, root, flat, problems)
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        self._advance()
+        if not np.isfinite(value := self.value(point)):
+            return value, np.zeros(point.size)
+        ones, coordinates = np.ones(len(self._problem.data.replicates)), self.coordinates
+        gradient = self.at(point).gradient(ones, profile=not self._restricted)
+        return value, coordinates.pullback(
+            coordinates.values(point), gradient
+        ) - coordinates.ridge * point
+
+    def informed(self, point: Array, least: float) -> tuple[float, Array, Array]:
+        if not (value := self.value(point)) > least:
+            return value, np.zeros(point.size), np.zeros((point.size, point.size))
+        nearby = [self._params(point + step) for step in _STEP * np.eye(point.size)]
+        information = self.at(point).information(nearby) / _STEP**2
+        return *self(point), information + np.diag(self.coordinates.ridge)
+
+
+def _is_large(problem: Problem) -> bool:
+    family = problem.likelihood.family
+    return family.tells_changes and (
+        family.size > _LARGE_COUNT or family.factor_bytes > _LARGE_BYTES
+    )
+
+
+def _pilot(problem: Problem, coordinates: _Coordinates) -> Array:
+    """A start from the middle of the region, where a step costs a fraction as much.
+
+    It is held near the usual start in whatever that part leaves open.
+    """
+    data, start = problem.data, coordinates.start
+    part = problem.structure._part(np.median(data.points[data.present], axis=0))
+    if part is None or data.support is not None:
+        return start
+    try:
+        shapes = {p.name: p.start.shape for p in problem.free}
+        smaller = Problem(
+            problem.specification._replace(covariance=part),
+            data.within(part),
+            shapes,
+            problem.engine,
+        )
+        objective = _Objective(smaller, False, lambda: None)
+        first = _pilot(smaller, coordinates) if _is_large(smaller) else start
+    except ValueError:  # too few values there
+        return start
+
+    def held(point: Array, least: float) -> tuple[float, Array, Array]:
+        pull = _PILOT_RIDGE * (point - start)
+        value, gradient, information = objective.informed(
+            point, least + (cost := pull @ (point - start) / 2)
+        )
+        return value - cost, gradient - pull, information + _PILOT_RIDGE * np.eye(start.size)
+
+    return climb(held, first, coordinates.limits, _PILOT_TOLERANCE)[0].point
+
+
+def estimate(problem: Problem, restricted: bool, progressbar: bool) -> Estimate:
+    """A large problem takes average-information steps, and its errors from that information."""
+    if not problem.free:
+        nothing = np.empty((0, 0))
+        return _summarize(problem, _Coordinates(problem), np.empty(0), nothing, nothing, [])
+    with progress("Maximising", None, progressbar) as advance:
+        objective = _Objective(problem, restricted, advance)
+        coordinates, limits = objective.coordinates, objective.coordinates.limits
+        start = _pilot(problem, coordinates) if (large := _is_large(problem)) else coordinates.start
+        objective.at(start)  # raises, with the cause, if the start is no Gaussian
+        if large:
+            top, information = climb(objective.informed, start, limits, _LARGE_TOLERANCE)
+            (root, flat), allowed = _spread(information, top, limits), 10 * _LARGE_TOLERANCE
+        else:
+            top = maximize(objective, start, limits, tolerance=1e-3)
+            (top, root, flat), allowed = _polish(objective, top, limits), 0.01
+    problems = []
+    if (gain := np.sum((top.gradient @ root) ** 2) / 2) > allowed:
+        problems.append(f"the log-likelihood may be {gain:.2g} below its maximum")
+        warn(f"The optimiser did not converge: {problems[0]}.", ConvergenceWarning)
+    if problem.specification.objective is not None:  # its curvature is no information
+        return replace(without_errors(problem, coordinates.values(top.point)), problems=problems)
+    return _summarize(
+        problem, coordinates, top.point, root, flat, problems, objective.at(top.point)
+    )
 
 
 def without_errors(problem: Problem, free: dict[str, Array]) -> Estimate:
@@ -99,9 +178,10 @@ def _summarize(
     root: Array,
     flat: Array,
     problems: list[str],
+    evaluation: Evaluation | None = None,
 ) -> Estimate:
     free = coordinates.values(point)
-    evaluation = problem.evaluate(free)
+    evaluation = evaluation or problem.evaluate(free)
     points = np.clip(point + _normals(root.shape[1]) @ root.T, *coordinates.limits.T)
     draws = [coordinates.values(row) for row in points]
     return Estimate(
@@ -169,7 +249,7 @@ def _table(
         return np.linalg.norm(np.reshape(steps, (-1, values.size)), axis=0)
 
     values = reported(point)
-    undetermined = slopes(flat) > 0.1 * np.abs(values)
+    undetermined = slopes(flat) > np.where(slopes(root) > 0, 0.1 * np.abs(values), 0)
     interval = np.quantile([flatten(problem.reported(d)) for d in draws], [0.025, 0.975], axis=0)
     sd, lower, upper = np.where(undetermined, np.nan, [slopes(root), *interval])
     beta, beta_sd = evaluation.beta, np.linalg.norm(evaluation.beta_root, axis=1)

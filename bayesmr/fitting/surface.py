@@ -72,7 +72,14 @@ def build_surface(
     found = found.reindex(point=np.arange(known.size))
     found = with_exponentials(found) if "log" in fit._provenance else found
     found["distance"] = "point", distances(fit, grid.points)
-    return _described(fit, grid, grid.fold(found), comment)
+    given, taken = grid.names, {*found.data_vars, "crs", "time", "replicate"}
+    grid.names = tuple(
+        name
+        if re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and name not in taken
+        else f"{axis}_coordinate"
+        for name, axis in zip(given, "xyz", strict=False)
+    )
+    return _described(fit, dict(zip(grid.names, given, strict=True)), grid.fold(found), comment)
 
 
 def distances(fit: Fitted, points: Array) -> Array:
@@ -84,15 +91,15 @@ def distances(fit: Fitted, points: Array) -> Array:
     return spatial.KDTree(sites).query(points)[0]
 
 
-def _described(fit: Fitted, grid: Grid, found: xr.Dataset, comment: str) -> xr.Dataset:
+def _described(fit: Fitted, axes: dict[str, str], found: xr.Dataset, comment: str) -> xr.Dataset:
     name, structure = fit._data.name, fit.structure
     for key in (key for key in _MEANINGS if key in found):
         subject = fit._provenance["log"] if key.startswith("exp_") else name
         found[key].attrs["long_name"] = _MEANINGS[key].format(subject)
     found["distance"].attrs["long_name"] = "distance to the nearest observation"
-    for given, axis in zip(grid.names, "XYZ", strict=False):
-        found[given].attrs |= {"long_name": given, "axis": axis}
-        found[given].encoding["_FillValue"] = None
+    for (key, given), axis in zip(axes.items(), "XYZ", strict=False):
+        found[key].attrs |= {"long_name": given, "axis": axis}
+        found[key].encoding["_FillValue"] = None
     if structure._geographic:
         import pyproj
 
@@ -100,13 +107,9 @@ def _described(fit: Fitted, grid: Grid, found: xr.Dataset, comment: str) -> xr.D
         for variable in found.data_vars.values():
             variable.attrs["grid_mapping"] = "crs"
         found["crs"] = (), np.int32(0), pyproj.CRS("EPSG:4326").to_cf()
-    found = found.transpose(..., *grid.names[::-1])
+    found = found.transpose(..., *reversed(axes))
     if (times := fit._provenance.get("times")) is not None:
         found = _timed(found, times, fit._provenance["dated"])
-    taken = {*found.data_vars, "time", "replicate"}
-    for given, axis in zip(grid.names, "xyz", strict=False):
-        if not re.fullmatch(r"[A-Za-z]\w*", given, re.ASCII) or given in taken:
-            found = found.rename({given: f"{axis}_coordinate"})
     attrs = {"Conventions": "CF-1.8", "title": f"Predicted {name}", "comment": comment}
     attrs |= {"source": f"bayesmr {__version__}", "history": fit._provenance.get("command", "")}
     return found.assign_attrs({key: text for key, text in attrs.items() if text})
@@ -117,7 +120,7 @@ def _timed(found: xr.Dataset, times: list[Any], dated: bool) -> xr.Dataset:
         return found.assign_coords(replicate=times)
     attrs = {"standard_name": "time", "axis": "T"}
     found = found.rename(replicate="time").assign_coords(
-        time=("time", pd.to_datetime(times), attrs)
+        time=("time", pd.to_datetime(times, format="ISO8601"), attrs)
     )
     found["time"].encoding |= {"dtype": "float64", "_FillValue": None}
     return found

@@ -109,6 +109,7 @@ class ObservedBasis(Conditioned):
     def __init__(self, gaussian: BasisGaussian, precision: Array, present: Array) -> None:
         self._system, self._field, self._targets = gaussian.system, gaussian.field, gaussian.targets
         self._precision, self._present = precision, present
+        self._leverages: Array | None = None  # a gradient finds them on the way
         values = self._system.assemble(self._field.scale, precision, self._field.precision)
         self._factor = self._system.analysis.factorize(values)
         self.logdet = self._factor.logdet - self._field.logdet - np.log(precision[present]).sum()
@@ -127,6 +128,7 @@ class ObservedBasis(Conditioned):
         weighted = solution.dual[:n] * weights
         inverse = self._factor.selected_inverse()
         leverage, by_scale = self._leverage(inverse)
+        self._leverages = leverage
         moments = system.prior.outer(coefficients * weights, coefficients)
         unexplained = self._present.sum() - leverage.sum()
         return (
@@ -137,7 +139,9 @@ class ObservedBasis(Conditioned):
         )
 
     def inverse_diagonal(self) -> Array:
-        return self._precision * (1 - self._leverage(self._factor.selected_inverse())[0])
+        if self._leverages is None:
+            self._leverages = self._leverage(self._factor.selected_inverse())[0]
+        return self._precision * (1 - self._leverages)
 
     def krige(self, solution: Solution) -> tuple[Array, Array]:
         coefficients = np.ascontiguousarray(solution.primal[self._precision.size :])

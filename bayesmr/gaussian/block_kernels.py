@@ -148,10 +148,16 @@ def bilinear(
 
 @kernel
 def gram(
-    cells: Cells, scatter: Scatter, scale: Array, out: Array, block: Array, square: Array
+    cells: Cells,
+    span: Array,
+    scatter: Scatter,
+    scale: Array,
+    out: Array,
+    block: Array,
+    square: Array,
 ) -> None:
-    """out += ΦᵀΦ, on the pattern."""
-    for c in range(cells.point_start.size - 1):
+    """out += ΦᵀΦ, on the pattern, from a span of the cells."""
+    for c in range(span[0], span[1]):
         _, p, column, k = _extent(cells, c)
         _scale_block(cells, c, scale, block)
         syrk(UPPER, k, p, 1.0, at(block, 0), k, at(square, 0))
@@ -166,6 +172,7 @@ def gram(
 @kernel
 def quadratic(
     cells: Cells,
+    span: Array,
     scatter: Scatter,
     scale: Array,
     matrix: Array,
@@ -175,7 +182,7 @@ def quadratic(
     product: Array,
 ) -> None:
     """out = half the gradient of trace(ΦSΦᵀ) in the scales, for a symmetric S on the pattern."""
-    for c in range(cells.point_start.size - 1):
+    for c in range(span[0], span[1]):
         _, p, column, k = _extent(cells, c)
         _scale_block(cells, c, scale, block)
         run = at(scatter.run, column)

@@ -3,13 +3,15 @@
 import numpy as np
 from scipy import sparse
 
-from bayesmr.common.threads import serial_blas
+from bayesmr.common.threads import free_threads, serial_blas, together
 from bayesmr.common.types import Array
 from bayesmr.gaussian import block_kernels as kernels
 from bayesmr.gaussian.block_kernels import Cells, Scatter
 from bayesmr.gaussian.cliques import Cliques, sort_into_cells
 from bayesmr.linalg import Pattern
 from bayesmr.linalg.pattern import offsets
+
+_THREADED_VALUES = 10**6
 
 
 class Blocks:
@@ -96,20 +98,36 @@ class Blocks:
 
     def add_gram(self, scatter: Scatter, scale: Array, weights: Array, values: Array) -> None:
         """Add Φᵀ diag(weights) Φ to the values of a matrix on the scatter's pattern."""
-        square, scale = np.empty(self._most_columns**2), scale * np.sqrt(weights)[:, None]
-        with serial_blas():
-            kernels.gram(self._cells, scatter, *_contiguous(scale), values, self._block(), square)
+        scale, spans = np.ascontiguousarray(scale * np.sqrt(weights)[:, None]), self._spans()
+
+        def add(part: int) -> Array:
+            out, square = np.zeros(values.size) if part else values, np.empty(self._most_columns**2)
+            kernels.gram(self._cells, spans[part], scatter, scale, out, self._block(), square)
+            return out
+
+        for other in together(add, range(len(spans)))[1:]:
+            values += other
 
     def quadratic(self, scatter: Scatter, scale: Array, values: Array) -> Array:
         """Half the gradient of trace(ΦSΦᵀ) in the scales.
 
         Times ``scale`` and summed over the groups, it is the diagonal of ΦSΦᵀ.
         """
-        out = np.empty(scale.shape)
-        buffers = self._block(), np.empty(self._most_columns**2), self._block()
-        with serial_blas():
-            kernels.quadratic(self._cells, scatter, *_contiguous(scale, values), out, *buffers)
+        out, inputs = np.empty(scale.shape), _contiguous(scale, values)
+
+        def fill(span: Array) -> None:
+            buffers = self._block(), np.empty(self._most_columns**2), self._block()
+            kernels.quadratic(self._cells, span, scatter, *inputs, out, *buffers)
+
+        together(fill, self._spans())
         return out
+
+    def _spans(self) -> list[Array]:
+        """A range of the cells for each thread that is worth starting."""
+        done = self._cells.value_start
+        count = free_threads() if done[-1] >= _THREADED_VALUES else 1
+        ends = np.searchsorted(done, np.arange(count + 1) * done[-1] // count)
+        return [ends[i : i + 2] for i in range(count)]
 
     def _block(self) -> Array:
         return np.empty(self._most_points * self._most_columns)

@@ -15,13 +15,15 @@ from bayesmr.common.types import Array
 from bayesmr.gaussian.dense import inverse_root
 from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
 
-_SOLVES_PER_FACTOR, _MOST_ENTRIES = 20, 2**25
+_SOLVES_PER_FACTOR, _MOST_ENTRIES = 30, 2**24
 
 
 def worthwhile(values: Array, patterns: int) -> bool:
     gappy = int(np.sum(np.isnan(values).any(axis=0) & ~np.isnan(values).all(axis=0)))
-    affordable = values.shape[1] * (gappy + np.isnan(values).sum()) <= _MOST_ENTRIES
-    return patterns > 2 and gappy <= _SOLVES_PER_FACTOR * patterns and affordable
+    columns = len(values) + gappy
+    lost = np.isnan(values[:, ~np.isnan(values).all(axis=0)]).sum()
+    affordable = (values.shape[1] + columns) * (columns + lost) <= _MOST_ENTRIES
+    return patterns > 2 and columns <= _SOLVES_PER_FACTOR * patterns and affordable
 
 
 class Gaps:

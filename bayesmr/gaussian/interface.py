@@ -6,7 +6,7 @@ Vectors are columns: n locations by k.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,11 +90,19 @@ class Family(ABC):
     size: int
     rules: Mapping[str, Rule]
     shares_factor = False  # whether patterns of missing values may, through `Gaps`
+    tells_changes = False
     rough: tuple[str, ...] = ()  # parameters that have no gradient
 
     @abstractmethod
     def gaussian(self, params: Params) -> Gaussian:
         """The member with these parameters, which have passed ``rules``."""
+
+    def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
+        """How C times the columns changes towards each of some nearby parameters, to first order.
+
+        The result is (n, columns, nearby). Only a family that ``tells_changes`` has it.
+        """
+        raise NotImplementedError
 
     @property
     @abstractmethod

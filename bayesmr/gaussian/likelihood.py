@@ -4,7 +4,7 @@ The residuals r are N(Zβ, C), independent given β, which they share. With the 
 β, M = Σ ZᵀC⁻¹Z + Λ is its posterior precision.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple, cast
@@ -82,7 +82,7 @@ class Evaluation:
 
     def __init__(self, likelihood: Likelihood, params: Params, residuals: Array) -> None:
         self._design, self._shape = likelihood.design, residuals.shape
-        self._params = params
+        self._params, self._family = params, likelihood.family
         self._beta_sd = np.broadcast_to(params.get("beta_sd", np.inf), self._design.width)
         self._gaussian = likelihood.family.gaussian(params)
         patterns = missing_patterns(residuals)
@@ -185,6 +185,22 @@ class Evaluation:
             slope = weights[0] * (moment / self._beta_sd**2 - 1) / self._beta_sd
             gradient["beta_sd"] = slope if self._params["beta_sd"].ndim else slope.sum()
         return gradient
+
+    def information(self, nearby: Sequence[Params]) -> Array:
+        """The average of the observed and the expected information, in steps to ``nearby``.
+
+        It is ½ uⱼᵀPuₖ, with uⱼ = dCⱼ C⁻¹r and P the inverse of C with β projected out: no traces.
+        """
+        n, count = self._shape[1], len(nearby)
+        solved = np.hstack([g.residuals.dual[:n] for g in self._groups])
+        changes = self._family.changes(self._gaussian, nearby, solved)
+        ends = np.cumsum([g.rows.size for g in self._groups])[:-1]
+        total, along = np.zeros((count, count)), np.zeros((self._design.width, count))
+        for g, own in zip(self._groups, np.split(changes, ends, axis=1), strict=True):
+            primal, dual = g.observed.solve(own.reshape(n, -1) * g.present[:, None])
+            total += primal.reshape(-1, count).T @ dual.reshape(-1, count)
+            along += g.design.dual[:n].T @ own.sum(axis=1)
+        return (total + total.T) / 4 - (self._root.T @ along).T @ (self._root.T @ along) / 2
 
     def _shared(self, weights: Array) -> Array:
         return np.full(weights.size, weights.mean()) if self._design.width else weights

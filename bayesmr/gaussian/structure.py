@@ -210,6 +210,10 @@ class Covariance(Structure):
         self._require_averages()
         raise NotImplementedError
 
+    def _part(self, centre: Array) -> "Covariance | None":
+        """The same model on a smaller box about a point, if its parameters mean the same there."""
+        return None
+
     def _apply(self, first: Array, second: Array, columns: Array, params: Params) -> Array:
         """The covariance between two sets of points, times the columns."""
         parts = np.array_split(first, min(1 + len(first) * len(second) // 2**22, len(first)))

@@ -129,7 +129,9 @@ def _parquet(path: Path) -> Raw:
         require_bytes(
             path, sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
         )
-        return Raw(_numbered(file.read().to_pandas(ignore_metadata=True)), [])
+        return Raw(
+            _numbered(file.read().to_pandas(ignore_metadata=True, integer_object_nulls=True)), []
+        )
 
 
 def _netcdf(path: Path, wanted: Sequence[str], engine: str) -> Raw:

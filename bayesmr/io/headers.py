@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +14,7 @@ from bayesmr.io.limits import require_rows
 from bayesmr.io.text import HEAD, Row
 
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
+_NUMERIC = re.compile(r"[-+−]?[.,]?\d")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 
@@ -54,7 +55,7 @@ def _header(head: list[Row], wanted: Sequence[str]) -> int:
 
     def merit(index: int) -> tuple[int, bool, bool, int]:
         cells = [clean(cell) for cell in head[index][1]]
-        words = sum(bool(cell) and not re.match(r"[-+−]?[.,]?\d", cell) for cell in cells)
+        words = sum(bool(cell) and not _NUMERIC.match(cell) for cell in cells)
         found = len({key(name) for name in wanted} & set(map(key, cells)))
         wide = _filled(cells) >= usual - 1 and words > _filled(cells) / 2
         return found if wide or found > 1 else 0, wide, _filled(cells) >= usual, -index
@@ -62,14 +63,36 @@ def _header(head: list[Row], wanted: Sequence[str]) -> int:
     return max(range(len(head)), key=merit)
 
 
-def _is_aside(cells: Sequence[object], names: list[str]) -> bool:
+def _is_aside(cells: Sequence[object], names: list[str], last: bool) -> bool:
     """A comment, the header again, or a spreadsheet's line of totals."""
     first = clean(cells[0])
     if first.startswith("#") and first != "#N/A":
-        return _filled(cells) <= len(names) / 2
-    return first.casefold().rstrip(":") in _TOTALS or (
-        first == names[0] and list(map(clean, cells)) == names
-    )
+        return _filled(cells) <= len(names) / 2 or first[1:2] in ("", " ")
+    if first.casefold().rstrip(":") in _TOTALS:
+        return last or _filled(cells) < _filled(names)
+    return first == names[0] and list(map(clean, cells)) == names
+
+
+def _names(header: Sequence[object], below: list[Row]) -> list[str]:
+    """NumPy puts a # before the names, and R has none for its first column."""
+    names, widths = [clean(cell) for cell in header], {len(cells) for _, cells in below}
+    if names[0] == "#" and widths <= {len(names) - 1}:
+        return names[1:]
+    numbered = [clean(cells[0]) for _, cells in below] == [str(i + 1) for i in range(len(below))]
+    if numbered and widths == {len(names) + 1} and all(clean(cells[-1]) for _, cells in below):
+        return ["", *names]
+    return [re.sub(r"^#\s*(?=\S)", "", names[0]), *names[1:]]
+
+
+def _holds_units(cells: Sequence[object], below: list[Row]) -> bool:
+    """Words in at least two columns that go on with numbers, and no number anywhere."""
+
+    def numeric(cell: object) -> bool:
+        return bool(_NUMERIC.match(clean(cell)))
+
+    under = zip(cells, below[0][1], strict=False) if below else ()
+    changes = sum(numeric(lower) and bool(clean(upper)) for upper, lower in under)
+    return changes > 1 and not any(map(numeric, cells))
 
 
 def tabulate(
@@ -79,31 +102,30 @@ def tabulate(
     rows = (row for row in rows if any(map(clean, row[1])))
     if not (head := list(islice(rows, HEAD))):
         raise ValueError(f"{path} is empty.")
-    start = _header(head, wanted)
-    names = [clean(cell) for cell in head[start][1]]
-    names[0] = re.sub(r"^#\s*(?=\S)", "", names[0])
-    width, numbers, table, skipped = len(names), [], [], []
-    for number, cells in chain(head[start + 1 :], rows):
-        if _is_aside(cells, names):
+    (place, header), *below = head[(start := _header(head, wanted)) :]
+    skipped = [below.pop(0)[0]] if below and _holds_units(below[0][1], below[1:]) else []
+    names, numbers, table = _names(header, below), [], []
+    for (number, cells), following in pairwise(chain(below, rows, [(0, [])])):
+        if _is_aside(cells, names, not following[0]):
             skipped.append(number)
             continue
-        if len(cells) != width:
-            if _filled(cells[width:]):
+        if len(cells) != len(names):
+            if _filled(cells[len(names) :]):
                 raise ValueError(
-                    f"Row {number} has {len(cells)} cells, but the header in row {head[start][0]} "
-                    f"has {width}. Is a comma in a number or a name not quoted? See --delimiter."
+                    f"Row {number} has {len(cells)} cells, but the header in row {place} has "
+                    f"{len(names)}. Is a comma in a number or a name not quoted? See --delimiter."
                 )
-            cells = [*cells[:width], *[None] * (width - len(cells))]
+            cells = [*cells[: len(names)], *[None] * (len(names) - len(cells))]
         numbers.append(number)
         table.append(cells)
         if len(numbers) % 100_000 == 0:
-            require_rows(path, len(numbers), 2 * width)
+            require_rows(path, len(numbers), 2 * len(names))
     if not table:
         raise ValueError(f"{path} has a header but no rows.")
-    notes = [f"The header is row {head[start][0]}; the text above it was passed over."] * bool(
-        start
-    )
+    notes = [f"The header is row {place}; the text above it was passed over."] * bool(start)
     if skipped:
         listed = ", ".join(map(str, skipped[:5])) + ", …" * (len(skipped) > 5)
-        notes.append(f"Comments, totals or repeated headers were passed over, in rows {listed}.")
+        notes.append(
+            f"Comments, units, totals or repeated headers were passed over: rows {listed}."
+        )
     return pd.DataFrame(table, numbers, names, object), notes

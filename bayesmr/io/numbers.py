@@ -56,7 +56,6 @@ def parse_numbers(
     )
     if mark not in _OTHER:
         raise ValueError(f"--decimal must be point or comma, got {decimal!r}.")
-    codes = [float(c.replace(",", ".")) for c in na if re.fullmatch(r"[-+\d.,eE]*\d", c.strip())]
     found = {}
     for name, column in columns.items():
         values = _typed(name, column)
@@ -65,9 +64,16 @@ def parse_numbers(
             raise bad_cell(
                 name, column.index[infinite][0], column[infinite].iloc[0], "is not finite."
             )
-        coded = np.isclose(values[:, None], codes, rtol=1e-7, atol=0).any(axis=1)
-        found[name] = np.where(coded, np.nan, values)
+        found[name] = without_codes(values, na)
     return found
+
+
+def without_codes(values: Array, na: Sequence[str]) -> Array:
+    """A code may have been stored in single precision, and is shown to seven digits."""
+    texts = (code.strip().replace(",", ".") for code in na)
+    codes = [float(text) for text in texts if re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", text)]
+    tolerance = np.where(np.abs(codes) > 1e15, 1e-6, 1e-7)
+    return np.where(np.isclose(values[:, None], codes, tolerance, 0).any(axis=1), np.nan, values)
 
 
 def _typed(name: str, column: pd.Series) -> Array:
@@ -122,7 +128,7 @@ def require_no_codes(name: str, rows: pd.Index, values: Array) -> None:
     distinct = np.unique(values[~np.isnan(values)])
     ends = np.unique(np.append(distinct[:3], distinct[-3:]))
     suspects = [value for value in ends if _CODE.fullmatch(f"{value:.7g}") or abs(value) >= 1e19]
-    if (rest := np.setdiff1d(distinct, suspects)).size < 3:
+    if (rest := np.setdiff1d(distinct, suspects)).size < 2:
         return
     for value in suspects:
         gap = max(rest[0] - value, value - rest[-1])

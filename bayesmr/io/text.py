@@ -86,16 +86,22 @@ def split(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
 def _rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
     lines = io.StringIO(text, newline=None)
     cleaned = (line.strip() for line in lines) if delimiter == " " else lines
-    reader, last = csv.reader(cleaned, delimiter=delimiter, skipinitialspace=True), 0
+    reader, last, width = csv.reader(cleaned, delimiter=delimiter, skipinitialspace=True), 0, 0
     try:
         for cells in reader:
-            if strict and reader.line_num - last > 20:
+            if strict and reader.line_num - last > 1 and _swallows_rows(cells, delimiter, width):
                 raise csv.Error("a quote is not closed")
             yield last + 1, list(cells) if cells else []
-            last = reader.line_num
+            last, width = reader.line_num, max(width, len(cells))
     except csv.Error as error:
         if strict:
             raise ValueError(f"Row {last + 1} cannot be read: {error}.") from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
+    """A cell may hold several lines of text, but not whole rows of the table."""
+    lines = (line for cell in cells for line in cell.split("\n")[1:])
+    return width > 1 and any(line.count(delimiter) >= width - 1 for line in lines)
 
 
 def _sniff(text: str) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmr.common.lazy import lazy
+from bayesmr.common.threads import together
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.lattice.grids import Mesh
@@ -41,7 +42,10 @@ class Sites:
 
     def spectral(self, spectra: list[Array]) -> Array:
         """φᵀMφ, (n, levels), where the sine transform gives each level's M these eigenvalues."""
-        return np.column_stack([form(s) for form, s in zip(self._variances, spectra, strict=True)])
+        pairs = list(zip(self._variances, spectra, strict=True))
+        if len(self.points) < CHUNK:
+            return np.column_stack([form(spectrum) for form, spectrum in pairs])
+        return np.column_stack(together(lambda pair: pair[0](pair[1]), pairs))
 
 
 def chunks(mesh: Mesh, points: Array) -> Iterator[Sites]:

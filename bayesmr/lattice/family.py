@@ -1,17 +1,20 @@
 """A lattice at the data's locations: the Gaussians that share one sparse analysis."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 from scipy import sparse
 
 from bayesmr.common.lazy import lazy
+from bayesmr.common.threads import together
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.averaged import Averaged
 from bayesmr.gaussian.basis import BasisGaussian, BasisSystem, TargetChunk
 from bayesmr.gaussian.block_kernels import Scatter
+from bayesmr.gaussian.interface import Gaussian
 from bayesmr.gaussian.structure import FieldFamily
 from bayesmr.lattice.autoregression import CHUNK, Sites, chunks
 from bayesmr.lattice.field import Field, FieldAtData
@@ -36,7 +39,7 @@ class _Target:
 
 class LatticeFamily(FieldFamily):
     structure: "LatticeBase"
-    shares_factor = True
+    shares_factor = tells_changes = True
 
     def __init__(
         self,
@@ -58,6 +61,26 @@ class LatticeFamily(FieldFamily):
         at_data = FieldAtData(field, self._sites)
         targets = partial(self._target_chunks, field)
         return BasisGaussian(self.system, at_data, params["noise"], self.weights, targets)
+
+    def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
+        """With c = Q⁻¹Φᵀv, the field's part is dΦ c + ΦQ⁻¹(dΦᵀv − dQ c)."""
+        here, blocks, prior = cast(BasisGaussian, gaussian), self.system.blocks, self.system.prior
+        scale, solve = here.field.scale, cast(FieldAtData, here.field).autoregression.solve
+        coefficients = solve(blocks.multiply_transposed(scale, columns))
+
+        def parts(params: Params) -> tuple[Array, Array]:
+            field = self.structure._field(params)
+            moved = field.scale(self._sites) - scale
+            stiffer = field.autoregression.precision - here.field.precision
+            noisier = (params["noise"] ** 2 - here.noise**2) / self.weights[:, None]
+            return (
+                blocks.multiply(moved, coefficients) + noisier * columns,
+                blocks.multiply_transposed(moved, columns) - prior.multiply(stiffer, coefficients),
+            )
+
+        direct, pulled = zip(*together(parts, nearby), strict=True)
+        total = np.hstack(direct) + blocks.multiply(scale, solve(np.hstack(pulled)))
+        return total.reshape(self.size, len(nearby), -1).swapaxes(1, 2)
 
     def toward(self, targets: Array) -> "LatticeFamily":
         """In a gap of the data, G lacks pairs of basis functions that meet at a target."""

@@ -103,11 +103,12 @@ class FieldAtData(BasisField):
 
     def __init__(self, field: Field, sites: Sites) -> None:
         self._field, self._sites, self.scale = field, sites, field.scale(sites)
-        self.precision, self.logdet = field.autoregression.precision, field.autoregression.logdet
+        self.autoregression = field.autoregression
+        self.precision, self.logdet = self.autoregression.precision, self.autoregression.logdet
 
     def draw_coefficients(self, rng: np.random.Generator, count: int) -> Array:
         return self._field.draw_coefficients(self._sites.blocks.shape[1], rng, count)
 
     def pullback(self, scale: Array, precision: Array, logdet: Array) -> dict[str, Array]:
         by_scale = self._field.pullback(self._sites, self.scale, scale)
-        return added(by_scale, self._field.autoregression.pullback(precision, logdet))
+        return added(by_scale, self.autoregression.pullback(precision, logdet))

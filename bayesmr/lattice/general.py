@@ -12,7 +12,7 @@ from bayesmr.common.types import Array, Params
 from bayesmr.lattice.autoregression import Autoregression, Sites, System
 from bayesmr.lattice.grids import Mesh, Regular
 from bayesmr.lattice.variation import Variation
-from bayesmr.linalg import Analysis, Pattern, analyze
+from bayesmr.linalg import Analysis, Factor, Pattern, analyze
 from bayesmr.linalg.products import lower_quadratics
 
 _SECOND, _FIRST, _NONE = np.array([[-1.0, 2, -1], [-0.5, 0, 0.5], [0, 1, 0]])
@@ -68,10 +68,16 @@ class General(Autoregression):
         self._system, self._params = system, params
         b = self._b = self._raw() if "sar" in params else self._parametric()
         self.precision = np.bincount(system.target, b[system.first] * b[system.second])
-        values = np.zeros(system.analysis.pattern.nnz)
-        values[system.positions] = self.precision
-        self._factor = system.analysis.factorize(values)
-        self.logdet = self._factor.logdet
+
+    @lazy
+    def _factor(self) -> Factor:
+        values = np.zeros(self._system.analysis.pattern.nnz)
+        values[self._system.positions] = self.precision
+        return self._system.analysis.factorize(values)
+
+    @lazy
+    def logdet(self) -> float:
+        return self._factor.logdet
 
     def _owner(self) -> Array:
         """For each entry of B, its place among the raw weights."""

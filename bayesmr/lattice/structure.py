@@ -106,6 +106,17 @@ class Lattice(LatticeBase):
         straight = [axis for axis, period in enumerate(self.periodic) if period is None]
         return points[:, straight], tuple(self._axis_names[axis] for axis in straight)
 
+    def _part(self, centre: Array) -> "Lattice | None":
+        if self.nonstationary or self._raw or any(self.periodic) or self.nodes < 5:
+            return None
+        lower, upper = self._bounds
+        sides = (upper - lower) * (intervals := self.nodes // 2) / (self.nodes - 1)
+        corner = np.clip(centre - sides / 2, lower, upper - sides)
+        return Lattice(
+            [corner, corner + sides], intervals + 1, self.levels, buffer=self.buffer,
+            normalize=self.normalize, per_level=self.per_level, anisotropic=self.anisotropic,
+        )  # fmt: skip
+
     @property
     def _refinement(self) -> str:
         return f"Try Lattice(X, nodes={self.nodes}, levels={self.levels + 1})."

@@ -38,9 +38,9 @@ def _add_column(source: Pointer, place: Pointer, start: int, stop: int, target: 
 
 
 @kernel
-def factorize(f: Fronts, values: Array, panels: Array, work: Array) -> bool:
-    """Fill ``panels`` with L. False if a pivot is not positive."""
-    for s in range(f.first.size - 1):
+def factorize(f: Fronts, chosen: Array, values: Array, panels: Array, work: Array) -> bool:
+    """Fill the ``chosen`` fronts' panels with L. False if a pivot is not positive."""
+    for s in chosen:
         k, u, h = _shape(f.first, f.row_start, s)
         base = f.panel_start[s]
         panel = at(panels, base)
@@ -112,7 +112,7 @@ def backward(f: Fronts, panels: Array, x: Array, scratch: Array) -> None:
 
 @kernel
 def selected_inverse(
-    f: Fronts, panels: Array, work: Array, front: Array, scratch: Array, out: Array
+    f: Fronts, chosen: Array, panels: Array, work: Array, front: Array, scratch: Array, out: Array
 ) -> None:
     """The Takahashi recursion for Z = A⁻¹: the factorisation run backwards.
 
@@ -120,7 +120,8 @@ def selected_inverse(
     parent, in the place of its update matrix, so only one panel of Z exists at a time.
     """
     z, y = at(front, 0), at(scratch, 0)
-    for s in range(f.first.size - 2, -1, -1):
+    for index in range(chosen.size - 1, -1, -1):
+        s = chosen[index]
         k, u, h = _shape(f.first, f.row_start, s)
         for j in range(k):
             column, z_j, y_j = at(panels, f.panel_start[s] + j * h), j * h, j * u

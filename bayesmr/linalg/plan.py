@@ -8,9 +8,14 @@ import pymetis
 from scipy import sparse
 
 from bayesmr.common.memory import require_memory
+from bayesmr.common.threads import usual_threads
 from bayesmr.common.types import Array
 from bayesmr.linalg import symbolic
+from bayesmr.linalg.branches import lay_out, split_tree
 from bayesmr.linalg.pattern import Pattern, group_by, offsets
+
+THREADED_FLOPS = 3e9
+"""Below this many operations, threads do not pay."""
 
 
 class Fronts(NamedTuple):
@@ -43,7 +48,7 @@ class Plan:
     workspace: int
     max_below: int
     max_panel: int
-    flops: float
+    groups: list[Array]  # of fronts: one for each thread and then the trunk, or else all in one
 
     @property
     def storage(self) -> int:
@@ -67,8 +72,10 @@ def make_plan(pattern: Pattern, order: Array) -> Plan:
     first, row_start = offsets(width), offsets(below)
     height = width + below
     panel_start = offsets(width * height)
-    side, update_start = np.empty_like(parent), np.empty_like(parent)
-    workspace = symbolic.stack_layout(parent, below**2, side, update_start)
+    arithmetic = width * (width**2 / 3 + below * height.astype(float))
+    threads = usual_threads() if arithmetic.sum() >= THREADED_FLOPS else 1
+    groups = split_tree(parent, symbolic.front_cost.py_func(1.0 * width, 1.0 * below), threads)
+    update_start, workspace = lay_out(parent, below**2, groups)
     require_memory(
         8.0 * (panel_start[-1] + workspace), f"Factorising a matrix of {pattern.size:,} rows"
     )
@@ -87,9 +94,8 @@ def make_plan(pattern: Pattern, order: Array) -> Plan:
         entry_start, source[by_front], target[by_front],
     )  # fmt: skip
     pivots = panel_start[owner] + (np.arange(pattern.size) - first[owner]) * (height[owner] + 1)
-    flops = float(np.sum(width * (width**2 / 3 + below * height.astype(float))))
     max_panel = int((width * height).max())
-    return Plan(order, fronts, pivots, workspace, int(below.max()), max_panel, flops)
+    return Plan(order, fronts, pivots, workspace, int(below.max()), max_panel, groups)
 
 
 def inverse_permutation(order: Array) -> Array:

@@ -7,19 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from bayesmr.common.errors import NotPositiveDefiniteError
-from bayesmr.common.threads import serial_blas
+from bayesmr.common.threads import serial_blas, together
 from bayesmr.common.types import Array
 from bayesmr.linalg import multifrontal, tangent
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, Analysis, Factor, checked_logdet
 from bayesmr.linalg.pattern import Pattern
 from bayesmr.linalg.plan import Plan, make_plan, nested_dissection
 
-# Below this many operations the fronts are too small for BLAS threads to pay.
-_THREADED_FLOPS = 1e10
-
 
 def _blas_threads(plan: Plan) -> AbstractContextManager[None]:
-    return serial_blas() if plan.flops < _THREADED_FLOPS else nullcontext()
+    return serial_blas() if len(plan.groups) == 1 else nullcontext()
 
 
 class SupernodalAnalysis(Analysis):
@@ -46,9 +43,13 @@ class SupernodalAnalysis(Analysis):
 
     def _factorize(self, values: Array) -> "SupernodalFactor":
         plan = self.plan
-        panels = np.empty(plan.storage)
+        panels, work = np.empty(plan.storage), np.empty(plan.workspace)
+
+        def factorize(fronts: Array) -> bool:
+            return multifrontal.factorize(plan.fronts, fronts, values, panels, work)
+
         with _blas_threads(plan):
-            if not multifrontal.factorize(plan.fronts, values, panels, np.empty(plan.workspace)):
+            if not (all(together(factorize, plan.groups[:-1])) and factorize(plan.groups[-1])):
                 raise NotPositiveDefiniteError(NOT_POSITIVE_DEFINITE)
         diagonal = values[self.pattern.diagonal[plan.order]]
         return SupernodalFactor(plan, panels, checked_logdet(panels[plan.pivots] ** 2, diagonal))
@@ -68,10 +69,17 @@ class SupernodalFactor(Factor):
 
     def selected_inverse(self) -> Array:
         plan = self.plan
-        out = np.empty(plan.fronts.entry_source.size)
-        buffers = (np.empty(size) for size in (plan.workspace, plan.max_panel, plan.max_panel))
+        out, work = np.empty(plan.fronts.entry_source.size), np.empty(plan.workspace)
+
+        def invert(fronts: Array) -> None:
+            front, scratch = np.empty((2, plan.max_panel))
+            multifrontal.selected_inverse(
+                plan.fronts, fronts, self.panels, work, front, scratch, out
+            )
+
         with _blas_threads(plan):
-            multifrontal.selected_inverse(plan.fronts, self.panels, *buffers, out)
+            invert(plan.groups[-1])
+            together(invert, plan.groups[:-1])
         return out
 
     def inverse_sandwich(self, middle: Array) -> Array:

@@ -32,7 +32,7 @@ def elimination_tree(
 
 
 @helper
-def _front_cost(width: float, below: float) -> float:
+def front_cost(width: float, below: float) -> float:
     arithmetic = width * (width * width / 3 + width * below + below * below)
     traffic = _PER_UPDATE_ENTRY * below * below + _PER_PANEL_ENTRY * width * (width + below)
     return arithmetic + traffic + _PER_FRONT
@@ -47,8 +47,8 @@ def amalgamate(children: Array, parent: Array, below: Array, width: Array, top: 
     """
     for child in children:
         j = parent[child]
-        apart = _front_cost(width[child], below[child]) + _front_cost(width[j], below[j])
-        if _front_cost(width[child] + width[j], below[j]) <= apart:
+        apart = front_cost(width[child], below[child]) + front_cost(width[j], below[j])
+        if front_cost(width[child] + width[j], below[j]) <= apart:
             width[j] += width[child]
             top[child] = j
     for j in range(top.size - 1, -1, -1):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from bayesmr.common.checks import as_count
-from bayesmr.common.gridded import as_gridded, require_size
+from bayesmr.common.gridded import as_gridded, require_size, require_time_first
 from bayesmr.common.types import Array, Seed
 from bayesmr.spectral.anova import Anova, HypothesisTest, sums_of_squares
 from bayesmr.spectral.local import as_tiling
@@ -44,6 +44,7 @@ def separability_test(
     bands, simulations : int
     random_seed : int or numpy.random.Generator, optional
     """
+    require_time_first("cube", cube)
     values = as_gridded("cube", cube, None, (3,)).values
     tiling, bands = as_tiling("tiles", tiles), as_count("bands", bands, 2)
     steps = [as_count("lags", lag) for lag in np.ravel(lags).tolist() or [lags]]

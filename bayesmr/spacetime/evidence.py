@@ -10,7 +10,7 @@ from scipy import special
 
 from bayesmr.common.checks import as_probability
 from bayesmr.common.errors import ConvergenceWarning, warn
-from bayesmr.common.gridded import as_gridded, require_size
+from bayesmr.common.gridded import as_gridded, require_size, require_time_first
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array
 from bayesmr.spacetime.models import SpaceTimeMatern
@@ -84,6 +84,7 @@ def separability_probability(
     nugget : bool
         Also estimate independent noise.
     """
+    require_time_first("cube", cube)
     grid = as_gridded("cube", cube, spacing, (3,), gaps=True)
     prior_odds = special.logit(as_probability("prior", prior))
     labels = np.full(grid.values.shape[1:], "all") if regions is None else np.asarray(regions)

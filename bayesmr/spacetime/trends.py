@@ -9,10 +9,11 @@ import xarray as xr
 
 from bayesmr.common.checks import as_columns, as_count, as_floats, as_locations, as_response
 from bayesmr.common.errors import ConvergenceWarning, warn
-from bayesmr.common.gridded import axis_labels, even_step, require_size
+from bayesmr.common.gridded import axis_labels, even_step, require_size, require_time_first
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.splines import smooth_grid
+from bayesmr.gaussian.structure import column_names
 from bayesmr.spacetime.imputation import Imputer
 from bayesmr.spacetime.kriging import krige
 
@@ -88,6 +89,10 @@ class EOF(Result):
         if len(points) != n:
             raise ValueError(f"X must have one row for each of {n} stations, got {len(points)}.")
         targets = as_locations("X_new", X_new, points.shape[1])
+        if (names := column_names(covariates)) and hasattr(new_covariates, "columns"):
+            if missing := [name for name in names if name not in new_covariates.columns]:
+                raise ValueError(f"new_covariates lacks {missing}.")
+            new_covariates = new_covariates[list(names)]
         old, new = (
             np.empty((len(at), 0)) if given is None else as_columns(name, given, len(at))
             for name, given, at in [
@@ -131,6 +136,7 @@ def eof(
     random_seed : int or numpy.random.Generator
         For the folds.
     """
+    require_time_first("Y", Y)
     values = as_floats("Y", Y)
     if values.ndim != 2:
         raise ValueError(f"Y must have shape (times, stations), got {values.shape}.")

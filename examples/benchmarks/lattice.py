@@ -11,6 +11,7 @@ import argparse
 import numpy as np
 import pandas as pd
 import pymc as pm
+import satellite
 from threadpoolctl import threadpool_limits
 
 import bayesmr as bmr
@@ -63,11 +64,16 @@ def engine_tasks(pattern: Pattern, values: np.ndarray, engine: str) -> dict[str,
     }
 
 
+def on_two(task: timing.Task) -> timing.Task:
+    return threadpool_limits.wrap(2)(task)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
     parser.add_argument("--engines", action="store_true", help="also compare the two engines")
     parser.add_argument("--anisotropic", action="store_true", help="the nine-point SAR")
+    parser.add_argument("--satellite", help="the satellite data, to add the largest problem")
     arguments = parser.parse_args()
     rain, rng = bmr.datasets.rainfall()[:: 20 if arguments.quick else 1], np.random.default_rng(0)
     stations, log_precip = rain[["x", "y"]].to_numpy(), np.log(rain["precip"].to_numpy())
@@ -75,6 +81,8 @@ def main() -> None:
     problems = {"rainfall": (stations, log_precip, 4 if arguments.quick else 16, 3)}
     if not arguments.quick:
         problems |= {f"uniform, nodes {n}": (uniform, noise, n, 4) for n in (10, 20)}
+    if arguments.satellite:
+        problems["satellite"] = (*satellite.read(arguments.satellite)[:2], 40, 4)
 
     def maximum_likelihood() -> bmr.Fit:
         lattice = bmr.Lattice(stations, *problems["rainfall"][2:])
@@ -89,10 +97,14 @@ def main() -> None:
         if name == "rainfall" and not arguments.anisotropic:
             tasks["whole ML fit"] = maximum_likelihood
             tasks["pm.gp.Marginal gradient"] = timing.compiled(dense_model(X, y))["with gradient"]
-        if arguments.engines:
+        if name == "satellite":
+            tasks |= {f"{task}, two threads": on_two(tasks[task]) for task in list(tasks)[1:]}
+        elif arguments.engines:
             tasks |= engine_tasks(*matrix, "builtin") | engine_tasks(*matrix, "cholmod")
         with threadpool_limits(1):
-            seconds = timing.median_times(tasks, 1 if arguments.quick else 7)
+            seconds = timing.median_times(
+                tasks, 1 if arguments.quick else 3 if name == "satellite" else 7
+            )
         yardstick = seconds.pop("T")
         columns[name] = {"basis functions": f"{lattice.n_basis:,}", "T": f"{yardstick:.3f} s"}
         columns[name] |= {task: f"{time / yardstick:.2f} T" for task, time in seconds.items()}

@@ -163,3 +163,20 @@ def test_refusals_come_before_the_fit(words, message, folder, monkeypatch):
     )
     assert re.search(f"Error: .*{message}", said)
     assert not (folder / "new").exists()
+
+
+def test_a_transect_whose_axis_has_a_result_name(tmp_path, unreported):
+    RAIN.rename(columns={"x": "distance"}).to_csv(tmp_path / "a.csv")
+    run(f"fit {tmp_path}/a.csv --coords distance --value y {QUICK} --out {tmp_path}")
+    with xr.open_dataset(tmp_path / "surface.nc") as surface:
+        assert surface["distance"].dims == ("x_coordinate",)
+
+
+def test_compare_aligns_long_tables_by_row(tmp_path, unreported):
+    bmr.datasets.ozone().query("station % 7 == 1 and date < '1987-06-06'").to_csv(
+        tmp_path / "o.csv"
+    )
+    for name, flags in ("a", ""), ("b", "--coords latitude,longitude --planar"):
+        words = f"fit {tmp_path}/o.csv --value ozone --time date {QUICK} {flags}"
+        run(f"{words} --out {tmp_path}/{name}")
+    assert "elpd_loo" in run(f"compare {tmp_path}/a {tmp_path}/b")

@@ -18,7 +18,7 @@ def refits(fit, survey, executor):
     return [
         fit.bootstrap(4, random_seed=1, executor=executor).params,
         fit.cross_validate("blocks", 3, random_seed=1, executor=executor).predictions["mean"],
-        fit.predict(survey[1], survey[3], executor=executor).to_array(),
+        fit.predict(survey[1], survey[3], executor=executor).to_dataarray(),
     ]
 
 

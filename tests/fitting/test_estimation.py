@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesmr as bmr
-from tests import dense
+from tests import cases, dense
 
 NAMES = ["sigma", "kappa", "nu", "noise"]
 
@@ -205,3 +205,33 @@ def test_a_posterior_fit_pickles_and_stays_out_of_an_enclosing_model(bayes_fit):
     assert not outer.named_vars
     first, second = (f.predict([[0.5, 0.5]], [0], posterior_draws=2) for f in (bayes_fit, again))
     assert first.equals(second)
+
+
+@pytest.mark.parametrize("name", ["anisotropic", "lattice 1d"])
+def test_the_average_information_matches_dense_algebra(name):
+    case, step = cases.get(name), 1e-6
+    y = case.y(replicates=True)
+    fit = bmr.fit(
+        case.structure, case.X, y, weights=case.weights, trend="constant", fixed=case.params
+    )
+    nearby = [{**fit._params, n: fit._params[n] * (1 + step)} for n in ("sigma", "kappa", "noise")]
+    present = ~np.isnan(y).ravel()
+
+    def whole(params):
+        return np.kron(np.eye(len(y)), case.covariance(**params))[present][:, present]
+
+    inverse = np.linalg.inv(whole(fit._params))
+    inverse -= np.outer(inverse.sum(axis=0), inverse.sum(axis=0)) / inverse.sum()
+    u = np.array([(whole(p) - whole(fit._params)) @ inverse @ y.ravel()[present] for p in nearby])
+    found = fit._problem.evaluate({}).information(nearby)
+    np.testing.assert_allclose(found / step**2, u @ inverse @ u.T / 2 / step**2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_the_large_problems_climb_reaches_the_same_top(method, survey, monkeypatch):
+    lattice, X, y, _ = survey
+    usual = bmr.fit(lattice, X, y, method=method).summary()
+    monkeypatch.setattr("bayesmr.fitting.maximum_likelihood._LARGE_COUNT", 0)
+    large = bmr.fit(lattice, X, y, method=method).summary()
+    assert (abs(large["estimate"] - usual["estimate"]) < 0.4 * usual["sd"]).all()
+    np.testing.assert_allclose(large["sd"], usual["sd"], rtol=0.5)

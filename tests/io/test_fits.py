@@ -70,7 +70,7 @@ def test_recorded_priors_come_back_the_same():
         rebuilt = priors.as_variable("p", priors.check_prior("p", given)._replace(variable=None))
         pairs += [pm.logp(variable, [0.3, 0.7]).sum() for variable in (given, rebuilt)]
     values = interpret([], pairs)()
-    np.testing.assert_allclose(values[::2], values[1::2])
+    np.testing.assert_allclose(values[::2], values[1::2], rtol=1e-5)  # PyMC rounds some to float32
     other = priors.check_prior("p", pm.Truncated.dist(pm.Gamma.dist(2, 2), upper=3))
     with pytest.raises(ValueError, match="could not be saved as numbers"):
         priors.as_variable("p", other._replace(variable=None))

@@ -1,5 +1,6 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -7,9 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
+import bayesmr as bmr
 from bayesmr.common.errors import NotPositiveDefiniteError
-from bayesmr.linalg import Pattern, analyze, engines
+from bayesmr.gaussian import blocks
+from bayesmr.linalg import Pattern, analyze, engines, plan
 
 
 def random_matrix(size, density, seed):
@@ -60,11 +64,50 @@ def test_matches_dense_algebra(matrix, engine):
     check_against_dense(matrix, engine)
 
 
-@pytest.mark.parametrize("name", engines.available_engines())
-@settings(max_examples=30, derandomize=True, deadline=None, database=None)
-@given(size=st.integers(1, 300), density=st.floats(0, 0.05), seed=st.integers(0, 1000))
-def test_random_patterns(name, size, density, seed):
-    check_against_dense(random_matrix(size, density, seed), name)
+@st.composite
+def matrices(draw):
+    """Disconnected blocks of any density, among them diagonal, dense and single ones, shuffled."""
+    density = st.sampled_from([0.0, 1.0]) | st.floats(0, 0.1)
+    parts = draw(
+        st.lists(st.tuples(st.just(1) | st.integers(1, 90), density), min_size=1, max_size=4)
+    )
+    seed = draw(st.integers(0, 1000))
+    matrix = sparse.csr_array(sparse.block_diag([random_matrix(*part, seed) for part in parts]))
+    order = np.random.default_rng(seed).permutation(matrix.shape[0])
+    return matrix[order][:, order]
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(matrix=matrices(), threads=st.integers(1, 4))
+def test_random_patterns_against_dense_algebra_and_cholmod(matrix, threads):
+    with (
+        patch.multiple(plan, THREADED_FLOPS=0, usual_threads=lambda: threads),
+        threadpool_limits(2),
+    ):
+        check_against_dense(matrix, "builtin")
+        ours = factorize(matrix, "builtin")[1]
+    if "cholmod" in engines.available_engines():
+        check_against_dense(matrix, "cholmod")
+        theirs = factorize(matrix, "cholmod")[1]
+        assert_allclose(ours.logdet, theirs.logdet, atol=1e-10)
+        assert_allclose(ours.selected_inverse(), theirs.selected_inverse(), atol=1e-12)
+
+
+def test_threads_share_a_large_problem_and_change_nothing(survey):
+    _, X, y, _ = survey
+    lattice, fixed = bmr.Lattice(X, 6, 3), {"sigma": 2.0, "kappa": 1.0, "nu": 0.5, "noise": 0.5}
+    alone = bmr.fit(lattice, X, y, fixed=fixed)
+    with (
+        patch.multiple(plan, THREADED_FLOPS=0, usual_threads=lambda: 3),
+        patch.multiple(blocks, _THREADED_VALUES=0, free_threads=lambda: 3),
+        threadpool_limits(2),
+    ):
+        shared = bmr.fit(lattice, X, y, fixed=fixed)
+        assert_allclose(shared.predict(X).to_dataarray(), alone.predict(X).to_dataarray())
+    assert all(
+        group.size for group in shared._problem.likelihood.family.system.analysis.plan.groups
+    )
+    assert_allclose([shared.loglik, shared.edf], [alone.loglik, alone.edf])
 
 
 @pytest.mark.parametrize("shift", [-0.5, 0.0, np.nan, np.inf])
