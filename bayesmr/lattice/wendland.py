@@ -26,12 +26,15 @@ def wendland(squared_spacings: float) -> float:
     return cube * cube * ((35 / 3 * r + 6.0) * r + 1.0)
 
 
-@kernel
 def wendland_of(spacings: Array) -> Array:
-    out = np.empty(spacings.size)
-    for i in range(spacings.size):
-        out[i] = wendland(spacings[i] ** 2)
-    return out
+    _apply(squares := spacings**2)
+    return squares
+
+
+@kernel
+def _apply(values: Array) -> None:
+    for i in range(values.size):
+        values[i] = wendland(values[i])
 
 
 def _layout(grids: "Grids", units: Array) -> Cells:
@@ -41,7 +44,9 @@ def _layout(grids: "Grids", units: Array) -> Cells:
     require_memory(4.0 * slots * 6**grids.dim, f"The basis at {len(units):,} points")
     column_start, columns = np.zeros(slots + 1, np.int64), np.empty(slots * 6**grids.dim, np.int32)
     levels = (grids.shrink, offsets(np.array(grids.sizes)), *grids.padded())
-    _find_columns(units[order], point_start, *levels, column_start, columns)
+    _find_columns(
+        units[order], point_start, *levels, column_start, columns, np.empty((2, 3), np.int64)
+    )
     value_start = offsets(np.diff(point_start) * np.diff(column_start[:: grids.levels]))
     columns = columns[: column_start[-1]].copy()
     return Cells(grids.levels, order, point_start, column_start, columns, value_start, np.empty(0))
@@ -74,9 +79,10 @@ def _find_columns(
     buffer: Array,
     column_start: Array,
     columns: Array,
+    ends: Array,
 ) -> None:
     """Of the six nodes around a cell along each axis, keep those that reach one of its points."""
-    count, low, high = 0, np.empty(3, np.int64), np.empty(3, np.int64)
+    count, low, high = 0, at(ends, 0), at(ends, 3)
     for c in range(point_start.size - 1):
         for level in range(shrink.size):
             s = shrink[level]

@@ -51,6 +51,8 @@ def lay_out(parent: Array, sizes: Array, groups: list[Array]) -> tuple[Array, in
         place = np.full(parent.size + 1, -1)
         place[fronts] = np.arange(fronts.size)
         side, own = np.empty((2, fronts.size), parent.dtype)
-        needed = symbolic.stack_layout(place[parent[fronts]], sizes[fronts], side, own)
+        needed = symbolic.stack_layout(
+            place[parent[fronts]], sizes[fronts], side, own, np.zeros(fronts.size + 4, np.int64)
+        )
         start[fronts], length = length + own, length + needed
     return start, length

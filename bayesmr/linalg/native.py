@@ -16,17 +16,12 @@ Pointer = Any
 
 LOWER, UPPER, LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LULRNT")
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+# Kernels get all their arrays from the caller. Without reference counting they compile faster.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+kernel = numba.njit(cache=True, nogil=True, **_OPTIONS)
 # Lets sums be reordered, so that they vectorise. NaN and infinity keep their meaning.
-vector_kernel = numba.njit(
-    cache=True,
-    nogil=True,
-    error_model="numpy",
-    no_cfunc_wrapper=True,
-    fastmath={"reassoc", "contract"},
-)
-# For functions that only kernels call: without the Python wrappers they compile faster.
-helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+vector_kernel = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
+helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)  # for what only kernels call
 
 
 @intrinsic

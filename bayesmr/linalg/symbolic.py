@@ -1,9 +1,7 @@
 """Graph kernels of the symbolic analysis. In every tree here a parent comes after its children."""
 
-import numpy as np
-
 from bayesmr.common.types import Array
-from bayesmr.linalg.native import helper, kernel
+from bayesmr.linalg.native import at, helper, kernel
 
 # The cost of a front in floating-point operations, fitted by timing the benchmark problems.
 _PER_UPDATE_ENTRY = 10.0
@@ -109,15 +107,15 @@ def _last_place(row: int, s: int, first: Array, row_start: Array, cursor: Array)
 
 
 @kernel
-def stack_layout(parent: Array, sizes: Array, side: Array, start: Array) -> int:
+def stack_layout(parent: Array, sizes: Array, side: Array, start: Array, zeros: Array) -> int:
     """Place each front's update matrix in a workspace, and return the workspace's length.
 
     Odd and even depths use two stacks, so a parent is written while its children are still being
-    read, and nothing is ever moved.
+    read, and nothing is ever moved. ``zeros`` has four more entries than there are fronts.
     """
     for s in range(parent.size - 1, -1, -1):
         side[s] = 0 if parent[s] < 0 else 1 - side[parent[s]]
-    tops, peaks, held = np.zeros(2, np.int64), np.zeros(2, np.int64), np.zeros(side.size, np.int64)
+    tops, peaks, held = at(zeros, 0), at(zeros, 2), at(zeros, 4)
     for s in range(parent.size):
         start[s] = tops[side[s]]
         tops[side[s]] += sizes[s]

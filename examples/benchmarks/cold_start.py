@@ -1,4 +1,4 @@
-"""Seconds from starting Python to a first prediction, with an empty compile cache and a warm one."""
+"""Seconds from starting Python to a first prediction, with an empty and a warm compile cache."""
 
 import argparse
 import os
@@ -31,9 +31,7 @@ def main() -> None:
     for method in "ml", "bayes":
         with tempfile.TemporaryDirectory() as cache:
             empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-            print(
-                f"{method}: cold {seconds(method, empty):.1f} s, warm {seconds(method, empty):.1f} s"
-            )
+            print(f"{method}: {seconds(method, empty):.1f} s, then {seconds(method, empty):.1f} s")
 
 
 if __name__ == "__main__":

@@ -228,10 +228,16 @@ def test_the_average_information_matches_dense_algebra(name):
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
-def test_the_large_problems_climb_reaches_the_same_top(method, survey, monkeypatch):
-    lattice, X, y, _ = survey
-    usual = bmr.fit(lattice, X, y, method=method).summary()
-    monkeypatch.setattr("bayesmr.fitting.maximum_likelihood._LARGE_COUNT", 0)
-    large = bmr.fit(lattice, X, y, method=method).summary()
-    assert (abs(large["estimate"] - usual["estimate"]) < 0.4 * usual["sd"]).all()
-    np.testing.assert_allclose(large["sd"], usual["sd"], rtol=0.5)
+def test_the_large_problems_climb_reaches_the_same_top(method, monkeypatch):
+    rng = np.random.default_rng(0)
+    lattice = bmr.Lattice(X := rng.random((3000, 2)), 9, 2, buffer=2)
+    truth = lattice._constants({"sigma": 2.0, "kappa": 1.5, "nu": 0.5})
+    y = 5 + lattice._draw(X, truth, rng, 1)[:, 0] + rng.normal(0, 0.3, 3000)
+    usual = bmr.fit(lattice, X, y, method=method, fixed={"nu": 0.5})
+    monkeypatch.setattr("bayesmr.fitting.maximum_likelihood._LARGE_COUNT", 1000)
+    large = bmr.fit(lattice, X, y, method=method, fixed={"nu": 0.5})
+    found, expected = (fit.summary().query("sd > 0") for fit in (large, usual))
+    assert (
+        abs(found["estimate"] - expected["estimate"]) < 0.65 * expected["sd"]
+    ).all()  # √(2 × 0.2)
+    np.testing.assert_allclose(found["sd"], expected["sd"], rtol=0.2)
