@@ -230,7 +230,10 @@ class LatticeBase(Covariance):
         return Field(autoregression, self._variation, self.levels, self.normalize, params)
 
     def _apply(self, first: Array, second: Array, columns: Array, params: Params) -> Array:
-        field, pulled, start = self._field(params), np.zeros((self.n_basis, columns.shape[1])), 0
+        return self._times(self._field(params), first, second, columns)
+
+    def _times(self, field: Field, first: Array, second: Array, columns: Array) -> Array:
+        pulled, start = np.zeros((self.n_basis, columns.shape[1])), 0
         for sites in chunks(self._mesh, second):
             pulled += sites.blocks.multiply_transposed(
                 field.scale(sites), columns[start:][: len(sites.points)]
@@ -242,8 +245,11 @@ class LatticeBase(Covariance):
         return np.concatenate([field.evaluate(s, coefficients) for s in chunks(self._mesh, points)])
 
     def _covariance(self, first: Array, second: Array, params: Params) -> Array:
-        parts = np.array_split(second, -(-len(second) // _COLUMNS_AT_ONCE))
-        return np.hstack([self._apply(first, part, np.eye(len(part)), params) for part in parts])
+        field, parts = (
+            self._field(params),
+            np.array_split(second, -(-len(second) // _COLUMNS_AT_ONCE)),
+        )
+        return np.hstack([self._times(field, first, part, np.eye(len(part))) for part in parts])
 
     def _variance(self, points: Array, params: Params) -> Array:
         field = self._field(params)

@@ -1,6 +1,7 @@
 """Sharing the elimination tree among threads: whole subtrees for each, and the trunk above."""
 
 import heapq
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def split_tree(parent: Array, cost: Array, threads: int) -> list[Array]:
         children[above].append(s)
         if above >= 0:
             total[above], first[above] = total[above] + total[s], min(first[above], first[s])
-    roots, trunk, best = [(-total[s], s) for s in children[-1]], 0.0, (np.inf, {})
+    roots, trunk, best = [(-total[s], s) for s in children[-1]], 0.0, (np.inf, dict[int, Any]())
     heapq.heapify(roots)
     for _ in range(_MOST_CUTS):
         loads, owners = np.zeros(threads), {}
