@@ -80,10 +80,8 @@ def main() -> None:
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--out", default="calibration.png")
     arguments = parser.parse_args()
-    count, figure = (
-        1 if arguments.quick else arguments.replicates,
-        Figure((9, 7), layout="constrained"),
-    )
+    count = 1 if arguments.quick else arguments.replicates
+    figure = Figure((9, 7), layout="constrained")
     runs = [("taper", True)] + [(model, False) for model in OWN] * (not arguments.quick)
     with ProcessPoolExecutor(arguments.processes, multiprocessing.get_context("spawn")) as pool:
         for (model, wrong), row in zip(runs[::-1], figure.subplots(4, 4), strict=False):

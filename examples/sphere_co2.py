@@ -28,11 +28,9 @@ def main() -> None:
         y = y[:, 0]
     else:
         parser.error("give PATH")
-    globe, levels, held = (
-        [[-180, -90], [180, 90]],
-        1 if arguments.quick else 4,
-        rng.random(len(y)) < 0.2,
-    )
+    globe = [[-180, -90], [180, 90]]
+    levels = 1 if arguments.quick else 4
+    held = rng.random(len(y)) < 0.2
     lattices = {
         "sphere": bmr.SphereLattice(globe, 2, levels),
         "plane": bmr.Lattice(globe, 19, levels),

@@ -93,14 +93,10 @@ def general_covariance(box, levels, stand_in, A, B, params):
             )
         covariance = scaling = np.linalg.inv(sar.T @ sar)
         if stand_in:
-            (u, v), (p, q) = (
-                params["anisotropy"],
-                (np.pi * np.arange(1, n + 1) / (n + 1) for n in shape),
-            )
-            r, sines = (
-                np.sqrt(1 + u**2 + v**2),
-                [np.sin(np.outer(np.arange(1, w.size + 1), w)) for w in (p, q)],
-            )
+            u, v = params["anisotropy"]
+            p, q = (np.pi * np.arange(1, n + 1) / (n + 1) for n in shape)
+            r = np.sqrt(1 + u**2 + v**2)
+            sines = [np.sin(np.outer(np.arange(1, w.size + 1), w)) for w in (p, q)]
             vectors = np.kron(*(s / np.linalg.norm(s, axis=0) for s in sines))
             even = kappa**2 + np.add.outer(
                 (r + u) * (2 - 2 * np.cos(p)), (r - u) * (2 - 2 * np.cos(q))

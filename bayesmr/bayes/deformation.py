@@ -95,10 +95,8 @@ def deformation(
     may have other modes, with other folds, which they will not visit.
     """
     model, workers = deformation_model(X, y, knots=knots, nu=nu), Workers(cores, progressbar)
-    shape, tune = (
-        (as_count("chains", chains), as_count("draws", draws, 4)),
-        as_count("tune", tune, 0),
-    )
+    shape = as_count("chains", chains), as_count("draws", draws, 4)
+    tune = as_count("tune", tune, 0)
     with serial_blas():
         rng = np.random.default_rng(random_seed)
         idata = run_chains(model, shape, tune, rng, workers, _near_the_mode(model))
@@ -126,7 +124,9 @@ def _near_the_mode(model: pm.Model) -> dict[str, Any]:
         top = maximize(target.logp_and_gradient, point, limits, tolerance=1e-2)
         values, vectors = np.linalg.eigh(curvature(target.logp_and_gradient, top))
         covariance, point = vectors / np.maximum(np.abs(values), 1.0) @ vectors.T, top.point
-        for scale, normals in {} if last else _HIERARCHY.items():
+        if last:
+            break
+        for scale, normals in _HIERARCHY.items():
             own = names == normals
             size = np.sqrt(np.mean(point[own] ** 2 + np.diag(covariance)[own]))
             point[own] /= size

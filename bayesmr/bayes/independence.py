@@ -73,10 +73,8 @@ class Sampler:
         """Each chain starts from an earlier point, resampled by its weight."""
         rng, known, total = self._rng, self.logp.size, chains * draws
         proposal = Corrected(_guarded(self._core, _GUARD_SHARE), self.points, self.logp)
-        state, kept = (
-            rng.choice(known, chains, p=_truncated(self._log_weights)),
-            np.empty((chains, draws), int),
-        )
+        state = rng.choice(known, chains, p=_truncated(self._log_weights))
+        kept = np.empty((chains, draws), int)
         self._round(proposal, total, "Sampling")
         log_weights = self.logp - proposal.logpdf(self.points)
         candidates = known + np.arange(total).reshape(chains, draws)

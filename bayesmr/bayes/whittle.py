@@ -55,11 +55,9 @@ def WhittleLikelihood(
     **params : tensor_like
         All the model's parameters, such as ``sigma``, ``ls`` and ``nu``.
     """
-    grid, rules, params = (
-        whittle_grid(field, spacing),
-        model_rules(model),
-        params | {"noise": noise},
-    )
+    grid = whittle_grid(field, spacing)
+    rules = model_rules(model)
+    params = params | {"noise": noise}
     require_known(rules, params)
     if missing := [key for key in rules if key not in params]:
         raise ValueError(f"The {model} model also needs {' and '.join(missing)}.")

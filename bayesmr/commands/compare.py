@@ -27,12 +27,7 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     common = np.all([loo["log_density"].notnull() for loo in checks.values()], axis=0)
     if common.sum() < 2:
         raise ValueError("These fits learned from different replicates, and score none in common.")
-    terms = {
-        name: (loo["log_density"] - ("log" in fits[name]._provenance) * loo["observed"]).values[
-            common
-        ]
-        for name, loo in checks.items()
-    }
+    terms = {name: loo["log_density"].to_numpy()[common] for name, loo in checks.items()}
     order, rows = sorted(terms, key=lambda name: -terms[name].sum()), {}
     for name in order:
         gap, fit = terms[name] - terms[order[0]], fits[name]
@@ -62,6 +57,9 @@ def run(given: SimpleNamespace) -> Iterator[str]:
 def _checks(fit: Fit) -> pd.DataFrame:
     """Leave-one-out for each value, in the order of its file if that is known."""
     table = pd.DataFrame({name: a.values.ravel() for name, a in fit.leave_one_out().items()})
-    table["value"] = np.exp(table["observed"]) if "log" in fit._provenance else table["observed"]
+    table["value"] = table["observed"]
+    if "log" in fit._provenance:
+        table["value"] = np.exp(table["observed"])
+        table["log_density"] -= table["observed"]  # the Jacobian
     rows = fit._provenance.get("rows", table.index)
     return table.set_axis(np.ravel(rows)).dropna(subset="value").sort_index()

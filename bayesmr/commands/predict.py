@@ -76,9 +76,8 @@ def _beside(fit: Fit, table: Table, rows: pd.DataFrame, found: xr.Dataset) -> pd
     own, count = table.cells.copy(), len(fit._data.replicates)
     for name, values in rows.items():
         own.isetitem(find_column(table.columns, str(name)), values)
-    own = own.loc[:, [bool(name) or any(map(clean, cells)) for name, cells in own.items()]].iloc[
-        np.tile(np.arange(len(own)), count)
-    ]
+    used = [bool(name) or any(map(clean, cells)) for name, cells in own.items()]
+    own = own.loc[:, used].iloc[np.tile(np.arange(len(own)), count)]
     added = {str(name): array.values.ravel() for name, array in found.data_vars.items()}
     if "replicate" in found.dims:
         times = fit._provenance.get("times")

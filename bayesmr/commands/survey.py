@@ -39,10 +39,8 @@ class Survey:
     """``y`` has a row for each of any times. ``notes`` say what was done to the rows."""
 
     def __init__(self, given: SimpleNamespace) -> None:
-        self.coords, self.covariate_names = (
-            split_names([given.coords]),
-            split_names(given.covariates),
-        )
+        self.coords = split_names([given.coords])
+        self.covariate_names = split_names(given.covariates)
         weights = [name for name in [getattr(given, "weights", None)] if name]
         others, times = [*self.covariate_names, *weights], [name for name in [given.time] if name]
         table = Table(given.file, [*self.coords, given.value, *others, *times], read_options(given))

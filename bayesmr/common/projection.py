@@ -97,10 +97,8 @@ class Projection:
         self._west = 0.0 if points[:, 0].max() > 180 else -180.0
         longitudes = np.unique(self._wrapped(points[:, 0]))
         gaps = np.diff(longitudes, prepend=longitudes[-1] - 360)
-        west, east = (
-            longitudes[first := gaps.round(6).argmax()],
-            longitudes[first - 1] + 360 * bool(first),
-        )
+        west = longitudes[first := gaps.round(6).argmax()]
+        east = longitudes[first - 1] + 360 * bool(first)
         turn = 360 * (east > 360)
         self.bounds = np.array(
             [[west - turn, points[:, 1].min()], [east - turn, points[:, 1].max()]]

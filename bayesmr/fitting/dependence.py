@@ -99,9 +99,7 @@ def local(
 
     def layers(member: Member) -> Array:
         found = member.covariance._local(points, member.params)
-        if (
-            "angle" in found
-        ):  # a direction repeats every 180°, so take the nearest to the estimate's
+        if "angle" in found:  # it repeats every 180°, so take the nearest to the estimate's
             found["angle"] = centre["angle"] + (found["angle"] - centre["angle"] + 90) % 180 - 90
         return where.fill(np.array(list(found.values())))
 

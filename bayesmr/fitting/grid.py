@@ -24,11 +24,9 @@ _DEGREES = [
 class Grid:
     def __init__(self, structure: Structure, axes: Any) -> None:
         """``axes`` is a number of points along the longest side, or one vector for each axis."""
-        self.names, self._structure, projection = (
-            structure._user_names,
-            structure,
-            structure.projection,
-        )
+        self.names = structure._user_names
+        self._structure = structure
+        projection = structure.projection
         self.own = isinstance(axes, Integral)
         """Chosen here. Its corners may then lie outside a projected structure, which is no news."""
         if self.own:

@@ -15,12 +15,12 @@ from bayesmr.common.scoring import climb
 from bayesmr.common.types import Array
 from bayesmr.fitting.problem import Estimate, Problem, flatten, make_table, row_labels
 from bayesmr.gaussian.likelihood import Evaluation, Likelihood
+from bayesmr.gaussian.scores import Z95
 
 _FLAT = 0.02  # less curvature than this is a standard error above 7 on the log scale
 _SAMPLES, _STEP = 1024, 1e-5
 _LARGE_COUNT, _LARGE_BYTES, _LARGE_TOLERANCE = 30_000, 5e7, 0.2
 _PILOT_RIDGE, _PILOT_TOLERANCE = 1.0, 3.0
-_Z = special.ndtri(0.975)
 
 
 class _Coordinates:
@@ -82,9 +82,8 @@ class _Objective:
             return value, np.zeros(point.size)
         ones, coordinates = np.ones(len(self._problem.data.replicates)), self.coordinates
         gradient = self.at(point).gradient(ones, profile=not self._restricted)
-        return value, coordinates.pullback(
-            coordinates.values(point), gradient
-        ) - coordinates.ridge * point
+        slope = coordinates.pullback(coordinates.values(point), gradient)
+        return value, slope - coordinates.ridge * point
 
     def informed(self, point: Array, least: float) -> tuple[float, Array, Array]:
         if not (value := self.value(point)) > least:
@@ -256,8 +255,8 @@ def _table(
     columns = {
         "estimate": np.append(values, beta),
         "sd": np.append(sd, beta_sd),
-        "lower": np.append(lower, beta - _Z * beta_sd),
-        "upper": np.append(upper, beta + _Z * beta_sd),
+        "lower": np.append(lower, beta - Z95 * beta_sd),
+        "upper": np.append(upper, beta + Z95 * beta_sd),
     }
     table = make_table(problem, coordinates.values(point), columns)
     table.loc[table["sd"].isna(), "note"] = "at a boundary, or not determined"

@@ -102,10 +102,8 @@ class Predicting(Fitted):
         covariates : dict or array_like
             By name, each a constant or an array of the grid's shape; or an array (*shape, p).
         """
-        scenarios, (grid, kriging) = (
-            self._scenarios(posterior_draws),
-            self._on_grid(axes, covariates),
-        )
+        scenarios = self._scenarios(posterior_draws)
+        grid, kriging = self._on_grid(axes, covariates)
         return grid.fold(kriging.predict(scenarios, None, self._workers.on(executor)))
 
     def simulate(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import spatial, special
+from scipy import spatial
 
 from bayesmr import __version__
 from bayesmr.common.checks import as_floats
@@ -18,8 +18,8 @@ from bayesmr.common.types import Array
 from bayesmr.fitting.fitted import Fitted
 from bayesmr.fitting.grid import Grid
 from bayesmr.gaussian.prediction import Predictor
+from bayesmr.gaussian.scores import Z95
 
-_Z = special.ndtri(0.975)
 _MEANINGS = {
     "mean": "predicted {}",
     "sd": "standard deviation of the predicted {}",
@@ -37,8 +37,8 @@ def with_exponentials(found: xr.Dataset) -> xr.Dataset:
     logs = {
         "mean": mean + sd**2 / 2,
         "median": mean,
-        "lower": mean - _Z * sd,
-        "upper": mean + _Z * sd,
+        "lower": mean - Z95 * sd,
+        "upper": mean + Z95 * sd,
     }
     return found.assign({f"exp_{name}": np.exp(log) for name, log in logs.items()})
 

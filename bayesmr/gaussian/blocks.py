@@ -36,10 +36,8 @@ class Blocks:
         owner = np.repeat(np.arange(point_start.size - 1), np.diff(point_start))[entries.row]
         keys, place = np.unique(owner * m + entries.col, return_inverse=True)
         bounds = np.arange(point_start.size - 1)[:, None] * m + group_start[:-1]
-        column_start, groups = (
-            np.append(np.searchsorted(keys, bounds), keys.size),
-            group_start.size - 1,
-        )
+        column_start = np.append(np.searchsorted(keys, bounds), keys.size)
+        groups = group_start.size - 1
         first, widths = column_start[::groups], np.diff(column_start[::groups])
         value_start = offsets(np.diff(point_start) * widths)
         values = np.zeros(value_start[-1])

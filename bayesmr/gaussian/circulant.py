@@ -18,6 +18,11 @@ _TOLERANCE = 1e-7  # of the variance, in any entry of the draws' covariance
 _MOST_CELLS, _CELLS_AT_ONCE = 2**25, 2**21
 
 
+def lag_distances(shape: tuple[int, ...], spacing: Array) -> Array:
+    squares = [(step * np.arange(n)) ** 2 for step, n in zip(spacing, shape, strict=True)]
+    return np.sqrt(reduce(np.add.outer, squares))
+
+
 def mirrored(table: Array) -> Array:
     """From the lags 0 to m along each axis, the circular table of 2m."""
     return np.pad(table, [(0, n - 2) for n in table.shape], mode="reflect")

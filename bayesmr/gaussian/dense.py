@@ -137,6 +137,5 @@ class ObservedDense(ObservedField):
 
     def _predict(self, solved: Array) -> tuple[Array, Array]:
         gaussian = self._gaussian
-        return gaussian.field.cross(solved), gaussian.complete_variance + gaussian.explained(
-            self._lost
-        )
+        variance = gaussian.complete_variance + gaussian.explained(self._lost)
+        return gaussian.field.cross(solved), variance

@@ -40,10 +40,8 @@ class Gaps:
         self.base = cast(Conditioned, gaussian.observe(self.seen))
         self._solved, self.width = self.base.solve(columns), columns.shape[1]
         tags = np.eye(self.width)
-        primal, dual = (
-            np.vstack([self._solved.primal, tags]),
-            np.vstack([self._solved.dual, 0 * tags]),
-        )
+        primal = np.vstack([self._solved.primal, tags])
+        dual = np.vstack([self._solved.dual, 0 * tags])
         self._tagged = Solution(np.asfortranarray(primal), np.asfortranarray(dual))
         self._design = np.arange(len(values), len(values) + basis.shape[1])
 

@@ -7,6 +7,9 @@ from scipy import special
 
 from bayesmr.common.checks import as_floats, as_probability, require_all
 
+Z95 = float(special.ndtri(0.975))
+"""Standard deviations on each side of a normal 95% interval."""
+
 
 def score(observed: Any, mean: Any, sd: Any, *, level: float = 0.95) -> dict[str, float]:
     """Score normal predictions against observations. A NaN observation is left out.

@@ -285,9 +285,7 @@ class FieldFamily(Family):
     Its Gaussians, once observed, are `Conditioned`.
     """
 
-    support: sparse.csr_array | None = (
-        None  # if the data are functionals of the field at the points
-    )
+    support: sparse.csr_array | None = None  # if the data are functionals of the field
 
     def __init__(self, structure: Covariance, points: Array, weights: Array, engine: str) -> None:
         self.structure, self.points, self.weights = structure, points, weights

@@ -46,10 +46,8 @@ def rebuild(saved: dict[str, Any], idata: Any, workers: Workers) -> Fit:
     }
     # The engines agree to rounding, and the reader may have only the built-in one.
     settings = saved["recipe"] | {"engine": "auto"}
-    recipe, data = (
-        Recipe(structure, priors=priors, workers=workers, **settings),
-        Data(structure, **saved["data"]),
-    )
+    recipe = Recipe(structure, priors=priors, workers=workers, **settings)
+    data = Data(structure, **saved["data"])
     learned = replace(recipe, fixed=saved["constants"]).specify(data, np.random.default_rng(0))
     shapes = {name: prior.shape for name, prior in priors.items()}
     problem = Problem(learned._replace(**saved["learned"]), data, shapes, recipe.engine)

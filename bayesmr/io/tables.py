@@ -29,8 +29,9 @@ class Table:
         """Under the names as they were asked for, and indexed by row number."""
         options, columns = self._options, {name: self._column(name) for name in names}
         found = parse_numbers(columns, options.decimal, self._delimiter, options.na)
-        for name, values in {}.items() if options.keep_codes else found.items():
-            require_no_codes(name, self.cells.index, values)
+        if not options.keep_codes:
+            for name, values in found.items():
+                require_no_codes(name, self.cells.index, values)
         return pd.DataFrame(found, self.cells.index)
 
     def times(self, name: str) -> pd.Series:

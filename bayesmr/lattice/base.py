@@ -245,10 +245,8 @@ class LatticeBase(Covariance):
         return np.concatenate([field.evaluate(s, coefficients) for s in chunks(self._mesh, points)])
 
     def _covariance(self, first: Array, second: Array, params: Params) -> Array:
-        field, parts = (
-            self._field(params),
-            np.array_split(second, -(-len(second) // _COLUMNS_AT_ONCE)),
-        )
+        field = self._field(params)
+        parts = np.array_split(second, -(-len(second) // _COLUMNS_AT_ONCE))
         return np.hstack([self._times(field, first, part, np.eye(len(part))) for part in parts])
 
     def _variance(self, points: Array, params: Params) -> Array:

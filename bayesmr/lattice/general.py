@@ -32,10 +32,8 @@ class GeneralSystem(System):
         like.eliminate_zeros()
         like.sort_indices()
         self.like, self.rows = like, like.tocoo().row
-        self.diagonal, self.level = (
-            self.rows == like.indices,
-            np.repeat(range(mesh.levels), mesh.sizes),
-        )
+        self.diagonal = self.rows == like.indices
+        self.level = np.repeat(range(mesh.levels), mesh.sizes)
         self.slot = like.data.astype(int) - 1 if wide else None
         # Q = BᵀB is a sum over the pairs of entries in each row of B.
         before = np.arange(like.nnz) - like.indptr[self.rows] + 1
@@ -212,10 +210,8 @@ class Anisotropic(General):
         for even, odd, waves, kappa in map(self._spectra, range(self._system.mesh.levels)):
             above, below = (even + odd) ** -3, (even - odd) ** -3
             by_even, by_odd = -above - below, below - above
-            by_u, by_v = (
-                by_even * (u / r * waves[0] + waves[1]),
-                by_even * v / r * waves[0] + by_odd * waves[2],
-            )
+            by_u = by_even * (u / r * waves[0] + waves[1])
+            by_v = by_even * v / r * waves[0] + by_odd * waves[2]
             slopes.append((2 * kappa * by_even, by_u, by_v))
         kappa, *uv = (
             np.sum(gradient * sites.spectral(list(s)), axis=0) for s in zip(*slopes, strict=True)

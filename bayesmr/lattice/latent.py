@@ -20,10 +20,8 @@ class Latent:
         self._last: tuple[list[bytes], Autoregression, Array | None] | None = None
 
     def _field(self, params: Params) -> tuple[Field, Array]:
-        key, last = (
-            [params[name].tobytes() for name in AUTOREGRESSIVE if name in params],
-            self._last,
-        )
+        key = [params[name].tobytes() for name in AUTOREGRESSIVE if name in params]
+        last = self._last
         if last is None or last[0] != key:
             autoregression = self.lattice._system.autoregression(
                 {n: v.copy() for n, v in params.items()}

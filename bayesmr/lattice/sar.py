@@ -98,10 +98,8 @@ class Spectral(Autoregression):
         return self._sine(normals / self._eigenvalues)
 
     def color_pullback(self, normals: Array, gradient: Array) -> tuple[Array, dict[str, Array]]:
-        pulled, starts = (
-            self._sine(gradient) / self._eigenvalues,
-            offsets(np.array(self._sizes))[:-1],
-        )
+        pulled = self._sine(gradient) / self._eigenvalues
+        starts = offsets(np.array(self._sizes))[:-1]
         return pulled, self._by_square(
             -np.add.reduceat((pulled * normals / self._eigenvalues)[:, 0], starts)
         )

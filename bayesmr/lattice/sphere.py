@@ -6,8 +6,9 @@ from typing import Any
 
 from bayesmr.common.checks import as_count
 from bayesmr.common.memory import require_memory
-from bayesmr.common.projection import require_on_globe, unit_vectors
+from bayesmr.common.projection import is_swapped, require_on_globe, unit_vectors
 from bayesmr.common.types import Array
+from bayesmr.gaussian.structure import column_names
 from bayesmr.lattice.base import LatticeBase
 from bayesmr.lattice.meshes import Icosahedral
 
@@ -24,6 +25,7 @@ class SphereLattice(LatticeBase):
     Parameters
     ----------
     X : array_like, shape (n, 2)
+        Longitude first, unless the columns' names say otherwise.
     subdivisions : int
         Halvings of the icosahedron's edges on the coarsest level, which has 10 × 4^subdivisions + 2
         nodes: 2 gives 162, about 17° apart.
@@ -45,7 +47,7 @@ class SphereLattice(LatticeBase):
         per_level: Collection[str] = (),
         nonstationary: Any = False,
     ) -> None:
-        points = self._start(X)
+        points = self._start(_longitude_first(X))
         if self.dim != 2:
             raise ValueError(f"X must have two columns, longitude and latitude, got {self.dim}.")
         self._locations("X", points)
@@ -65,7 +67,7 @@ class SphereLattice(LatticeBase):
         return f"SphereLattice({size}, {self._settings()})"
 
     def _locations(self, name: str, X: Any) -> Array:
-        require_on_globe(name, points := super()._locations(name, X))
+        require_on_globe(name, points := super()._locations(name, _longitude_first(X)))
         return points
 
     @property
@@ -78,3 +80,8 @@ class SphereLattice(LatticeBase):
     @property
     def _refinement(self) -> str:
         return f"Try SphereLattice(X, subdivisions={self.subdivisions}, levels={self.levels + 1})."
+
+
+def _longitude_first(X: Any) -> Any:
+    names = list(column_names(X))
+    return X[names[::-1]] if is_swapped(names) else X

@@ -16,11 +16,9 @@ def split_tree(parent: Array, cost: Array, threads: int) -> list[Array]:
     every = np.arange(parent.size)
     if threads == 1:
         return [every]
-    total, first, children = (
-        cost.copy(),
-        every.copy(),
-        [list[int]() for _ in range(parent.size + 1)],
-    )
+    total = cost.copy()
+    first = every.copy()
+    children = [list[int]() for _ in range(parent.size + 1)]
     for s, above in enumerate(parent.tolist()):
         children[above].append(s)
         if above >= 0:

@@ -9,6 +9,7 @@ from bayesmr.common.checks import one_of
 from bayesmr.fitting.problem import row_labels
 from bayesmr.fitting.result import Fit
 from bayesmr.fitting.validation import CrossValidation
+from bayesmr.gaussian.scores import Z95
 from bayesmr.plots.style import ACCENT, BAND, INK, REFERENCE, axes, literal
 
 
@@ -82,6 +83,6 @@ def held_out(found: CrossValidation, ax: Axes) -> None:
 
 def _errors(found: xr.Dataset, label: str, ax: Axes) -> None:
     standard = (found["observed"] - found["mean"]) / found["sd"]
-    ax.axhspan(-1.96, 1.96, color=BAND, linewidth=0)
+    ax.axhspan(-Z95, Z95, color=BAND, linewidth=0)
     ax.scatter(found["mean"], standard, s=5, color=INK, alpha=0.5, linewidths=0, rasterized=True)
     ax.set(xlabel=label, ylabel="standardised error")

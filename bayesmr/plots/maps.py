@@ -13,6 +13,7 @@ from bayesmr.common.checks import as_locations, one_of
 from bayesmr.common.projection import nearest_turn
 from bayesmr.common.types import Array
 from bayesmr.fitting.result import Fit
+from bayesmr.gaussian.scores import Z95
 from bayesmr.plots.style import ACCENT, BAND, INK, axes, literal
 
 _MOST_DOTS, _POOLED = 5000, 25
@@ -41,7 +42,7 @@ def surface(
     if values.ndim == 1:
         ax.plot(ticks[0], values, color=INK)
         if variable == "mean":
-            margin = 1.96 * grid["sd"]
+            margin = Z95 * grid["sd"]
             ax.fill_between(ticks[0], values - margin, values + margin, color=BAND, linewidth=0)
         ax.set_ylabel(label)
         return ax

@@ -15,9 +15,10 @@ from bayesmr.common.checks import as_finite
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.gaussian import matern
+from bayesmr.gaussian.circulant import lag_distances
 from bayesmr.gaussian.parameters import Interval, Support
 from bayesmr.spacetime.quadrature import Shape, Transform
-from bayesmr.spectral.process import Process, lag_distances
+from bayesmr.spectral.process import Process
 
 _SHARE = Interval(0.0, 1.0, "from 0 to 1")
 _transform = lru_cache(8)(Transform)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayesmr.common.checks import one_of
 from bayesmr.common.errors import ConvergenceWarning, ParameterError, warn
@@ -15,12 +14,12 @@ from bayesmr.common.results import Result
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.circulant import Embedding
 from bayesmr.gaussian.parameters import NON_NEGATIVE, POSITIVE, Rule, check_constants
+from bayesmr.gaussian.scores import Z95
 from bayesmr.spectral.blocks import Blocks, embed
 from bayesmr.spectral.fourier import Periodogram, from_half
 from bayesmr.spectral.likelihood import Top, Whittle, climb
 from bayesmr.spectral.models import MODELS, Isotropic
 
-_Z = special.ndtri(0.975)
 _LEAST_SIDE, _LEAST_VALUES, _PILOT_CELLS = 4, 32, 2**16
 
 
@@ -52,7 +51,7 @@ class SpectralFit(Result):
     def summary(self) -> pd.DataFrame:
         """Each ``estimate``, its standard error ``sd``, and 95% limits ``lower`` and ``upper``."""
         table = pd.DataFrame({"estimate": self.params}).assign(sd=pd.Series(self.standard_errors))
-        estimate, margin = table["estimate"], _Z * table["sd"]
+        estimate, margin = table["estimate"], Z95 * table["sd"]
         logged = (table.index != "nu") | (self.model is not None)  # a power law's ν is a slope
         with np.errstate(over="ignore"):
             for name, step in ("lower", -margin), ("upper", margin):

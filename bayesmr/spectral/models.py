@@ -14,8 +14,9 @@ from bayesmr.common.gridded import as_spacing
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.gaussian import matern
+from bayesmr.gaussian.circulant import lag_distances
 from bayesmr.gaussian.parameters import Interval, Support
-from bayesmr.spectral.process import Process, lag_distances
+from bayesmr.spectral.process import Process
 
 _NEGLIGIBLE = 1e-13
 

@@ -104,10 +104,8 @@ def _aliased_power(found: Periodogram, spacing: Array, used: Array, nu: float) -
 
     near = list(product((0, -1), repeat=dim))
     far = [ks for ks in product(range(-_ALIASES, _ALIASES + 1), repeat=dim) if ks not in near]
-    knots, folded = (
-        [np.linspace(0, p / 2, _KNOTS) for p in periods],
-        list(map(abs, found.frequencies)),
-    )
+    knots = [np.linspace(0, p / 2, _KNOTS) for p in periods]
+    folded = list(map(abs, found.frequencies))
     rest = total(knots, far) + _tail(periods, nu)
     for axis, (at, wanted) in enumerate(zip(knots, folded, strict=True)):
         rest = interpolate.CubicSpline(at, rest, axis)(wanted)

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
-from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,11 +14,6 @@ from bayesmr.common.results import Result
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.circulant import Embedding
 from bayesmr.gaussian.parameters import POSITIVE, Rule, Support, check_constants
-
-
-def lag_distances(shape: tuple[int, ...], spacing: Array) -> Array:
-    squares = [(step * np.arange(n)) ** 2 for step, n in zip(spacing, shape, strict=True)]
-    return np.sqrt(reduce(np.add.outer, squares))
 
 
 def simulate_grid(

@@ -74,9 +74,8 @@ def _fit_stage(
     def descent(free: Array) -> tuple[float, Array]:
         gradient = np.zeros(shape)
         value = spline.objective(stage_of(free), points, tangents, counts, penalties, gradient)
-        return -value / scale, -(
-            spline.mirror_pullback(gradient) * spacing[:, None, None]
-        ).ravel() / scale
+        slope = spline.mirror_pullback(gradient) * spacing[:, None, None]
+        return -value / scale, -slope.ravel() / scale
 
     start, bounds = np.zeros(shape).ravel(), optimize.Bounds(-spline.REACH, spline.REACH)
     best = optimize.minimize(

@@ -96,10 +96,8 @@ def retreat(stage: Stage, strength: float, sides: Array, points: Array) -> None:
             dx, dy = (d * ex - b * ey) / (a * d - b * c), (a * ey - c * ex) / (a * d - b * c)
             length = np.sqrt(dx * dx + dy * dy)
             damping = limit / max(length, limit)
-            x, y = (
-                min(max(x - damping * dx, 0.0), sides[0]),
-                min(max(y - damping * dy, 0.0), sides[1]),
-            )
+            x = min(max(x - damping * dx, 0.0), sides[0])
+            y = min(max(y - damping * dy, 0.0), sides[1])
             if length < 1e-14:
                 break
         points[k, 0], points[k, 1] = x, y
@@ -125,14 +123,10 @@ def objective(
         ratio = (m00 * m00 + m01 * m01 + m10 * m10 + m11 * m11) / whole
         total += counts[k] * np.log(det) - penalties[k] * (ratio - 2) / 4
         by_det, by_norm = (counts[k] + penalties[k] * ratio / 4) / det, penalties[k] / whole / 2
-        ga, gb = (
-            by_det * d - by_norm * (m00 * p + m01 * q),
-            -by_det * c - by_norm * (m00 * r + m01 * s),
-        )
-        gc, gd = (
-            -by_det * b - by_norm * (m10 * p + m11 * q),
-            by_det * a - by_norm * (m10 * r + m11 * s),
-        )
+        ga = by_det * d - by_norm * (m00 * p + m01 * q)
+        gb = -by_det * c - by_norm * (m00 * r + m01 * s)
+        gc = -by_det * b - by_norm * (m10 * p + m11 * q)
+        gd = by_det * a - by_norm * (m10 * r + m11 * s)
         i, wx, sx = _basis(points[k, 0], stage.spacing[0], gradient.shape[1])
         j, wy, sy = _basis(points[k, 1], stage.spacing[1], gradient.shape[2])
         for e in range(4):

@@ -13,12 +13,12 @@ from bayesmr.common.results import Result
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.circulant import Embedding
 from bayesmr.gaussian.parameters import POSITIVE, Interval, Rule, check_constants
+from bayesmr.gaussian.scores import Z95
 from bayesmr.timeseries.filters import Series
 
 LIMITS = (-0.99, 1.49)
 SPARE = 4  # decimated coefficients on the last level
 _RULES = {"delta": Rule(Interval(*LIMITS, "from −0.99 to 1.49")), "sigma": Rule(POSITIVE)}
-_Z = special.ndtri(0.975)
 
 
 def draw(n: int, delta: float, rng: np.random.Generator, count: int) -> Array:
@@ -43,10 +43,8 @@ def simulate_fractional_difference(
     the series is not stationary: it is the running sum of one with `delta` − 1.
     """
     check_constants(_RULES, {"delta": delta, "sigma": sigma})
-    count, rng = (
-        1 if draws is None else as_count("draws", draws),
-        np.random.default_rng(random_seed),
-    )
+    count = 1 if draws is None else as_count("draws", draws)
+    rng = np.random.default_rng(random_seed)
     found = sigma * draw(as_count("n", n), delta, rng, count)
     return found[0] if draws is None else found
 
@@ -78,7 +76,7 @@ class FractionalFit(Result):
     def summary(self) -> pd.DataFrame:
         """Each ``estimate``, its standard error ``sd``, and 95% limits ``lower`` and ``upper``."""
         delta_sd, log_sd = np.sqrt(np.diag(self.covariance))
-        both = _Z * np.array([-1, 1])
+        both = Z95 * np.array([-1, 1])
         rows = [
             [self.delta, delta_sd, *(self.delta + both * delta_sd)],
             [self.sigma, self.sigma * log_sd, *(self.sigma * np.exp(both * log_sd))],

@@ -57,10 +57,8 @@ def monte_carlo(
     rng: np.random.Generator,
 ) -> Expected:
     """Moments over conditional draws a* + DΦᵀC⁻¹(y − Φa* − ε*), ``ensemble`` for each replicate."""
-    solver, rows = (
-        ConjugateGradients(network, weights, state),
-        np.repeat(np.arange(len(y)), ensemble),
-    )
+    solver = ConjugateGradients(network, weights, state)
+    rows = np.repeat(np.arange(len(y)), ensemble)
     moments, squares, errors = np.zeros(()), np.zeros(()), 0.0
     for batch in np.array_split(rows, -(-rows.size // _COLUMNS_AT_ONCE)):
         present, data = ~np.isnan(y[batch].T), np.nan_to_num(y[batch].T)

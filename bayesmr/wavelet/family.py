@@ -24,10 +24,8 @@ _ROWS_AT_ONCE = 1024
 
 class WaveletField(DenseField, LatentField):
     def __init__(self, family: "WaveletFamily", params: Params) -> None:
-        self._layout, self._gated = (
-            family.structure._layout,
-            GatedRoot(family.structure._layout, params),
-        )
+        self._layout = family.structure._layout
+        self._gated = GatedRoot(self._layout, params)
         self._data, self._targets = family.network, family.targets
         self.repeats = family.repeats
         self.root = self._gated.matrix

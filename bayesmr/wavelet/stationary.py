@@ -5,13 +5,13 @@ each axis, so a covariance is the table of Σ by lag, summed against the filters
 """
 
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 from scipy import fft, linalg
 
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
+from bayesmr.gaussian.circulant import lag_distances
 from bayesmr.wavelet.transform import Transform
 
 Moments = tuple[Array, Array]
@@ -33,8 +33,7 @@ def stationary_moments(
     """``deviation`` gives a smooth factor on a grid of any shape, constant in each cell."""
     shape, p = transform.shapes[-1], transform.sizes[coupled]
     require_memory(32.0 * (p**2 + max(shape) ** 2), f"A stationary root with {p:,} coupled rows")
-    squares = [(step * np.arange(n)) ** 2 for step, n in zip(spacing, shape, strict=True)]
-    table = np.asarray(covariance(np.sqrt(reduce(np.add.outer, squares))), dtype=float)
+    table = np.asarray(covariance(lag_distances(shape, spacing)), dtype=float)
     if table.shape != shape or not np.isfinite(table).all():
         raise ValueError("covariance must return a finite value for each distance in an array.")
     smooth, fine = [np.eye(n) for n in shape], np.empty(transform.size)

@@ -136,7 +136,7 @@ class Wavelet(Structure):
 
     @property
     def axes(self) -> list[Array]:
-        """The nodes' coordinates along each axis, as `Fit.predict_grid` takes them."""
+        """The nodes' coordinates along each axis: for `Fit.predict_grid`, or if projected in km."""
         return self._centres(self.shape)
 
     @property
@@ -161,10 +161,8 @@ class Wavelet(Structure):
         require_memory(16 * size + 100 * size / columns.shape[1], "The finer grid", "Refine less.")
         shape, steps = self.shape, Transform(self.coarse, self.levels, "w")  # its filter is centred
         for _ in range(times):
-            columns, shape = (
-                steps.subdivision(shape) @ columns,
-                tuple(2 * n for n in shape),
-            )
+            columns = steps.subdivision(shape) @ columns
+            shape = tuple(2 * n for n in shape)
         dims = getattr(self._aligned(fields), "dims", [f"dim_{i}" for i in range(len(batch))])[
             : len(batch)
         ]

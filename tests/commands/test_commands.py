@@ -83,10 +83,8 @@ def test_the_recorded_command_repeats_the_fit(folder, unreported):
 
 def test_compare_allows_for_the_logarithm(folder, unreported):
     run(f"fit {folder}/rain.csv --value '{EVIL}' --model taper --method reml --out {folder}/t")
-    said, loo = (
-        run(f"compare {folder}/t {folder}/out/fit.nc"),
-        bmr.load(folder / "out/fit.nc").leave_one_out(),
-    )
+    said = run(f"compare {folder}/t {folder}/out/fit.nc")
+    loo = bmr.load(folder / "out/fit.nc").leave_one_out()
     assert f"{float((loo['log_density'] - loo['observed']).sum()):.1f}" in said
     assert "Taper" in said
 

@@ -1,6 +1,7 @@
 """Anisotropy, nonstationarity, the sphere and periodic axes, beyond the conformance suite."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -144,10 +145,8 @@ def test_the_sphere_has_no_seam_and_takes_either_convention():
 
 
 def test_a_surface_follows_the_datas_convention_on_the_sphere():
-    points, axes = (
-        np.column_stack([GLOBE[:, 0] % 360, GLOBE[:, 1]]),
-        {"longitude": [0, 360], "latitude": [-90, 90]},
-    )
+    points = np.column_stack([GLOBE[:, 0] % 360, GLOBE[:, 1]])
+    axes = {"longitude": [0, 360], "latitude": [-90, 90]}
     lattice = bmr.SphereLattice(
         points, 0, 1, nonstationary={"sigma": xr.DataArray([[0, 0], [1, 1]], axes)}
     )
@@ -207,3 +206,11 @@ SHORT = xr.DataArray(np.eye(2), {"x": [0, 0.5], "y": [0, 1]})
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_sphere_takes_named_columns_in_either_order():
+    europe = GLOBE[:8] / 6 + [10, 50]
+    swapped = pd.DataFrame({"Lat": europe[:, 1], "Lon": europe[:, 0]})
+    expected = bmr.SphereLattice(europe, 1, 2).covariance(europe, **PARAMS)
+    for built, asked in (swapped, swapped), (swapped, europe), (europe, swapped):
+        assert_allclose(bmr.SphereLattice(built, 1, 2).covariance(asked, **PARAMS), expected)

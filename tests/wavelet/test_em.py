@@ -182,10 +182,8 @@ def test_the_bayesian_fit_splits_the_replicates():
     assert_allclose(changed.params["root"].data, root.data)
     assert changed.params["sigma"] > 1.5 * fit.params["sigma"]
 
-    draws, kept = (
-        fit.idata["posterior"]["threshold"].values.ravel(),
-        fit.details["keep_probability"],
-    )
+    draws = fit.idata["posterior"]["threshold"].values.ravel()
+    kept = fit.details["keep_probability"]
     assert kept[3, 40] == pytest.approx(np.mean(draws <= abs(root[3, 40])))
     assert_array_equal(kept.diagonal(), 1)
     assert fit.summary().loc["share_kept", "estimate"] == pytest.approx(kept[:64].sum() / 64**2)
