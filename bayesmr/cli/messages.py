@@ -9,6 +9,8 @@ from typing import Any
 
 import typer
 
+_NO_MEMORY = "Out of memory. Use a coarser model, fewer rows, or a smaller --grid-size."
+
 
 def _printable(text: object) -> str:
     """A file's text must not steer the terminal."""
@@ -33,7 +35,7 @@ def plain_messages() -> Iterator[None]:
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             yield
     except (ValueError, OSError, MemoryError) as error:
-        cause = str(error) if isinstance(error, ValueError | OSError) else "Out of memory."
+        cause = str(error) if isinstance(error, ValueError | OSError) else _NO_MEMORY
         say(f"Error: {cause}", True)
         raise typer.Exit(1) from None
     except KeyboardInterrupt:

@@ -16,7 +16,7 @@ import xarray as xr
 
 from bayesmr.common.errors import TooLargeError
 from bayesmr.io import headers, text
-from bayesmr.io.limits import require_bytes, require_rows
+from bayesmr.io.limits import require_bytes, require_rows, require_texts
 from bayesmr.io.options import ReadOptions
 
 HDF5 = b"\x89HDF"
@@ -55,10 +55,10 @@ def open_table(path: Path, wanted: Sequence[str], options: ReadOptions) -> Raw:
         text.read_bytes(path, magic[:2] == b"\x1f\x8b"), options.encoding, suits
     )
     rows, delimiter = text.split(content, options.delimiter)
+    require_texts(path, content.count("\n") + content.count(delimiter) * (delimiter != " "))
     cells, notes = headers.tabulate(path, rows, wanted)
-    notes += [f"The file is not UTF-8, and was read as {guess}. --encoding sets another."] * bool(
-        guess
-    )
+    if guess:
+        notes.append(f"The file is not UTF-8, and was read as {guess}. --encoding sets another.")
     return Raw(cells, notes, delimiter)
 
 

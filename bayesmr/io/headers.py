@@ -13,6 +13,7 @@ import pandas as pd
 from bayesmr.io.limits import require_rows
 from bayesmr.io.text import HEAD, Row
 
+_CELLS_PER_CHECK = 10**6
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
@@ -118,8 +119,8 @@ def tabulate(
             cells = [*cells[: len(names)], *[None] * (len(names) - len(cells))]
         numbers.append(number)
         table.append(cells)
-        if len(numbers) % 100_000 == 0:
-            require_rows(path, len(numbers), 2 * len(names))
+        if len(numbers) % (1 + _CELLS_PER_CHECK // len(names)) == 0:
+            require_rows(path, len(numbers), len(names))
     if not table:
         raise ValueError(f"{path} has a header but no rows.")
     notes = [f"The header is row {place}; the text above it was passed over."] * bool(start)

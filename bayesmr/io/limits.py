@@ -6,7 +6,7 @@ from bayesmr.common.errors import TooLargeError
 from bayesmr.common.memory import require_memory
 
 MOST_BYTES, MOST_ROWS, MOST_CELLS = 2 * 10**9, 20_000_000, 25_000_000
-_BYTES_PER_BYTE, _BYTES_PER_CELL = 8.0, 40.0
+_BYTES_PER_BYTE, _BYTES_PER_CELL, _BYTES_PER_TEXT = 8.0, 40.0, 100.0
 _ADVICE = "Keep only the rows and columns that you need."
 
 
@@ -23,6 +23,11 @@ def require_rows(path: Path, rows: int, columns: int) -> None:
     if rows > MOST_ROWS:
         raise TooLargeError(f"{path} has more than the limit of {MOST_ROWS:,} rows. {_ADVICE}")
     require_memory(_BYTES_PER_CELL * rows * columns, f"Reading {path}", _ADVICE)
+
+
+def require_texts(path: Path, cells: int) -> None:
+    """Each cell of a text file is held as a string of its own."""
+    require_memory(_BYTES_PER_TEXT * cells, f"Reading {path}", _ADVICE)
 
 
 def require_cells(cells: float) -> None:

@@ -152,3 +152,13 @@ def test_text_is_not_written_as_a_formula(tmp_path):
     )
     lines = (tmp_path / "a.csv").read_text().splitlines()
     assert lines == ["'=SUM(A1),n", "'@x,-1.0", "-1.5,2.0", "' +a,3.0"]
+
+
+@pytest.mark.parametrize(
+    "content", [b"x,y\n" + b"1,2\n" * 600_000, b"x,y" + b",z" * 99_999 + b"\n1,2" * 40], ids=len
+)
+def test_a_long_or_wide_table_is_refused_under_a_memory_cap(content, tmp_path, monkeypatch):
+    (path := tmp_path / "a.csv").write_bytes(content)
+    monkeypatch.setattr("bayesmr.common.memory.memory_limit", lambda: 1e8)
+    with pytest.raises(ValueError, match="would need at least"):
+        bmr.read_table(path, ["x", "y"])
