@@ -163,6 +163,20 @@ class LatticeBase(Covariance):
             derived |= ratio_and_angle(params["anisotropy"], params["kappa"], shares)
         return derived
 
+    def _remarks(self, params: Params) -> list[str]:
+        """Normalising a level whose range exceeds its width roughens it towards the edges."""
+        mesh = self._mesh
+        if not (isinstance(mesh, Grids) and self.normalize and self.levels > 1) or self._raw:
+            return []
+        reach = mean_range(np.ravel(params["kappa"])[-1:], np.ones(1), np.ones(1), self.dim)
+        if level_weights(params, self.levels)[-1] < 0.5 or reach < max(mesh.shapes[-1]):
+            return []
+        return [
+            "Most of the variance is on the finest level, with a range beyond the lattice. Its "
+            "edges then set the field's roughness, and sigma overstates the spread. Fix nu near "
+            "0.75, or try a nonstationary lattice."
+        ]
+
     @property
     def _locally_described(self) -> bool:
         return not self._raw and bool(self.anisotropic or self.nonstationary)

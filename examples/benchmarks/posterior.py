@@ -1,8 +1,8 @@
 """The rainfall posterior: effective draws a second, and held-out scores, beside three peers.
 
 A fifth of the stations is held out. NUTS on `pm.gp.Marginal` is too slow for a full run, so it gets
-a short one from its mode, with the curvature there as its metric, and is credited with at least one
-effective draw for each draw, and with no time for tuning or compiling.
+short ones from its mode, with the curvature there as its metric: the diagonal, which is what PyMC
+adapts by default, or the whole. Each draw is credited as an effective one, and tuning is free.
 """
 
 import argparse
@@ -30,8 +30,8 @@ def regressors(X: np.ndarray, height: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(X)), X, height])
 
 
-def ours(train: Split, test: Split, draws: int, nodes: int, levels: int) -> tuple:
-    lattice = bmr.Lattice(np.vstack([train[0], test[0]]), nodes, levels)
+def ours(train: Split, test: Split, draws: int, *resolution: int) -> tuple:
+    lattice = bmr.Lattice(np.vstack([train[0], test[0]]), *resolution)
     fit = bmr.fit(
         lattice,
         train[0],
@@ -54,7 +54,7 @@ def priors() -> tuple:
     )
 
 
-def marginal(train: Split, test: Split, draws: int) -> tuple:
+def marginal(train: Split, test: Split, draws: int, diagonal: bool) -> tuple:
     """An exponential covariance, which suits these data, with the coefficients integrated out."""
     old, new, y = regressors(*train[:2]), regressors(*test[:2]), train[2] - train[2].mean()
     with pm.Model() as model:
@@ -65,9 +65,14 @@ def marginal(train: Split, test: Split, draws: int) -> tuple:
         pm.gp.Marginal(cov_func=kernel).marginal_likelihood("y", old, y, sigma=noise)
         target = Target(model)
         top = maximize(target.logp_and_gradient, np.log([0.8, 0.3, 0.1]), tolerance=0.05)
-        potential = QuadPotentialFull(np.linalg.inv(curvature(target.logp_and_gradient, top)))
+        metric = np.linalg.inv(curvature(target.logp_and_gradient, top))
+        used = np.diag(metric.diagonal()) if diagonal else metric
+        # The same step in the narrowest direction, which needs no tuning.
+        narrowest = np.sqrt(linalg.eigvalsh(metric, used)[0])
         start = dict(zip(("sigma", "ls", "noise"), np.exp(top.point), strict=True))
-        step = pm.NUTS(potential=potential, step_scale=1.1, adapt_step_size=False)
+        step = pm.NUTS(
+            potential=QuadPotentialFull(used), step_scale=1.1 * narrowest, adapt_step_size=False
+        )
         idata = pm.sample(
             draws,
             tune=0,
@@ -78,6 +83,7 @@ def marginal(train: Split, test: Split, draws: int) -> tuple:
             progressbar=False,
             compute_convergence_checks=False,
         )
+    print("Mean acceptance", float(idata["sample_stats"]["acceptance_rate"].mean()))
     seconds, moments = float(idata["sample_stats"]["perf_counter_diff"].sum()), []
     for sigma, ls, noise in zip(
         *(idata["posterior"][name].values[0] for name in start), strict=True
@@ -140,9 +146,10 @@ def main() -> None:
     held = np.random.default_rng(0).random(len(rain)) < 0.2
     train, test = ([column[rows] for column in columns] for rows in (~held, held))
     runs = {
-        "bayesmr, 3 levels": lambda: ours(train, test, *((10, 4, 2) if quick else (500, 16, 3))),
-        "bayesmr, 4 levels": lambda: ours(train, test, 250, 12, 4),
-        "pm.gp.Marginal": lambda: marginal(train, test, 2 if quick else 15),
+        "bayesmr, defaults": lambda: ours(train, test, *((10, 4, 2) if quick else (500,))),
+        "bayesmr, 3 levels": lambda: ours(train, test, 500, 16, 3),
+        "pm.gp.Marginal, dense metric": lambda: marginal(train, test, 2 if quick else 20, False),
+        "pm.gp.Marginal, diagonal": lambda: marginal(train, test, 20, True),
         "HSGP": lambda: hsgp(train, test, 100, 30),
     } | (
         {"GPBoost, no posterior": lambda: point_estimate(train, test)}
@@ -150,7 +157,7 @@ def main() -> None:
         else {}
     )
     rows = {}
-    for name, run in list(runs.items())[:: 2 if quick else 1]:
+    for name, run in list(runs.items())[slice(0, 3, 2) if quick else slice(None)]:
         mean, sd, ess, seconds = run()
         rows[name] = {"ESS": ess, "seconds": seconds, "ESS a second": ess / seconds}
         rows[name] |= bmr.score(test[2], mean, sd)

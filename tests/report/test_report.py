@@ -74,3 +74,13 @@ def test_a_failed_write_leaves_the_old_file(ml_fit, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         ml_fit.report(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("kappa", "nu", "said"), [(0.01, -2, True), (1, -2, False), (0.01, 1, False)]
+)
+def test_a_lattice_that_leans_on_its_edges_is_reported(kappa, nu, said):
+    X, y = np.split(np.random.default_rng(0).random((40, 3)), [2], axis=1)
+    fixed = {"sigma": 1.0, "kappa": kappa, "nu": nu, "noise": 0.3}
+    fit = bmr.fit(bmr.Lattice(X, 5, 2), X, y[:, 0], fixed=fixed)
+    assert ("range beyond the lattice" in fit._repr_html_()) == said
