@@ -1,4 +1,7 @@
-"""Run every benchmark, one after another. It takes about an hour, and needs the extra ``bench``."""
+"""Run every benchmark, one after another. It takes about an hour.
+
+It needs the extras ``bench`` and ``cholmod``, and Python 3.12 or later: there PyMC uses nutpie.
+"""
 
 import argparse
 import subprocess

@@ -123,7 +123,7 @@ def test_an_ambiguity_names_its_flag(text, message, option, first, tmp_path):
         (b"a,t\n1,13/01/2020\n1,01/13/2020\n", "Row 3, column 't'.*not a date"),
         (b'a,t,note\n1,1,"big\n2,1,b\n', "Row 2 .*quote is not closed"),
         (b"a,t\n1e999,1\n", "not finite"),
-        (gzip.compress(b"a,t\n1,1\n" * 99)[:-9], "incomplete gzip"),
+        (gzip.compress(b"a,t\n1,1\n" * 99, mtime=0)[:-9], "incomplete gzip"),
         (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
     ],
 )
