@@ -14,6 +14,7 @@ from bayesmr.common.errors import ParameterError
 from bayesmr.common.types import Array
 from bayesmr.gaussian.likelihood import Evaluation, Likelihood
 from bayesmr.gaussian.structure import FieldFamily
+from bayesmr.linalg.storage import recycling
 
 _LIVE: "WeakValueDictionary[str, Any]" = WeakValueDictionary()
 _MOST_THREADS = 2 * (os.cpu_count() or 1)
@@ -120,8 +121,9 @@ class Kernel:
         thread, key = threading.get_ident(), digest((value, mean, *params))
         last_key, evaluation = self._last.pop(thread, ("", None))
         if last_key != key:
-            del evaluation  # free its factor before making the next
-            evaluation = self._compute(value, mean, params)
+            with recycling():
+                del evaluation  # so that the next factor takes its memory
+                evaluation = self._compute(value, mean, params)
         if len(self._last) >= _MOST_THREADS:  # most of them have ended
             self._last.clear()
         self._last[thread] = key, evaluation

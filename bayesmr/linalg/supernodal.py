@@ -13,6 +13,7 @@ from bayesmr.linalg import multifrontal, tangent
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, Analysis, Factor, checked_logdet
 from bayesmr.linalg.pattern import Pattern
 from bayesmr.linalg.plan import Plan, make_plan, nested_dissection
+from bayesmr.linalg.storage import allocate
 
 
 def _blas_threads(plan: Plan) -> AbstractContextManager[None]:
@@ -43,7 +44,7 @@ class SupernodalAnalysis(Analysis):
 
     def _factorize(self, values: Array) -> "SupernodalFactor":
         plan = self.plan
-        panels, work = np.empty(plan.storage), np.empty(plan.workspace)
+        panels, work = allocate(plan.storage), np.empty(plan.workspace)
 
         def factorize(fronts: Array) -> bool:
             return multifrontal.factorize(plan.fronts, fronts, values, panels, work)
