@@ -9,6 +9,7 @@ import argparse
 import warnings
 from importlib.util import find_spec
 from time import perf_counter
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -54,6 +55,27 @@ def priors() -> tuple:
     )
 
 
+def nuts(metric: np.ndarray, draws: int, tune: int, start: dict | None = None, **step: Any) -> Any:
+    """One chain in the current model, with a fixed metric."""
+    return pm.sample(
+        draws,
+        tune=tune,
+        chains=1,
+        step=pm.NUTS(potential=QuadPotentialFull(metric), **step),
+        initvals=start,
+        random_seed=0,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+
+
+def tuned_step(covariance: np.ndarray, metric: np.ndarray) -> float:
+    """The step that NUTS adapts on the posterior's normal approximation, where tuning is cheap."""
+    with pm.Model(model=None):
+        pm.MvNormal("x", np.zeros(len(covariance)), covariance)
+        return float(nuts(metric, 1, 1000)["sample_stats"]["step_size_bar"].item())
+
+
 def marginal(train: Split, test: Split, draws: int, diagonal: bool) -> tuple:
     """An exponential covariance, which suits these data, with the coefficients integrated out."""
     old, new, y = regressors(*train[:2]), regressors(*test[:2]), train[2] - train[2].mean()
@@ -67,24 +89,12 @@ def marginal(train: Split, test: Split, draws: int, diagonal: bool) -> tuple:
         top = maximize(target.logp_and_gradient, np.log([0.8, 0.3, 0.1]), tolerance=0.05)
         metric = np.linalg.inv(curvature(target.logp_and_gradient, top))
         used = np.diag(metric.diagonal()) if diagonal else metric
-        # The same step in the narrowest direction, which needs no tuning.
-        narrowest = np.sqrt(linalg.eigvalsh(metric, used)[0])
         start = dict(zip(("sigma", "ls", "noise"), np.exp(top.point), strict=True))
-        step = pm.NUTS(
-            potential=QuadPotentialFull(used), step_scale=1.1 * narrowest, adapt_step_size=False
-        )
-        idata = pm.sample(
-            draws,
-            tune=0,
-            chains=1,
-            step=step,
-            initvals=start,
-            random_seed=0,
-            progressbar=False,
-            compute_convergence_checks=False,
-        )
+        scale = tuned_step(metric, used) * len(used) ** 0.25  # NUTS divides by this factor
+        idata = nuts(used, 1 + draws, 0, start, step_scale=scale, adapt_step_size=False)
     print("Mean acceptance", float(idata["sample_stats"]["acceptance_rate"].mean()))
-    seconds, moments = float(idata["sample_stats"]["perf_counter_diff"].sum()), []
+    # The first draw is not timed, because numba compiles during it.
+    seconds, moments = float(idata["sample_stats"]["perf_counter_diff"][0, 1:].sum()), []
     for sigma, ls, noise in zip(
         *(idata["posterior"][name].values[0] for name in start), strict=True
     ):
@@ -148,8 +158,8 @@ def main() -> None:
     runs = {
         "bayesmr, defaults": lambda: ours(train, test, *((10, 4, 2) if quick else (500,))),
         "bayesmr, 3 levels": lambda: ours(train, test, 500, 16, 3),
-        "pm.gp.Marginal, dense metric": lambda: marginal(train, test, 2 if quick else 20, False),
-        "pm.gp.Marginal, diagonal": lambda: marginal(train, test, 20, True),
+        "pm.gp.Marginal, dense metric": lambda: marginal(train, test, 2 if quick else 40, False),
+        "pm.gp.Marginal, diagonal": lambda: marginal(train, test, 40, True),
         "HSGP": lambda: hsgp(train, test, 100, 30),
     } | (
         {"GPBoost, no posterior": lambda: point_estimate(train, test)}
