@@ -5,6 +5,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import pymc  # noqa: F401  # it keeps the stderr of its import, so that must not be a test's capture
 import pytensor
 import pytest
 
