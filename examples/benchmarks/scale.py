@@ -45,6 +45,7 @@ def run(n: int, nodes: int, levels: int, side: int) -> dict[str, float]:
     )  # load kernels
     fit, seconds, memory = measured(lambda: bmr.fit(lattice, X, y, method="ml", **options))
     row = {"n": n, "basis": lattice.n_basis, "fit, s": seconds, "fit, GB": memory}
+    row["factor, GB"] = fit._problem.likelihood.family.factor_bytes / 1e9
     row |= {name: fit.params[name] for name in truth}
     _, row["grid, s"], row["grid, GB"] = measured(lambda: fit.predict_grid(side))
     return row
