@@ -44,7 +44,7 @@ def _members(kind, made_by_users):
     found = {}
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("bayesmr"):
-            found |= dict.fromkeys(base.__dict__.get("__annotations__", ()))
+            found |= dict.fromkeys(inspect.get_annotations(base))
             for name in vars(base):
                 called = inspect.isroutine(value := getattr(kind, name, None))
                 own = called and getattr(value, "__module__", "").startswith("bayesmr")
