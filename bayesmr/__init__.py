@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         TaperedNormal,
         WaveletNormal,
     )
-    from bayesmr.bayes.latent import LatticeField
+    from bayesmr.bayes.lattice_field import LatticeField
     from bayesmr.bayes.posterior import compute_log_likelihood, predict, predictive, simulate
     from bayesmr.bayes.sampling import sample
     from bayesmr.bayes.whittle import WhittleLikelihood
@@ -25,22 +25,22 @@ if TYPE_CHECKING:
         OutsideDomainWarning,
         ResolutionWarning,
     )
-    from bayesmr.common.projection import Projection
+    from bayesmr.common.scores import score
     from bayesmr.fitting.entry import fit
     from bayesmr.fitting.result import Fit
     from bayesmr.fitting.validation import CrossValidation
-    from bayesmr.gaussian.matern import matern
-    from bayesmr.gaussian.scores import score
+    from bayesmr.geometry.projection import Projection
     from bayesmr.io.fits import load
     from bayesmr.io.tables import read_table
     from bayesmr.lattice.sphere import SphereLattice
     from bayesmr.lattice.structure import Lattice
+    from bayesmr.stationary.matern import matern
     from bayesmr.taper.structure import Taper
     from bayesmr.taper.warp import Warp
     from bayesmr.wavelet.seasonal import remove_seasonal_mean
     from bayesmr.wavelet.structure import Wavelet
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",
@@ -86,10 +86,10 @@ _HOMES = {
     "ExtrapolationWarning": "common.errors",
     "Fit": "fitting.result",
     "Lattice": "lattice.structure",
-    "LatticeField": "bayes.latent",
+    "LatticeField": "bayes.lattice_field",
     "LatticeNormal": "bayes.distributions",
     "OutsideDomainWarning": "common.errors",
-    "Projection": "common.projection",
+    "Projection": "geometry.projection",
     "ResolutionWarning": "common.errors",
     "SparseNormal": "bayes.distributions",
     "SphereLattice": "lattice.sphere",
@@ -102,13 +102,13 @@ _HOMES = {
     "compute_log_likelihood": "bayes.posterior",
     "fit": "fitting.entry",
     "load": "io.fits",
-    "matern": "gaussian.matern",
+    "matern": "stationary.matern",
     "predict": "bayes.posterior",
     "predictive": "bayes.posterior",
     "read_table": "io.tables",
     "remove_seasonal_mean": "wavelet.seasonal",
     "sample": "bayes.sampling",
-    "score": "gaussian.scores",
+    "score": "common.scores",
     "simulate": "bayes.posterior",
 }
 

@@ -77,7 +77,7 @@ KINDS = {
 
 
 def results(found):
-    covariates = [[0.5], [-1.0]] if found._data.covariate_names else None
+    covariates = [[0.5], [-1.0]] if found.data.covariate_names else None
     predicted = found.predict(NEW, covariates, posterior_draws=4).to_dataarray().values.ravel()
     scalars = [found.loglik, found.edf, float(found.leave_one_out()["log_density"].sum())]
     return [*predicted, *scalars, *found.covariance(NEW).ravel(), *found.summary()["estimate"]]

@@ -30,9 +30,7 @@ def kriging(case, y, **options):
     options |= {"fixed": case.params | case.constants, **case.options}
     fit = bmr.fit(case.structure, case.X, y, covariates=z, weights=case.weights, **options)
     designs = [
-        np.column_stack(
-            [np.ones(len(A)), case.structure._linear_terms(A)[0], np.sin(A.sum(axis=1))]
-        )
+        np.column_stack([np.ones(len(A)), case.structure.linear_terms(A)[0], np.sin(A.sum(axis=1))])
         for A in (case.X, case.X_new)
     ]
     return fit, *designs

@@ -1,6 +1,6 @@
 """The PyMC model behind ``fit(method="bayes")``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,19 @@ from bayesmr.bayes.draws import label
 from bayesmr.bayes.graphs import interpret
 from bayesmr.bayes.priors import as_variable
 from bayesmr.bayes.variable import GaussianDistribution
-from bayesmr.common.types import Array, Params
-from bayesmr.gaussian.likelihood import Likelihood
-from bayesmr.gaussian.parameters import GivenPrior, Parameter
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.parameters import GivenPrior
 
 RESPONSE = "y"
 
 
-class FieldNormal(GaussianDistribution):
-    """The distribution of any structure, from a likelihood that is already built."""
+class ModelNormal(GaussianDistribution):
+    """The distribution of a model that is already built."""
 
     @classmethod
-    def dist(cls, likelihood: Likelihood, params: Mapping[str, Any], **kwargs: Any) -> Any:
+    def dist(cls, model: AdditiveModel, params: Mapping[str, Any], **kwargs: Any) -> Any:
         del kwargs["_observed"], kwargs["_dim"]  # `fit` has checked them
-        return cls._from_likelihood(likelihood, 0.0, params, **kwargs)
+        return cls._from_model(model, 0.0, params, **kwargs)
 
 
 def _inverse_weibull(name: str, alpha: float, beta: float, dims: Any) -> Any:
@@ -49,17 +48,11 @@ def _distribution(name: str) -> Any:
     return _inverse_weibull if name == "InverseWeibull" else getattr(pm, name)
 
 
-def default_model(
-    likelihood: Likelihood,
-    y: Array,
-    free: Sequence[Parameter],
-    fixed: Params,
-    priors: Mapping[str, GivenPrior],
-) -> pm.Model:
+def default_model(additive: AdditiveModel, priors: Mapping[str, GivenPrior]) -> pm.Model:
     """The coefficients have a flat prior, and are integrated out."""
     with pm.Model(model=None) as model:  # not part of any model that encloses the call
-        params = {name: pt.constant(value) for name, value in fixed.items()}
-        for parameter in free:
+        params = {name: pt.constant(value) for name, value in additive.fixed.items()}
+        for parameter in additive.free:
             name, dims = parameter.name, parameter.dim and (parameter.dim,)
             if parameter.dim and parameter.dim not in model.coords:
                 model.add_coord(parameter.dim, range(parameter.start.size))
@@ -68,9 +61,10 @@ def default_model(
             else:
                 distribution = _distribution(parameter.prior.distribution)
                 params[name] = distribution(name, dims=dims, **parameter.prior.arguments)
+        y = additive.y
         axes = ("replicate", "point")[-y.ndim :]
         model.add_coords({axis: range(length) for axis, length in zip(axes, y.shape, strict=True)})
-        FieldNormal(RESPONSE, likelihood, params, observed=y, dims=axes)
+        ModelNormal(RESPONSE, additive, params, observed=y, dims=axes)
     return model
 
 

@@ -2,11 +2,13 @@
 
 from typing import Any
 
-from bayesmr.bayes.sparse_input import precision_family
+import numpy as np
+
+from bayesmr.bayes.sparse_input import precision_term
 from bayesmr.bayes.variable import GaussianDistribution, as_tensor, constant_data
-from bayesmr.common.checks import as_support, as_weights
-from bayesmr.gaussian.structure import Covariance, FieldFamily
+from bayesmr.common.ranges import NON_NEGATIVE, Rule, check_constants
 from bayesmr.lattice.base import LatticeBase, require_lattice
+from bayesmr.model.rows import Rows
 from bayesmr.taper.covariance import OPTIONAL
 from bayesmr.taper.structure import Taper
 from bayesmr.wavelet.options import SOFTNESS
@@ -18,18 +20,6 @@ def _require(structure: Any, kind: type) -> None:
     if not isinstance(structure, kind):
         name, received = kind.__name__, type(structure).__name__
         raise TypeError(f"{name.lower()} must be a bmr.{name}, got {received}.")
-
-
-def _family(
-    covariance: Covariance, X: Any, weights: Any, engine: str, support: Any = None
-) -> FieldFamily:
-    points = covariance._inside("X", X)
-    if support is not None:
-        support = as_support(support, len(points))
-        return covariance._averaged_family(
-            points, support, as_weights(weights, support.shape[0]), engine
-        )
-    return covariance._family(points, as_weights(weights, len(points)), engine)
 
 
 class LatticeNormal(GaussianDistribution):
@@ -103,13 +93,15 @@ class LatticeNormal(GaussianDistribution):
         engine: str = "auto",
         **kwargs: Any,
     ) -> Any:
-        lattice, params = require_lattice(lattice)._arrange(
+        lattice, params = require_lattice(lattice).arrange(
             sigma=sigma, kappa=kappa, alpha=alpha, nu=nu, anisotropy=anisotropy, sar=sar,
             kappa_slopes=kappa_slopes, sigma_slopes=sigma_slopes, alpha_slopes=alpha_slopes,
             anisotropy_slopes=anisotropy_slopes,
         )  # fmt: skip
-        family = _family(lattice, X, weights, engine, support)
-        return cls._from_family(family, mu, {**params, "noise": noise}, design, beta_sd, **kwargs)
+        rows, params = Rows.at(lattice.inside("X", X), weights, support), {**params, "noise": noise}
+        return cls._from_term(
+            lattice.using(engine), rows, mu, params, design, beta_sd, engine, **kwargs
+        )
 
 
 class WaveletNormal(GaussianDistribution):
@@ -168,14 +160,19 @@ class WaveletNormal(GaussianDistribution):
         _require(wavelet, Wavelet)
         if as_tensor(root) is not None:
             raise TypeError("root must be a constant. To make its values random, give entries.")
-        rooted = RootedWavelet(wavelet, root, softness)
-        family = _family(rooted, X, weights, engine)
+        rooted = RootedWavelet(wavelet, root, softness).using(engine)
+        rows = Rows.at(rooted.inside("X", X), weights)
         params = {"sigma": sigma, "threshold": threshold, "noise": noise}
         params |= {} if entries is None else {"entries": entries}
         if as_tensor(noise) is None and entries is None:
             # No scale or soft gate makes a singular root regular, so this is bad input.
-            family.gaussian(rooted._constants({"sigma": 1.0, "threshold": 0.0, "noise": noise}))
-        return cls._from_family(family, mu, params, design, beta_sd, **kwargs)
+            rule = Rule(NON_NEGATIVE, ((), (len(rows),)))
+            variance = (
+                check_constants({"noise": rule}, {"noise": constant_data(noise)})["noise"] ** 2
+            )
+            plain = rooted.constants({"sigma": 1.0, "threshold": 0.0})
+            rooted.alone(rows, engine).gaussian(plain, variance / rows.weights)
+        return cls._from_term(rooted, rows, mu, params, design, beta_sd, engine, **kwargs)
 
 
 class TaperedNormal(GaussianDistribution):
@@ -230,8 +227,13 @@ class TaperedNormal(GaussianDistribution):
         strength = taper.strength if strength is None else constant_data(strength)
         params = {"sigma": sigma, "ls": ls, "nu": nu, "bandwidth": bandwidth, "strength": strength}
         free = [name for name in OPTIONAL if as_tensor(params[name]) is not None]
-        family = _family(taper._tapered(free, strength), X, weights, engine)
-        return cls._from_family(family, mu, {**params, "noise": noise}, design, beta_sd, **kwargs)
+        field, rows = (
+            taper.tapered(free, strength).using(engine),
+            Rows.at(taper.inside("X", X), weights),
+        )
+        return cls._from_term(
+            field, rows, mu, {**params, "noise": noise}, design, beta_sd, engine, **kwargs
+        )
 
 
 class SparseNormal(GaussianDistribution):
@@ -263,5 +265,6 @@ class SparseNormal(GaussianDistribution):
         engine: str = "auto",
         **kwargs: Any,
     ) -> Any:
-        family, values = precision_family(tau, engine)
-        return cls._from_family(family, mu, {"tau": values}, design, beta_sd, **kwargs)
+        term, values = precision_term(tau, engine)
+        rows = Rows.at(np.empty((term.size, 0)))
+        return cls._from_term(term, rows, mu, {"tau": values}, design, beta_sd, engine, **kwargs)

@@ -14,7 +14,8 @@ from bayesmr.bayes.compat import InferenceData, get_group
 from bayesmr.bayes.graphs import interpret, unknowns
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
-from bayesmr.gaussian.prediction import Scenario, evenly_spaced
+from bayesmr.geometry.points import evenly_spaced
+from bayesmr.model.prediction import Scenario
 
 T = TypeVar("T")
 
@@ -53,12 +54,15 @@ class Draws(Inputs):
     def __init__(self, model: pm.Model, rv: Any, idata: InferenceData, new_mean: Any = 0.0) -> None:
         data, *given = as_sampled(model, [model.rvs_to_values[rv], *rv.owner.inputs[2:]], idata)
         super().__init__([new_mean, *given], get_group(idata, "posterior"), repr(rv.name))
-        self.kernel, self.data = rv.owner.op.kernel, np.asarray(interpret([], data)(), dtype=float)
+        self.callback, self.data = (
+            rv.owner.op.callback,
+            np.asarray(interpret([], data)(), dtype=float),
+        )
 
     def __getitem__(self, index: int) -> Scenario:
         new_mean, mean, *params = super().__getitem__(index)
         return Scenario(
-            dict(zip(self.kernel.names, params, strict=True)), self.data, mean, new_mean
+            dict(zip(self.callback.names, params, strict=True)), self.data, mean, new_mean
         )
 
     def map(self, function: Callable[[Scenario], T], workers: Workers, label: str) -> Iterator[T]:

@@ -1,4 +1,4 @@
-"""PyTensor Ops for any Gaussian family's log-density and draws, and for a latent field."""
+"""PyTensor Ops for any model's log-density and draws, and for a `LatticeField`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,18 +10,18 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayesmr import __version__
+from bayesmr.bayes.callback import call, digest
 from bayesmr.bayes.compat import PortableOp
-from bayesmr.bayes.kernel import call, digest
 
 
-class KernelOp(PortableOp):
-    """Calls one method of a kernel."""
+class CallbackOp(PortableOp):
+    """Calls one method of a callback."""
 
     __props__ = ("token", "options")
     method: str
 
-    def __init__(self, kernel: Any, options: tuple[int, ...] = ()) -> None:
-        self.kernel, self.token, self.options = kernel, kernel.token, options
+    def __init__(self, callback: Any, options: tuple[int, ...] = ()) -> None:
+        self.callback, self.token, self.options = callback, callback.token, options
 
     def __str__(self) -> str:
         return type(self).__name__
@@ -36,16 +36,16 @@ class KernelOp(PortableOp):
         for cell, output in zip(storage, outputs, strict=True):
             cell[0] = output
 
-    def _pull(self, gradient: type["KernelOp"], inputs: Any, cotangent: Any) -> list[Any]:
+    def _pull(self, gradient: type["CallbackOp"], inputs: Any, cotangent: Any) -> list[Any]:
         """The gradient in the first input and then in each parameter. These end the inputs."""
-        names, offset = self.kernel.names, len(inputs) - len(self.kernel.names)
+        names, offset = self.callback.names, len(inputs) - len(self.callback.names)
         params = list(enumerate(inputs[offset:]))
         wanted = tuple(
             i
             for i, p in params
-            if not isinstance(p, Constant) and names[i] not in self.kernel.rough
+            if not isinstance(p, Constant) and names[i] not in self.callback.rough
         )
-        first, *slopes = gradient(self.kernel, wanted)(cotangent, *inputs, return_list=True)
+        first, *slopes = gradient(self.callback, wanted)(cotangent, *inputs, return_list=True)
         known = dict(zip(wanted, slopes, strict=True))
         return [
             first,
@@ -53,7 +53,7 @@ class KernelOp(PortableOp):
         ]
 
 
-class LogDensity(KernelOp):
+class LogDensity(CallbackOp):
     """(value, mean, *parameters) to one term for each replicate."""
 
     method = "log_density"
@@ -66,7 +66,7 @@ class LogDensity(KernelOp):
         return [value, -value, *slopes]
 
 
-class Gradient(KernelOp):
+class Gradient(CallbackOp):
     """(cotangent, value, mean, *parameters) to the gradients in the value and some parameters."""
 
     method = "gradient"
@@ -75,7 +75,7 @@ class Gradient(KernelOp):
         return [input_shapes[1], *(input_shapes[3 + i] for i in self.options)]
 
 
-class Draw(KernelOp):
+class Draw(CallbackOp):
     """(uniform seed, mean, *parameters) to draws."""
 
     method = "draw"
@@ -84,19 +84,19 @@ class Draw(KernelOp):
         return [input_shapes[1]]
 
 
-class FieldValues(KernelOp):
-    """(normals, *parameters) to a latent field."""
+class FieldValues(CallbackOp):
+    """(normals, *parameters) to a field."""
 
     method = "values"
 
     def output_shapes(self, input_shapes: list[Any]) -> list[Any]:
-        return [(len(self.kernel.latent.sites.points),)]
+        return [(len(self.callback.field.sites.points),)]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return self._pull(FieldGradient, inputs, cotangents[0])
 
 
-class FieldGradient(KernelOp):
+class FieldGradient(CallbackOp):
     """(cotangent, normals, *parameters) to the gradients in the normals and some parameters."""
 
     method = "gradient"
@@ -105,11 +105,11 @@ class FieldGradient(KernelOp):
         return [input_shapes[1], *(input_shapes[2 + i] for i in self.options)]
 
 
-@register_funcify_and_cache_key(KernelOp)
-def _to_numba(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
-    """Step out of compiled code to reach the kernel.
+@register_funcify_and_cache_key(CallbackOp)
+def _to_numba(op: CallbackOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+    """Step out of compiled code to reach the callback.
 
-    Only the glue between the numeric kernels holds the GIL, so nutpie's threads run in parallel.
+    Only the glue between the numeric callbacks holds the GIL, so nutpie's threads run in parallel.
     """
     token, method, options = op.token, op.method, op.options
     types = numba.types.Tuple([numba.types.Array(numba.float64, v.ndim, "C") for v in node.outputs])

@@ -15,9 +15,9 @@ from bayesmr.common.checks import as_count
 from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Seed
-from bayesmr.gaussian.likelihood import LeaveOneOut
-from bayesmr.gaussian.prediction import Scenario
 from bayesmr.gaussian.predictive import Predictive
+from bayesmr.model.evaluation import LeaveOneOut
+from bayesmr.model.prediction import Scenario
 
 
 def predict(
@@ -168,12 +168,12 @@ def compute_log_likelihood(
 def leave_one_out(model: pm.Model, rv: Any, idata: InferenceData, workers: Workers) -> LeaveOneOut:
     """At every draw: arrays of shape (chains, draws, *the data's shape)."""
     draws = Draws(model, rv, idata)
-    likelihood, size = draws.kernel.likelihood, len(draws) * draws.data.size
+    additive, size = draws.callback.model, len(draws) * draws.data.size
     require_memory(32.0 * size, f"Holding {size:,} leave-one-out terms", "Thin the posterior.")
     both = np.empty((2, len(draws), draws.data.size))
 
     def compute(scenario: Scenario) -> LeaveOneOut:
-        return likelihood.evaluate(scenario.params, scenario.residuals).leave_one_out()
+        return additive.evaluate(scenario.params, scenario.residuals).leave_one_out()
 
     for index, result in enumerate(draws.map(compute, workers, "Leave-one-out")):
         both[:, index] = np.reshape(result, (2, -1))

@@ -10,7 +10,7 @@ from pytensor.tensor.random.op import RNGConsumerOp
 
 from bayesmr.bayes.graphs import interpret, unknowns
 from bayesmr.common.types import Array
-from bayesmr.gaussian.parameters import GivenPrior
+from bayesmr.model.parameters import GivenPrior
 
 # The arguments that each one's variable holds, in PyMC 5 and 6 alike. It holds a rate as a scale.
 _RECORDED = {

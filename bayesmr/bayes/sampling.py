@@ -24,7 +24,7 @@ from bayesmr.common.errors import ConvergenceWarning, warn
 from bayesmr.common.parallel import Workers
 from bayesmr.common.threads import serial_blas
 from bayesmr.common.types import Array, Seed
-from bayesmr.gaussian.prediction import Scenario
+from bayesmr.model.prediction import Scenario
 
 _log = logging.getLogger("bayesmr")
 
@@ -95,10 +95,10 @@ def sample(
     with ExitStack() as stack:
         stack.enter_context(serial_blas())
         for rv in gaussian_variables(model):
-            stack.enter_context(rv.owner.op.kernel.recording())
-        idata, used, note = _run(Target(model), sampler, shape, tune, rng, workers)
+            stack.callback(rv.owner.op.callback.release)
+        idata, used, note = _run(target := Target(model), sampler, shape, tune, rng, workers)
         posterior = get_group(idata, "posterior")
-        posterior = posterior.assign(_coefficients(model, idata, rng, workers))
+        posterior = posterior.assign(_coefficients(target, idata, rng, workers))
     attrs = {"sampler": used, "sampler_note": note, "sampling_time": perf_counter() - began}
     set_group(idata, "posterior", posterior.assign_attrs(attrs, bayesmr_version=__version__))
     warn_unless_converged(idata, [rv.name for rv in model.free_RVs])
@@ -237,17 +237,20 @@ def _collect(target: Target, chains: independence.Chains) -> InferenceData:
 
 
 def _coefficients(
-    model: pm.Model, idata: InferenceData, rng: np.random.Generator, workers: Workers
+    target: Target, idata: InferenceData, rng: np.random.Generator, workers: Workers
 ) -> dict[str, xr.DataArray]:
     """One draw of each variable's integrated coefficients for each posterior draw."""
+    model = target.model
 
     def draw(rv: Any) -> Array:
-        draws, kernel = Draws(model, rv, idata), rv.owner.op.kernel
+        draws, callback = Draws(model, rv, idata), rv.owner.op.callback
 
         def moments(scenario: Scenario) -> tuple[Array, Array]:
             both = np.broadcast_arrays(scenario.data, scenario.mean)
             value, mean = (array.reshape(-1, array.shape[-1]) for array in both)
-            return kernel.coefficients(value, mean, *scenario.params.values())
+            return callback.coefficients(
+                target.coefficients[rv.name], value, mean, *scenario.params.values()
+            )
 
         pairs = draws.map(moments, workers.on(None), "Coefficients")
         beta = [mean + root @ rng.normal(size=mean.size) for mean, root in pairs]
@@ -255,7 +258,7 @@ def _coefficients(
 
     found = {}
     for rv in gaussian_variables(model):
-        if rv.owner.op.kernel.likelihood.design.width:
+        if rv.owner.op.callback.model.design.width:
             name = f"{rv.name}_beta"
             if name in get_group(idata, "posterior"):
                 warn(f"The model has its own {name!r}, so no coefficients are drawn.", UserWarning)

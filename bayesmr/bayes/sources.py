@@ -1,5 +1,6 @@
 """Finding the field in a sampled model, and aiming it at new points."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ from pytensor.graph.basic import Constant
 
 from bayesmr.bayes.compat import InferenceData, get_group
 from bayesmr.bayes.draws import Draws
-from bayesmr.bayes.latent import field_draws, latent_fields
+from bayesmr.bayes.lattice_field import field_draws, lattice_fields
 from bayesmr.bayes.variable import as_mean, gaussian_variables
-from bayesmr.common.checks import as_columns, as_count, as_support
+from bayesmr.common.checks import as_columns, as_count, as_weights
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
-from bayesmr.gaussian.prediction import AreaPredictor, Points, Predictor
 from bayesmr.gaussian.predictive import Predictive
-from bayesmr.gaussian.structure import FieldFamily
+from bayesmr.model.prediction import Points, Predictor, aim
+from bayesmr.model.rows import Rows
 
 
 def field_source(
@@ -28,26 +29,24 @@ def field_source(
     count: int,
     name: str | None,
     model: Any,
-) -> "_Observed | _Latent":
+) -> "_Observed | _Sampled":
     model, count = pm.modelcontext(model), as_count("posterior_draws", count)
-    latent = latent_fields(model)
+    sampled = lattice_fields(model)
     observed = [
-        rv.name
-        for rv in gaussian_variables(model)
-        if isinstance(rv.owner.op.kernel.likelihood.family, FieldFamily)
+        rv.name for rv in gaussian_variables(model) if rv.owner.op.callback.model.field is not None
     ]
-    if not (names := [*observed, *latent]):
+    if not (names := [*observed, *sampled]):
         raise ValueError("The model has no observed variable with a field, and no LatticeField.")
     if name not in names and (name is not None or len(names) > 1):
         raise ValueError(f"var_name must be one of {names}, got {name!r}.")
     name = name or names[0]
-    if name not in latent:
+    if name not in sampled:
         return _Observed(model, model[name], idata, X_new, mu, design, support, count)
     if design is not None or support is not None:
         raise ValueError(
             "A LatticeField takes no design or support: give mu, or average bmr.simulate."
         )
-    return _Latent(latent[name], get_group(idata, "posterior"), X_new, mu, count)
+    return _Sampled(sampled[name], get_group(idata, "posterior"), X_new, mu, count)
 
 
 class _Observed:
@@ -62,10 +61,9 @@ class _Observed:
         support: Any,
         count: int,
     ) -> None:
-        likelihood = rv.owner.op.kernel.likelihood
-        points = likelihood.family.structure._locations("X_new", X_new)
-        support = None if support is None else as_support(support, len(points))
-        n, width = len(points) if support is None else support.shape[0], likelihood.design.width
+        self._model = additive = rv.owner.op.callback.model
+        rows = Rows.at(additive.field.frame.locations("X_new", X_new), None, support)
+        n, width, support = len(rows), additive.design.width, rows.support
         matrix = np.empty((n, 0)) if design is None else as_columns("design", design, n)
         if matrix.shape[1] != width:
             raise ValueError(
@@ -75,27 +73,22 @@ class _Observed:
         if mu is not None:
             new_mean = as_mean("mu", mu, n)
         else:
-            for sums in (
-                s.sum(axis=1) for s in (likelihood.family.support, support) if s is not None
-            ):
+            for sums in (s.sum(axis=1) for s in (additive.rows.support, support) if s is not None):
                 if not np.allclose(sums, 1):
                     raise ValueError("A support's rows are not averages, so give mu, the new mean.")
             new_mean = _common_mean(rv)
         self._scenarios = Draws(model, rv, idata, new_mean).spread(count)
-        self._kriging: Any = (
-            Predictor(likelihood, points, matrix)
-            if support is None
-            else AreaPredictor(likelihood, points, support, matrix)
-        )
+        self._rows = replace(rows, design=matrix)
 
     def predict(self, weights: Any, workers: Workers) -> xr.Dataset:
-        return self._kriging.predict(self._scenarios, weights, workers)
+        rows = replace(self._rows, weights=as_weights(weights, len(self._rows)))
+        return aim(self._model, rows).predict(self._scenarios, workers)
 
     def predictive(self, workers: Workers) -> Predictive:
-        return self._kriging.predictive(self._scenarios, workers)
+        return aim(self._model, self._rows).predictive(self._scenarios, workers)
 
     def simulate(self, draws: int, rng: np.random.Generator, workers: Workers) -> xr.DataArray:
-        return self._kriging.simulate(self._scenarios, draws, rng, workers)
+        return Predictor(self._model, self._rows).simulate(self._scenarios, draws, rng, workers)
 
 
 def _common_mean(rv: Any) -> Any:
@@ -110,12 +103,12 @@ def _common_mean(rv: Any) -> Any:
     return mean[..., :1]
 
 
-class _Latent:
+class _Sampled:
     """A posterior draw fixes the whole field, so there is nothing left to condition on."""
 
     def __init__(self, node: Any, posterior: xr.Dataset, X_new: Any, mu: Any, count: int) -> None:
-        lattice = node.op.kernel.latent.lattice
-        self._where = Points(lattice, lattice._locations("X_new", X_new))
+        lattice = node.op.callback.field.lattice
+        self._where = Points(lattice, lattice.frame.locations("X_new", X_new))
         mean = as_mean("mu", 0.0 if mu is None else mu, self._where.mask.size)
         self._arguments = node, posterior, self._where, mean, count
 

@@ -13,12 +13,12 @@ from bayesmr.bayes.graphs import evaluate_at_generic_values
 from bayesmr.bayes.variable import as_tensor
 from bayesmr.common.checks import as_finite
 from bayesmr.common.errors import NotPositiveDefiniteError
-from bayesmr.gaussian.precision import PrecisionFamily
 from bayesmr.linalg import Pattern
+from bayesmr.terms.precision import Precision
 
 
-def precision_family(tau: Any, engine: str) -> tuple[PrecisionFamily, Any]:
-    """The family on the pattern of ``tau``, and its values there."""
+def precision_term(tau: Any, engine: str) -> tuple[Precision, Any]:
+    """The term on the pattern of ``tau``, and its values there."""
     if isinstance(tau, Constant):
         tau = tau.data
     if isinstance(tau, Variable):
@@ -28,9 +28,9 @@ def precision_family(tau: Any, engine: str) -> tuple[PrecisionFamily, Any]:
     else:
         pattern, values = _from_terms([(1.0, tau)])
     if isinstance(values, Variable):
-        return PrecisionFamily(pattern, engine), values
+        return Precision(pattern, engine), values
     try:
-        return PrecisionFamily(pattern, engine, values), values
+        return Precision(pattern, engine, values), values
     except NotPositiveDefiniteError:
         raise ValueError("tau must be positive definite, but is indefinite or singular.") from None
 

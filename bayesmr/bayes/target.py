@@ -12,6 +12,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pymc.util import get_default_varnames
 from pytensor.gradient import NullTypeGradError
 
+from bayesmr.bayes.callback import Coefficients
 from bayesmr.bayes.graphs import interpret
 from bayesmr.bayes.variable import gaussian_variables
 from bayesmr.common.lazy import lazy
@@ -47,10 +48,13 @@ class Target:
         self._shapes = [part.shape for part in parts]
         self.start = np.concatenate([part.ravel() for part in parts]).astype(float)
         self._logp = model.logp()
-        self._kernels = [rv.owner.op.kernel for rv in gaussian_variables(model)]
+        self._callbacks = {rv.name: rv.owner.op.callback for rv in gaussian_variables(model)}
+        self.coefficients: dict[str, Coefficients] = {name: {} for name in self._callbacks}
+        """What `logps` found on the way, which saves factorising each draw again."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: v for name, v in self.__dict__.items() if not isinstance(v, _PerThread)}
+        kept = {name: v for name, v in self.__dict__.items() if not isinstance(v, _PerThread)}
+        return kept | {"coefficients": {}}
 
     @property
     def size(self) -> int:
@@ -96,16 +100,16 @@ class Target:
         return value if np.isfinite(value) else -np.inf
 
     def logps(self, points: Array, workers: Workers, label: str) -> Array:
-        """At many points. The coefficients found on the way come back to this process's kernels."""
+        """At many points. The coefficients found on the way come back to this process."""
         values = []
         for value, found in workers.map(self._with_coefficients, list(points), label):
             values.append(value)
-            for kernel, coefficients in zip(self._kernels, found, strict=True):
-                kernel.record(coefficients)
+            for name, coefficients in found.items():
+                self.coefficients[name] |= coefficients
         return np.array(values)
 
-    def _with_coefficients(self, point: Array) -> tuple[float, list[Any]]:
-        return self.logp(point), [kernel.latest() for kernel in self._kernels]
+    def _with_coefficients(self, point: Array) -> tuple[float, dict[str, Coefficients]]:
+        return self.logp(point), {name: c.latest() for name, c in self._callbacks.items()}
 
     def logp_and_gradient(self, point: Array) -> tuple[float, Array]:
         assert self._value_and_gradient is not None

@@ -1,6 +1,7 @@
 """The one random variable behind every distribution here."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,27 +14,31 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from bayesmr.bayes.kernel import Kernel, kernel_for
+from bayesmr.bayes.callback import Callback, callback_for
 from bayesmr.bayes.ops import Draw, LogDensity
 from bayesmr.common.checks import as_columns, as_finite, as_response
-from bayesmr.gaussian.design import Design
-from bayesmr.gaussian.interface import Family
-from bayesmr.gaussian.likelihood import Likelihood
-from bayesmr.gaussian.parameters import Rule, check_constants
+from bayesmr.common.ranges import Rule, check_constants
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.data import Data
+from bayesmr.model.rows import Rows
+from bayesmr.model.term import Term
+from bayesmr.observations.normal import Exact, Normal
 
 
 class GaussianRV(SymbolicRandomVariable):
-    """Its inputs are the generator, the size, the mean and the kernel's parameters."""
+    """Its inputs are the generator, the size, the mean and the callback's parameters."""
 
     _ndim_supp = 1
 
-    def __init__(self, *args: Any, kernel: Kernel, label: str, **kwargs: Any) -> None:
-        self.kernel, self._print_name = kernel, (label, rf"\operatorname{{{label}}}")
+    def __init__(self, *args: Any, callback: Callback, label: str, **kwargs: Any) -> None:
+        self.callback, self._print_name = callback, (label, rf"\operatorname{{{label}}}")
         super().__init__(*args, name=label, **kwargs)
 
     def rv_op(self, *inputs: Any, size: Any = None, rng: Any = None) -> Any:
         """How PyMC rebuilds the variable with another size."""
-        return _build(*inputs, kernel=self.kernel, label=self._print_name[0], size=size, rng=rng)
+        return _build(
+            *inputs, callback=self.callback, label=self._print_name[0], size=size, rng=rng
+        )
 
 
 def _full_mean(mean: Any, size: Any, n: int) -> Any:
@@ -41,8 +46,8 @@ def _full_mean(mean: Any, size: Any, n: int) -> Any:
     return pt.broadcast_to(mean, (*batch, n))
 
 
-def _build(*inputs: Any, kernel: Kernel, label: str, size: Any = None, rng: Any = None) -> Any:
-    n, size = kernel.likelihood.family.size, normalize_size_param(size)
+def _build(*inputs: Any, callback: Callback, label: str, size: Any = None, rng: Any = None) -> Any:
+    n, size = callback.size, normalize_size_param(size)
     if rv_size_is_none(size) and inputs[0].ndim > 1:  # PyMC expands only a size that is explicit
         size = normalize_size_param(tuple(inputs[0].shape)[:-1])
     rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
@@ -50,16 +55,16 @@ def _build(*inputs: Any, kernel: Kernel, label: str, size: Any = None, rng: Any 
     mean, *params = (value.type() for value in inputs)
     next_rng, uniform = pm.Uniform.dist(rng=rng).owner.outputs
     full = _full_mean(mean, size, n)
-    draws = Draw(kernel)(uniform, full.reshape((-1, n)), *params).reshape(tuple(full.shape))
+    draws = Draw(callback)(uniform, full.reshape((-1, n)), *params).reshape(tuple(full.shape))
     cores = ",".join(
         "(" + ",".join(f"{name}{axis}" for axis in range(param.ndim)) + ")"
-        for name, param in zip(kernel.names, params, strict=True)
+        for name, param in zip(callback.names, params, strict=True)
     )
     op = GaussianRV(
         inputs=[rng, size, mean, *params],
         outputs=[next_rng, pt.specify_shape(draws, full.type.shape)],
         extended_signature=f"[rng],[size],(n),{cores}->[rng],(n)",
-        kernel=kernel,
+        callback=callback,
         label=label,
     )
     return op(rng, size, *inputs)
@@ -67,22 +72,22 @@ def _build(*inputs: Any, kernel: Kernel, label: str, size: Any = None, rng: Any 
 
 @_logprob.register(GaussianRV)
 def _log_density(op: GaussianRV, values: Any, _rng: Any, size: Any, *inputs: Any, **_: Any) -> Any:
-    n, (mean, *params) = op.kernel.likelihood.family.size, inputs
+    n, (mean, *params) = op.callback.size, inputs
     value = pt.as_tensor_variable(values[0])
     if value.ndim == 0 or value.type.shape[-1] not in (None, n):
         raise ValueError(f"The value's last axis must have length {n}, got {value.type.shape}.")
     value, mean = pt.broadcast_arrays(value, mean)
-    terms = LogDensity(op.kernel)(value.reshape((-1, n)), mean.reshape((-1, n)), *params)
+    terms = LogDensity(op.callback)(value.reshape((-1, n)), mean.reshape((-1, n)), *params)
     return terms[0] if value.ndim == 1 else terms.reshape(tuple(value.shape)[:-1])
 
 
 @_support_point.register(GaussianRV)
 def _mean(op: GaussianRV, _rv: Any, _rng: Any, size: Any, mean: Any, *_: Any) -> Any:
-    return _full_mean(mean, size, op.kernel.likelihood.family.size)
+    return _full_mean(mean, size, op.callback.size)
 
 
 class GaussianDistribution(Distribution):
-    """Subclasses define ``dist``, which ends in `_from_family`."""
+    """Subclasses define ``dist``, which ends in `_from_term`."""
 
     def __init_subclass__(cls) -> None:
         # PyMC's metaclass resets these in every class body, so they are not inherited.
@@ -100,39 +105,45 @@ class GaussianDistribution(Distribution):
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
     @classmethod
-    def _from_family(
+    def _from_term(
         cls,
-        family: Family,
+        term: Term,
+        rows: Rows,
         mu: Any,
         params: Mapping[str, Any],
         design: Any,
         beta_sd: Any,
+        engine: str,
         *,
         _observed: Any = None,
         _dim: tuple[str, int] | None = None,
         **kwargs: Any,
     ) -> Any:
-        n = family.size
+        n, terms = len(rows), {"": term}
         _check_length(n, _observed, _dim, kwargs.get("shape"))
         if (design is None) != (beta_sd is None):
             raise ValueError(
                 "design and beta_sd go together: beta_sd is the prior standard deviation of the "
                 "design's coefficients, or numpy.inf for a flat prior."
             )
-        present = None if _observed is None else ~np.isnan(_observed).reshape(-1, n).all(axis=0)
-        matrix = np.empty((n, 0)) if design is None else as_columns("design", design, n)
-        likelihood = Likelihood(family, Design(matrix, present=present))
-        params = {**params} if design is None else {**params, "beta_sd": beta_sd}
-        return cls._from_likelihood(likelihood, mu, params, **kwargs)
+        if design is not None:
+            rows = replace(rows, design=as_columns("design", design, n))
+            params = {**params, "beta_sd": beta_sd}
+        # The values come with each call. These only say which rows must determine the design.
+        data = Data(rows, np.zeros(n) if _observed is None else _observed)
+        observation = Normal(data, terms, vector=True) if "noise" in params else Exact()
+        return cls._from_model(
+            AdditiveModel(data, terms, observation, engine), mu, params, **kwargs
+        )
 
     @classmethod
-    def _from_likelihood(
-        cls, likelihood: Likelihood, mu: Any, params: Mapping[str, Any], **kwargs: Any
+    def _from_model(
+        cls, model: AdditiveModel, mu: Any, params: Mapping[str, Any], **kwargs: Any
     ) -> Any:
-        inputs = [as_mean("mu", mu, likelihood.family.size)]
-        inputs += [as_parameter(likelihood.rules, name, value) for name, value in params.items()]
-        kernel = kernel_for(likelihood, tuple(params))
-        return super().dist(inputs, kernel=kernel, label=cls.__name__, **kwargs)
+        inputs = [as_mean("mu", mu, len(model.rows))]
+        inputs += [as_parameter(model.all_rules, name, value) for name, value in params.items()]
+        callback = callback_for(model, tuple(params))
+        return super().dist(inputs, callback=callback, label=cls.__name__, **kwargs)
 
 
 def _check_length(n: int, observed: Any, dim: tuple[str, int] | None, shape: Any) -> None:

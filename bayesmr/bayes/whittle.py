@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from bayesmr.bayes.term import term
+from bayesmr.bayes.potential import potential
 from bayesmr.bayes.variable import as_parameter, as_tensor
+from bayesmr.common.ranges import Rule, check_proposal, require_known
 from bayesmr.common.types import Array
-from bayesmr.gaussian.parameters import Rule, check_proposal, require_known
 from bayesmr.spectral.blocks import Blocks
 from bayesmr.spectral.estimation import model_rules, whittle_grid
 from bayesmr.spectral.likelihood import Whittle
@@ -61,9 +61,11 @@ def WhittleLikelihood(
     require_known(rules, params)
     if missing := [key for key in rules if key not in params]:
         raise ValueError(f"The {model} model also needs {' and '.join(missing)}.")
-    MODELS[model]()._require_dim(grid.values.ndim)
+    MODELS[model]().require_dim(grid.values.ndim)
     likelihood = Whittle(Blocks(grid.values[None], taper), MODELS[model], grid.spacing)
     free = [key for key in rules if as_tensor(params[key]) is not None]
     inputs = [as_parameter(rules, key, params[key]) for key in rules]
     identity = "whittle", grid.values, grid.spacing, model, taper, free
-    return pm.Potential(name, term(partial(_evaluate, likelihood, rules, free), identity, *inputs))
+    return pm.Potential(
+        name, potential(partial(_evaluate, likelihood, rules, free), identity, *inputs)
+    )

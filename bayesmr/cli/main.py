@@ -1,4 +1,4 @@
-"""The commands' arguments. Their work is in `bayesmr.commands`."""
+"""The commands' arguments. Each one's work is in the module of its name."""
 
 from importlib import import_module
 from pathlib import Path
@@ -18,7 +18,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 def _run(module: str, arguments: dict[str, Any]) -> None:
     """Each module's ``run`` yields what there is to say."""
     with plain_messages():
-        command = import_module(f"bayesmr.commands.{module}")
+        command = import_module(f"bayesmr.cli.{module}")
         for text in command.run(SimpleNamespace(**arguments)):
             say(text)
 

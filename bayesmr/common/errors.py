@@ -1,6 +1,6 @@
 """The package's exceptions and warnings."""
 
-import sys
+import inspect
 import warnings
 from pathlib import Path
 
@@ -13,6 +13,10 @@ class ParameterError(ValueError):
 
 class NotPositiveDefiniteError(ParameterError):
     """A matrix is indefinite, or singular to working precision."""
+
+
+class UndeterminedError(ValueError):
+    """The data are too few, or too alike, to estimate the model."""
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -37,7 +41,7 @@ class ExtrapolationWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the user's line rather than at one of ours."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

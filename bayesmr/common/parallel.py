@@ -1,6 +1,6 @@
 """Independent pieces of work with a progress bar, on threads or on a user's executor.
 
-On one machine threads suffice, because the numeric kernels release the GIL.
+On one machine threads suffice, because the numeric loops release the GIL.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +21,7 @@ from rich.progress import (
 
 from bayesmr.common import remote
 from bayesmr.common.checks import as_count
-from bayesmr.common.threads import serial_blas, usual_threads
+from bayesmr.common.threads import limited_blas, serial_blas, usual_threads
 
 T = TypeVar("T")
 
@@ -75,7 +75,9 @@ class Workers:
     def map(self, function: Callable[[Any], T], items: Sequence[Any], label: str) -> Iterator[T]:
         """Results in the order of ``items``, whatever the number of cores."""
         if len(items) < 2:
-            yield from map(function, items)
+            with limited_blas(self.cores):
+                results = [function(item) for item in items]
+            yield from results
             return
         with ExitStack() as stack:
             stack.enter_context(serial_blas())

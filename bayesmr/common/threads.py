@@ -15,13 +15,14 @@ T = TypeVar("T")
 _MOST_THREADS = 4  # as in PyMC; each worker holds a factor or a workspace of its own
 
 
-class _SerialBlas:
-    """The thread count is global to the process, so overlapping users are counted."""
+class _BlasLimit:
+    """The thread count is global to the process, so the least of the overlapping limits holds."""
 
     def __init__(self) -> None:
         self._controller = ThreadpoolController().select(user_api="blas")
-        self._users = 0
-        self._limit: Any = None
+        self._limits: list[int] = []
+        self._original: Any = None
+        self._usual = 1
         self._new_lock()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._new_lock)
@@ -35,21 +36,30 @@ class _SerialBlas:
         self._lock = threading.Lock()
 
     @contextmanager
-    def __call__(self) -> Iterator[None]:
+    def __call__(self, threads: int | None = 1) -> Iterator[None]:
+        """None is no limit."""
+        if threads is None:
+            yield
+            return
         with self._lock:
-            if self._users == 0:
-                self._limit = self._controller.limit(limits=1)
-            self._users += 1
+            if not self._limits:
+                self._usual = self.allowed if threads > 1 else 1
+                self._original = self._controller.limit(limits=min(threads, self._usual))
+            elif threads < min(self._limits):
+                self._controller.limit(limits=min(threads, self._usual))
+            self._limits.append(threads)
         try:
             yield
         finally:
             with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limit.restore_original_limits()
+                self._limits.remove(threads)
+                if not self._limits:
+                    self._original.restore_original_limits()
+                elif threads < min(self._limits):
+                    self._controller.limit(limits=min(*self._limits, self._usual))
 
 
-serial_blas = _SerialBlas()
+serial_blas = limited_blas = _BlasLimit()
 
 
 def usual_threads() -> int:

@@ -1,1 +1,1 @@
-"""One call from data to a fitted model, for any structure."""
+"""The two ways to a fit, and the `Fit` that both return."""

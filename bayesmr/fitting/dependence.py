@@ -1,7 +1,7 @@
 """Views of a fitted covariance, with bands over the covariances that are plausible."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,18 +9,26 @@ import xarray as xr
 from bayesmr.common.checks import as_finite, as_probability
 from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
-from bayesmr.common.types import Array
+from bayesmr.common.types import Array, Params
 from bayesmr.fitting.grid import Grid
-from bayesmr.fitting.recipe import Member
-from bayesmr.gaussian.structure import Structure
+from bayesmr.model.structure import Field, Structure
+
+NO_FIELD = "This needs a spatial field, and the formula has no field(...)."
+
+
+class Member(NamedTuple):
+    """One of several plausible covariances."""
+
+    field: Field
+    params: Params
 
 
 def _correlations(member: Member, origins: Array, points: Array) -> tuple[Array, Array]:
     """The standard deviation at the points, and their correlations, (origins, points)."""
-    covariance, params = member
-    sd = np.sqrt(covariance._variance(np.vstack([origins, points]), params))
+    field, params = member
+    sd = np.sqrt(field.variance(np.vstack([origins, points]), params))
     near, far = sd[: len(origins), None], sd[len(origins) :]
-    return far, covariance._covariance(points, origins, params).T / near / far
+    return far, field.between(points, origins, params).T / near / far
 
 
 def _banded(
@@ -38,7 +46,7 @@ class Line:
         lower, upper = structure.bounds
         sides = upper - lower
         if origin is not None and structure.projection is not None:
-            origin = structure._locations("origin", np.reshape(origin, (1, -1)))
+            origin = structure.frame.locations("origin", np.reshape(origin, (1, -1)))
         origin = (lower + upper) / 2 if origin is None else as_finite("origin", origin).ravel()
         longest = np.eye(sides.size)[sides.argmax()]
         direction = longest if direction is None else as_finite("direction", direction).ravel()
@@ -49,7 +57,7 @@ class Line:
             default if distances is None else as_finite("distances", distances).ravel()
         )
         steps = np.append(0, self._distances)[:, None] * direction / np.linalg.norm(direction)
-        self._points = structure._require_inside("the line", origin + steps)
+        self._points = structure.require_inside("the line", origin + steps)
 
     def correlation(self, members: list[Member], level: float, workers: Workers) -> xr.Dataset:
         def curve(member: Member) -> Array:
@@ -65,7 +73,7 @@ class Line:
 
 class Maps:
     def __init__(self, structure: Structure, origins: Any, axes: Any) -> None:
-        self._grid, self._origins = Grid(structure, axes), structure._inside("origins", origins)
+        self._grid, self._origins = Grid(structure, axes), structure.inside("origins", origins)
         self._structure, self._where = structure, self._grid.within()
         self._points = self._where.inside
 
@@ -82,7 +90,7 @@ class Maps:
         ):
             variables["sd" + suffix] = xr.DataArray(stack[0], dims="point")
             variables["correlation" + suffix] = xr.DataArray(stack[1:], dims=("origin", "point"))
-        places = self._structure._coordinates(self._origins, "origin")
+        places = self._structure.frame.coordinates(self._origins, "origin")
         coords = {f"origin_{name}": axis for name, axis in places.items()}
         return self._grid.fold(xr.Dataset(variables)).assign_coords(coords)
 
@@ -92,13 +100,13 @@ def local(
 ) -> xr.Dataset:
     grid = Grid(structure, axes)
     points = (where := grid.within()).inside
-    centre = members[0].covariance._local(points, members[0].params)
+    centre = members[0].field.local(points, members[0].params)
     require_memory(
         24.0 * len(members) * len(centre) * len(points), "Holding the maps", "Use a coarser grid."
     )
 
     def layers(member: Member) -> Array:
-        found = member.covariance._local(points, member.params)
+        found = member.field.local(points, member.params)
         if "angle" in found:  # it repeats every 180°, so take the nearest to the estimate's
             found["angle"] = centre["angle"] + (found["angle"] - centre["angle"] + 90) % 180 - 90
         return where.fill(np.array(list(found.values())))
@@ -110,11 +118,3 @@ def local(
         for n, row in zip(centre, stack, strict=True)
     }
     return grid.fold(xr.Dataset(rows))
-
-
-def spread(points: Array, per_axis: int = 2) -> Array:
-    """The locations nearest to a small grid over the region."""
-    low, high = np.quantile(points, [0.4 / per_axis, 1 - 0.4 / per_axis], axis=0)
-    steps = np.indices((per_axis, per_axis, 1)[: points.shape[1]]).reshape(points.shape[1], -1).T
-    goals = low + steps / (per_axis - 1) * (high - low)
-    return points[np.unique([np.linalg.norm(points - goal, axis=1).argmin() for goal in goals])]

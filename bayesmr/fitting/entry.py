@@ -1,22 +1,19 @@
 """`fit`."""
 
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayesmr.common.checks import as_count, one_of
 from bayesmr.common.parallel import Workers
-from bayesmr.common.threads import serial_blas
 from bayesmr.common.types import Seed
-from bayesmr.fitting.data import Data
-from bayesmr.fitting.recipe import Recipe
 from bayesmr.fitting.result import Fit
-from bayesmr.gaussian.structure import Structure
+from bayesmr.inputs.arrays import Arrays
 from bayesmr.linalg import resolve_engine
+from bayesmr.model.settings import Settings
+from bayesmr.model.structure import Structure
 
 
 def fit(
@@ -93,26 +90,31 @@ def fit(
         raise TypeError(
             f"structure must be such as bmr.Lattice(X), got {type(structure).__name__}."
         )
-    one_of("method", method, structure._methods)
+    settings = checked_settings(
+        structure.methods, method, fixed, priors, draws, chains, engine, random_seed,
+        Workers(cores, progressbar), options,
+    )  # fmt: skip
+    data = Arrays.of(structure, X, y, covariates, trend, weights, support)
+    return Fit.of(data, settings, random_seed, executor)
+
+
+def checked_settings(
+    methods: Sequence[str], method: str, fixed: Any, priors: Any, draws: int, chains: int,
+    engine: str, random_seed: Seed, workers: Workers, options: Mapping[str, Any],
+) -> Settings:  # fmt: skip
+    one_of("method", method, methods)
     resolve_engine(engine)
     draws, chains = as_count("draws", draws, 4), as_count("chains", chains)
     fixed, priors = _mapping("fixed", fixed), _mapping("priors", priors)
     if priors and method != "bayes":
         raise ValueError(f"priors are for method='bayes', got method={method!r}.")
-    workers = Workers(cores, progressbar)
     seed = int(random_seed) if isinstance(random_seed, int | np.integer) else None
-    data = Data.of(structure, X, y, covariates, trend, weights, support)
     if priors:
         from bayesmr.bayes.priors import check_prior  # PyMC loads only when needed
 
         priors = {name: check_prior(name, prior) for name, prior in priors.items()}
     fixed, options = deepcopy((fixed, options))  # refits must not see later changes
-    recipe = Recipe(
-        structure, method, fixed, priors, options, engine, draws, chains, workers, seed=seed
-    )
-    running = replace(recipe, workers=workers.on(executor))
-    with serial_blas() if cores == 1 else nullcontext():
-        return Fit(recipe, *running.run(data, np.random.default_rng(random_seed)))
+    return Settings(method, fixed, priors, options, engine, draws, chains, workers, seed=seed)
 
 
 def _mapping(name: str, value: Any) -> Mapping[str, Any]:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesmr.common.checks import as_count, as_finite, one_of
+from bayesmr.common.ranges import POSITIVE
 from bayesmr.common.types import Array
-from bayesmr.fitting.data import Data
-from bayesmr.gaussian.parameters import POSITIVE
+from bayesmr.model.data import Data
 
 _BLOCKS_PER_FOLD = 4
 

@@ -11,8 +11,9 @@ from bayesmr.common.checks import as_count, as_finite, as_floats
 from bayesmr.common.lazy import lazy
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.gaussian.prediction import Points
-from bayesmr.gaussian.structure import Structure, grid_points
+from bayesmr.geometry.points import grid_points
+from bayesmr.model.prediction import Points
+from bayesmr.model.structure import Structure
 
 _BYTES_PER_POINT = 300
 _DEGREES = [
@@ -24,7 +25,7 @@ _DEGREES = [
 class Grid:
     def __init__(self, structure: Structure, axes: Any) -> None:
         """``axes`` is a number of points along the longest side, or one vector for each axis."""
-        self.names = structure._user_names
+        self.names = structure.frame.user_names
         self._structure = structure
         projection = structure.projection
         self.own = isinstance(axes, Integral)
@@ -53,14 +54,19 @@ class Grid:
         require_memory(_BYTES_PER_POINT * np.prod(shape, dtype=float), what, "Use a coarser grid.")
 
     @lazy
+    def cells(self) -> Array:
+        """In the user's coordinates."""
+        return grid_points(self.axes)
+
+    @lazy
     def points(self) -> Array:
         """In the structure's coordinates."""
-        return self._structure._locations("the grid", grid_points(self.axes))
+        return self._structure.frame.locations("the grid", self.cells)
 
     def within(self) -> Points:
         """For a map of the model itself, which needs a grid in its domain."""
         if self._structure.projection is None:
-            self._structure._require_inside("the grid", self.points)
+            self._structure.require_inside("the grid", self.points)
         return Points(self._structure, self.points, self.own)
 
     def covariates(self, values: Any) -> Any:
@@ -95,7 +101,7 @@ class Grid:
     def label(self, array: xr.DataArray) -> xr.DataArray:
         """Replace the last dimension, ``point``, by the grid's axes."""
         values = array.values.reshape(*array.shape[:-1], *self.shape)
-        attrs = _DEGREES if self._structure._geographic else [{}] * len(self.axes)
+        attrs = _DEGREES if self._structure.frame.geographic else [{}] * len(self.axes)
         coords = {
             n: (n, axis, dict(a)) for n, axis, a in zip(self.names, self.axes, attrs, strict=True)
         }

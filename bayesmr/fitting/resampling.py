@@ -1,7 +1,7 @@
 """Refitting to other data: the bootstrap, and leaving stations out."""
 
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,93 +9,103 @@ import xarray as xr
 
 from bayesmr.common.checks import as_count
 from bayesmr.common.types import Array, Params
-from bayesmr.fitting.problem import Problem, flatten, row_labels
-from bayesmr.fitting.recipe import Member, Recipe
-from bayesmr.gaussian.prediction import evenly_spaced
+from bayesmr.fitting.dependence import NO_FIELD, Member
+from bayesmr.geometry.points import evenly_spaced
+from bayesmr.inference.run import again, run
+from bayesmr.model.parameters import flatten, row_labels
+from bayesmr.model.structure import Field
+
+if TYPE_CHECKING:
+    from bayesmr.fitting.result import Fit
 
 
 class Bootstrap:
     """The refits of `Fit.bootstrap`."""
 
-    def __init__(self, members: list[Member]) -> None:
-        self._members = members
+    def __init__(self, refits: list[tuple[Field | None, Params]]) -> None:
+        self._refits = refits
+
+    @property
+    def _members(self) -> list[Member]:
+        if self._refits[0][0] is None:
+            raise ValueError(NO_FIELD)
+        return [Member(cast(Field, field), params) for field, params in self._refits]
 
     @property
     def params(self) -> pd.DataFrame:
         """One row of parameters for each refit."""
-        rows = [{**params, **covariance._derived(params)} for covariance, params in self._members]
+        rows = [params for _, params in self._refits]
         return pd.DataFrame([flatten(row) for row in rows], columns=row_labels(rows[0]))
 
     def covariance(self, X1: Any, X2: Any = None) -> Array:
         """Each refit's `Fit.covariance`, (samples, n1, n2)."""
-        return np.array([c._checked_covariance(X1, X2, params) for c, params in self._members])
+        return np.array([c.checked_covariance(X1, X2, params) for c, params in self._members])
 
     def correlation(self, X1: Any, X2: Any = None) -> Array:
         """Each refit's correlations, (samples, n1, n2)."""
         first, second = (
-            np.sqrt([c._variance(c._inside("X", X), params) for c, params in self._members])
+            np.sqrt([c.variance(c.inside("X", X), params) for c, params in self._members])
             for X in (X1, X1 if X2 is None else X2)
         )
         return self.covariance(X1, X2) / first[:, :, None] / second[:, None]
 
 
-def _refit(recipe: Recipe, problem: Problem, y: Array, rng: np.random.Generator) -> Member:
-    refitted, estimate = recipe.again(problem).run(problem.data.with_values(y), rng)
-    return Member(refitted.structure, refitted.complete({} if estimate is None else estimate.free))
+def _refit(fit: "Fit", y: Array, rng: np.random.Generator) -> tuple[Field | None, Params]:
+    refitted, estimate = run(fit.data.with_values(y), again(fit.settings, fit.additive), rng)
+    return refitted.field, refitted.reported({} if estimate is None else estimate.free)
 
 
-def _require_point_estimate(recipe: Recipe, what: str) -> None:
-    if recipe.method == "bayes":
+def _require_point_estimate(fit: "Fit", what: str) -> None:
+    if fit.method == "bayes":
         raise ValueError(f"{what} refits many times, so it needs a method other than 'bayes'.")
 
 
 def bootstrap(
-    recipe: Recipe,
-    problem: Problem,
-    params: Params,
+    fit: "Fit",
     samples: int,
     rng: np.random.Generator,
     executor: Any,
 ) -> Bootstrap:
-    _require_point_estimate(recipe, "The bootstrap")
-    if problem.specification.objective is not None:
+    _require_point_estimate(fit, "The bootstrap")
+    if fit.additive.field is not None and fit.field.objective is not None:
         raise ValueError(
             "The bootstrap simulates from the fitted covariance, which is not the one that this "
             "estimator aims at, so its refits would mislead."
         )
-    data = problem.data
-    family, mean = problem.likelihood.family, data.replicates - data.residuals()
+    data = fit.data
+    model, params, mean = fit.additive, fit.estimated, data.replicates - data.residuals()
 
-    def refit(rng: np.random.Generator) -> Member:
-        y = mean + family.gaussian(params).draw(rng, len(mean)).T  # NaN where the data are
-        return _refit(recipe, problem, y.reshape(data.y.shape), rng)
+    def refit(rng: np.random.Generator) -> tuple[Field | None, Params]:
+        y = mean + model.gaussian(params).draw(rng, len(mean)).T  # NaN where the data are
+        return _refit(fit, y.reshape(data.y.shape), rng)
 
-    return Bootstrap(list(recipe.workers.on(executor).map(refit, rng.spawn(samples), "Bootstrap")))
+    return Bootstrap(
+        list(fit.settings.workers.on(executor).map(refit, rng.spawn(samples), "Bootstrap"))
+    )
 
 
-def relearn(
-    recipe: Recipe, problem: Problem, samples: list[dict[str, Array]], count: int
-) -> list[Member]:
+def relearn(fit: "Fit", samples: list[dict[str, Array]], count: int) -> list[Member]:
     """What the structure learns from its replicates resampled, each with a draw of the rest."""
-    y, scored = problem.data.replicates, problem.specification.scored
+    y, scored = fit.data.replicates, fit.additive.learning.scored
     rows = np.flatnonzero(~np.isnan(y).all(axis=1) & (True if scored is None else ~scored))
 
     def refit(index: int) -> Member:
         rng, resampled = np.random.default_rng(index), y.copy()
         resampled[rows] = y[rng.choice(rows, rows.size)]
-        learned = recipe.again(problem).specify(problem.data.with_values(resampled), rng)
-        constants = learned.covariance._constants(learned.fixed)
-        return Member(learned.covariance, {**samples[index % len(samples)], **constants})
+        learned = fit.data.with_values(resampled).model(again(fit.settings, fit.additive), rng)
+        return Member(
+            cast(Field, learned.field), {**samples[index % len(samples)], **learned.fixed}
+        )
 
-    return list(recipe.workers.map(refit, range(count), "Resampling"))
+    return list(fit.settings.workers.map(refit, range(count), "Resampling"))
 
 
 def leave_station_out(
-    recipe: Recipe, problem: Problem, stations: Any, rng: np.random.Generator, executor: Any
+    fit: "Fit", stations: Any, rng: np.random.Generator, executor: Any
 ) -> xr.DataArray:
-    _require_point_estimate(recipe, "leave_station_out")
-    data = problem.data
-    if data.support is not None:
+    _require_point_estimate(fit, "leave_station_out")
+    data, _ = fit.data, fit.field
+    if data.rows.support is not None:
         raise ValueError("leave_station_out is for observations at points, not with a support.")
     present, residuals = 1.0 * ~np.isnan(data.replicates), np.nan_to_num(data.residuals())
     chosen = _stations(stations, present.sum(axis=0))
@@ -103,16 +113,16 @@ def leave_station_out(
     def error(job: tuple[int, np.random.Generator]) -> float:
         station, y = job[0], data.y.copy()
         y[:, station] = np.nan
-        covariance, params = _refit(recipe, problem, y, job[1])
+        field, params = _refit(fit, y, job[1])
         shared = present[:, station] @ present
         others = (shared > 1) & (np.arange(shared.size) != station)
         sample = (residuals[:, station] @ residuals)[others] / shared[others]
-        predicted = covariance._covariance(data.points[others], data.points[[station]], params)
+        predicted = cast(Field, field).between(data.points[others], data.points[[station]], params)
         return float(np.sqrt(np.mean((predicted[:, 0] - sample) ** 2)))
 
     jobs = list(zip(chosen, rng.spawn(chosen.size), strict=True))
     return xr.DataArray(
-        list(recipe.workers.on(executor).map(error, jobs, "Stations")), {"station": chosen}
+        list(fit.settings.workers.on(executor).map(error, jobs, "Stations")), {"station": chosen}
     )
 
 

@@ -1,26 +1,41 @@
 """The result of `fit`."""
 
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy import special
 
-from bayesmr.common.checks import as_count
+from bayesmr.common.checks import as_count, as_response, as_weights
 from bayesmr.common.lazy import lazy
+from bayesmr.common.threads import limited_blas
 from bayesmr.common.types import Array, Seed
 from bayesmr.fitting import dependence, resampling
+from bayesmr.fitting.dependence import NO_FIELD, Member
 from bayesmr.fitting.folds import assign_folds
-from bayesmr.fitting.predicting import Predicting
-from bayesmr.fitting.problem import sampled_params
-from bayesmr.fitting.recipe import Member
+from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.surface import build_surface
 from bayesmr.fitting.validation import CrossValidation, validate
+from bayesmr.gaussian.predictive import Predictive
+from bayesmr.geometry.points import spread
+from bayesmr.inference.estimate import Estimate, sampled_params, scenarios
+from bayesmr.inference.run import estimate, run
+from bayesmr.inputs.source import Source
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.design import Design
+from bayesmr.model.prediction import Predictor, Scenario, aim
+from bayesmr.model.settings import Settings
+from bayesmr.model.structure import Field, Structure
 
 _BAND_DRAWS, _BAND_REFITS = 200, 40
 
 
-class Fit(Predicting):
+class Fit:
     """A fitted model. `fit` makes it.
 
     Where some replicates were set aside to learn the covariance, as for a wavelet's posterior,
@@ -31,6 +46,284 @@ class Fit(Predicting):
     method : str
         As given to `fit`.
     """
+
+    def __init__(
+        self,
+        data: Source,
+        settings: Settings,
+        additive: AdditiveModel,
+        estimate: Estimate | None,
+        provenance: Mapping[str, Any] | None = None,
+    ) -> None:
+        """``provenance`` is what the command line knows of the data."""
+        self.data, self.settings, self.additive, self._given = data, settings, additive, estimate
+        self.method, self.provenance = settings.method, dict(provenance or {})
+        self._workers, self._free = settings.workers, {} if estimate is None else estimate.free
+        self.estimated = additive.complete(self._free)
+
+    @classmethod
+    def of(
+        cls,
+        data: Source,
+        settings: Settings,
+        random_seed: Seed,
+        executor: Any,
+        provenance: Any = None,
+    ) -> "Fit":
+        running = replace(settings, workers=settings.workers.on(executor))
+        with limited_blas(settings.workers.cores):
+            found = run(data, running, np.random.default_rng(random_seed))
+        return cls(data, settings, *found, provenance)
+
+    @property
+    def field(self) -> Field:
+        """The main field, for the methods that make no sense without one."""
+        if self.additive.field is None:
+            raise ValueError(NO_FIELD)
+        return self.additive.field
+
+    @lazy
+    def estimate(self) -> Estimate:
+        with limited_blas(self._workers.cores):
+            return self._given or estimate(self.additive, self.settings, np.random.default_rng(0))
+
+    def __repr__(self) -> str:
+        return (
+            f"Fit of {self.structure!r} by {self.method!r} to {self.data.count:,} values\n"
+            f"loglik {self.loglik:.3f}, edf {self.edf:.1f}\n" + self.formatted_summary().to_string()
+        )
+
+    def formatted_summary(self) -> pd.DataFrame:
+        table = self.summary()
+        for name in table.columns.drop("note"):
+            form = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}.get(
+                name, "{:.4g}"
+            )
+            table[name] = table[name].map(form.format).where(table[name].notna(), "")
+        return table
+
+    @property
+    def structure(self) -> Structure:
+        """The structure that was fitted."""
+        given = self.data.structure  # an option may have changed one that is a covariance itself
+        return self.field if given is None or isinstance(given, Field) else given
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The estimates or posterior means, with the fixed and the derived values."""
+        reported = self.additive.reported(self._free)
+        values = {name: v.copy() if v.ndim else float(v) for name, v in reported.items()}
+        return {**values, **self.field.learned()}
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What else the structure's own estimator found. Its page in the manual lists the keys."""
+        samples = {} if self.idata is None else self.estimate.samples
+        posterior = self.field.posterior_details(samples)
+        return {**deepcopy(self.additive.learning.details), **posterior}
+
+    @property
+    def beta(self) -> Array:
+        """The coefficients of the intercept, the coordinates and the covariates, in their units."""
+        return self.estimate.beta.copy()
+
+    @property
+    def loglik(self) -> float:
+        """The full Gaussian log-density of the data at `params` and `beta`, for every method."""
+        return self.estimate.loglik
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom at `params`: the smoother's trace, trend included."""
+        noise = self.additive.observation.variance(self.estimated, self.data.rows)
+        return float(np.nansum(1 - noise / self.estimate.errors.variance))
+
+    @property
+    def idata(self) -> Any:
+        """The posterior for ArviZ, or None if nothing was sampled.
+
+        Its ``log_likelihood`` holds leave-one-out terms at 400 evenly spaced draws.
+        """
+        return self._given and self._given.idata
+
+    @lazy
+    def model(self) -> Any:
+        """The PyMC model that was sampled, or None."""
+        if self.idata is None:
+            return None
+        from bayesmr.bayes.default_model import default_model
+
+        return default_model(self.additive, self.settings.priors)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "model"}
+
+    def summary(self) -> pd.DataFrame:
+        """Each parameter's and coefficient's ``estimate``, ``sd`` and 95% ``lower`` and ``upper``.
+
+        ``sd`` is a standard error, or a posterior standard deviation. A posterior also has
+        ``r_hat``, ``ess_bulk`` and ``ess_tail``. ``note`` marks what is fixed or derived, and says
+        why a standard error is missing.
+        """
+        return self.estimate.table.copy()
+
+    def leave_one_out(self) -> xr.Dataset:
+        """Each value's prediction from all the others, in the shape of ``y``.
+
+        It has ``observed``, ``mean``, ``sd``, ``log_density``, and ``pit``, the predictive
+        probability of a smaller value, which is uniform if the model is calibrated. A posterior is
+        reweighted to leave the value out, and ``pareto_k`` above 0.7 marks where that failed.
+        """
+        errors, sd = self.estimate.errors, np.sqrt(self.estimate.errors.variance)
+        pit = special.ndtr(errors.error / sd)
+        at_params = {"error": errors.error, "sd": sd, "pit": pit, "log_density": errors.log_density}
+        y = self.data.y
+        checks = {k: v.reshape(y.shape) for k, v in (self.estimate.checks or at_params).items()}
+        values = {"observed": y, "mean": y - checks.pop("error"), **checks}
+        dims = ("replicate", "point")[-y.ndim :]
+        coords = self.structure.frame.coordinates(self.data.points)
+        return xr.Dataset({k: (dims, v) for k, v in values.items()}, coords).copy(deep=True)
+
+    @property
+    def learned_from_scored(self) -> bool:
+        return self.additive.learning.happened and self.additive.learning.scored is None
+
+    def scenarios(self, posterior_draws: int) -> list[Scenario]:
+        return scenarios(self.additive, self._given, as_count("posterior_draws", posterior_draws))
+
+    def predict(
+        self,
+        X_new: Any,
+        covariates: Any = None,
+        *,
+        weights: Any = None,
+        support: Any = None,
+        posterior_draws: int = 100,
+        executor: Any = None,
+    ) -> xr.Dataset:
+        """Predict at new points, with exact standard errors.
+
+        Parameters
+        ----------
+        X_new : array_like, shape (n_new, d)
+            Points outside the structure's domain get NaN, and a warning.
+        covariates : array_like, shape (n_new, p)
+            Needed if the fit has covariates.
+        weights : array_like, shape (n_new,)
+            The weights of new observations, for ``sd_obs``. The default is 1.
+        support : sparse matrix, shape (areas, n_new)
+            Predict these linear functionals of the points, such as regional means, along the
+            dimension ``area``. Then `covariates` and `weights` have one row for each.
+        posterior_draws : int
+            For a posterior, how many draws to average over. Each costs one factorisation.
+        executor : concurrent.futures.Executor or distributed.Client, optional
+            It gets the posterior's draws, or else tiles of 200,000 points.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` and ``sd`` of trend plus field, with the uncertainty of `beta`, and ``sd_obs``,
+            which adds the noise. A posterior's include the uncertainty of the parameters. The
+            dimensions are ``point``, or ``replicate`` and ``point``.
+        """
+        scenarios, rows = (
+            self.scenarios(posterior_draws),
+            self.data.rows_at(X_new, covariates, support),
+        )
+        rows = rows if weights is None else replace(rows, weights=as_weights(weights, len(rows)))
+        return aim(self.additive, rows).predict(scenarios, self._workers.on(executor))
+
+    def predictive(
+        self,
+        X_new: Any = None,
+        covariates: Any = None,
+        *,
+        axes: Any = None,
+        support: Any = None,
+        posterior_draws: int = 100,
+        executor: Any = None,
+    ) -> Predictive:
+        """The whole distribution that `predict` summarises: for exceedances, quantiles and exp.
+
+        Give `X_new` as for `predict`, or `axes` as for `predict_grid`.
+        """
+        if (X_new is None) == (axes is None) or (axes is not None and support is not None):
+            raise ValueError("Give X_new, perhaps with a support, or else axes.")
+        scenarios = self.scenarios(posterior_draws)
+        if axes is None:
+            return aim(self.additive, self.data.rows_at(X_new, covariates, support)).predictive(
+                scenarios, self._workers.on(executor)
+            )
+        grid, kriging = self._on_grid(axes, covariates)
+        return kriging.predictive(
+            scenarios, self._workers.on(executor), lambda values: grid.label(kriging.label(values))
+        )
+
+    def predict_grid(
+        self,
+        axes: Any = 100,
+        covariates: Any = None,
+        *,
+        posterior_draws: int = 100,
+        executor: Any = None,
+    ) -> xr.Dataset:
+        """Like `predict`, with one dimension for each coordinate.
+
+        Parameters
+        ----------
+        axes : int, or one vector for each coordinate
+            A number spreads that many points along the longest side of the bounding box. With a
+            projection the grid is in longitude and latitude, and is NaN beyond the structure.
+        covariates : dict or array_like
+            By name, each a constant or an array of the grid's shape; or an array (*shape, p).
+        """
+        scenarios = self.scenarios(posterior_draws)
+        grid, kriging = self._on_grid(axes, covariates)
+        return grid.fold(kriging.predict(scenarios, self._workers.on(executor)))
+
+    def simulate(
+        self,
+        X_new: Any,
+        draws: int = 100,
+        *,
+        covariates: Any = None,
+        conditional: bool = True,
+        random_seed: Seed = None,
+        executor: Any = None,
+    ) -> xr.DataArray:
+        """Joint draws of trend plus field, without noise, along a first dimension ``draw``.
+
+        Conditional draws have the mean and standard deviation of `predict`. Unconditional ones are
+        new fields about the trend at `beta`. A posterior's draws each use other parameter values.
+        """
+        draws, rng = as_count("draws", draws), np.random.default_rng(random_seed)
+        predictor = Predictor(self.additive, rows := self.data.rows_at(X_new, covariates))
+        scenarios = self.scenarios(draws)
+        if conditional:
+            return predictor.simulate(scenarios, draws, rng, self._workers.on(executor))
+        scenarios = [scenario._replace(new_mean=rows.design @ self.beta) for scenario in scenarios]
+        return predictor.simulate_prior(scenarios, draws, rng, self._workers.on(executor))
+
+    def log_density(self, y: Any, *, posterior_draws: int = 100) -> Array:
+        """The predictive log-density of each new replicate at the fit's locations, about `beta`.
+
+        NaN in `y` is missing. A posterior averages the density over `posterior_draws` draws.
+        """
+        n = len(self.data.points)
+        residuals = np.atleast_2d(as_response("y", y, n)) - self.data.design.matrix @ self.beta
+        model = self.additive.changed(design=Design(np.empty((n, 0))))
+
+        def terms(scenario: Scenario) -> Array:
+            return model.evaluate(scenario.params, residuals).terms
+
+        scenarios = self.scenarios(posterior_draws)
+        draws = list(self._workers.map(terms, scenarios, "Scoring"))
+        return special.logsumexp(draws, axis=0) - np.log(len(draws))
+
+    def _on_grid(self, axes: Any, covariates: Any) -> tuple[Grid, Predictor]:
+        grid = Grid(self.structure, axes)
+        rows = self.data.rows_at(grid.cells, grid.covariates(covariates))
+        return grid, Predictor(self.additive, rows, grid.own)
 
     def surface(
         self,
@@ -49,7 +342,8 @@ class Fit(Predicting):
 
     def covariance(self, X1: Any, X2: Any = None) -> Array:
         """The field's dense covariance at `params`, without noise, (n1, n2)."""
-        return self._problem.structure._checked_covariance(X1, X2, self._params)
+        with limited_blas(self._workers.cores):
+            return self.field.checked_covariance(X1, X2, self.estimated)
 
     def correlation(
         self,
@@ -92,9 +386,7 @@ class Fit(Predicting):
         level : float
         """
         if origins is None:
-            origins = self.structure._to_user(
-                dependence.spread(self._data.points[self._data.present])
-            )
+            origins = self.structure.frame.to_user(spread(self.data.points[self.data.present]))
         maps = dependence.Maps(self.structure, origins, axes)
         return maps.summarize(self._members, level, self._workers)
 
@@ -137,7 +429,7 @@ class Fit(Predicting):
             It gets the folds, or a posterior's proposals.
         """
         rng = np.random.default_rng(random_seed)
-        assigned = assign_folds(self._data, by, folds, block_size, rng)
+        assigned = assign_folds(self.data, by, folds, block_size, rng)
         return validate(self, by, assigned, refit, level, rng, executor)
 
     def bootstrap(
@@ -145,7 +437,7 @@ class Fit(Predicting):
     ) -> resampling.Bootstrap:
         """Refit to data simulated from this fit, with the same gaps. Not for ``method="bayes"``."""
         rng, count = np.random.default_rng(random_seed), as_count("samples", samples, 2)
-        return resampling.bootstrap(self._recipe, self._problem, self._params, count, rng, executor)
+        return resampling.bootstrap(self, count, rng, executor)
 
     def leave_station_out(
         self, stations: Any = 20, *, random_seed: Seed = None, executor: Any = None
@@ -156,7 +448,7 @@ class Fit(Predicting):
         is better. `stations` are indices, or how many of the most complete ones to use.
         """
         rng = np.random.default_rng(random_seed)
-        return resampling.leave_station_out(self._recipe, self._problem, stations, rng, executor)
+        return resampling.leave_station_out(self, stations, rng, executor)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> Path:
         """Write the fit and its data to one netCDF file for `load`, and return its path."""
@@ -197,13 +489,13 @@ class Fit(Predicting):
     @lazy
     def _members(self) -> list[Member]:
         """The covariance at the estimate, and then at draws that show its uncertainty."""
-        problem = self._problem
-        if problem.specification.repeat is None:
+        model = self.additive
+        if not model.learning.happened:
             others = [
-                Member(problem.structure, params)
-                for params in sampled_params(problem, self._given, _BAND_DRAWS)
+                Member(self.field, params)
+                for params in sampled_params(model, self._given, _BAND_DRAWS)
             ]
         else:
-            samples = sampled_params(problem, self._given, _BAND_REFITS)
-            others = resampling.relearn(self._recipe, problem, samples, _BAND_REFITS)
-        return [Member(problem.structure, self._params), *others]
+            samples = sampled_params(model, self._given, _BAND_REFITS)
+            others = resampling.relearn(self, samples, _BAND_REFITS)
+        return [Member(self.field, self.estimated), *others]

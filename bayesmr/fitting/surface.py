@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ from bayesmr import __version__
 from bayesmr.common.checks import as_floats
 from bayesmr.common.errors import ExtrapolationWarning
 from bayesmr.common.memory import require_memory
-from bayesmr.common.projection import EARTH_RADIUS, unit_vectors
+from bayesmr.common.scores import Z95
 from bayesmr.common.types import Array
-from bayesmr.fitting.fitted import Fitted
 from bayesmr.fitting.grid import Grid
-from bayesmr.gaussian.prediction import Predictor
-from bayesmr.gaussian.scores import Z95
+from bayesmr.geometry.projection import EARTH_RADIUS, unit_vectors
+from bayesmr.model.prediction import Predictor
+
+if TYPE_CHECKING:
+    from bayesmr.fitting.result import Fit
 
 _MEANINGS = {
     "mean": "predicted {}",
@@ -44,14 +46,14 @@ def with_exponentials(found: xr.Dataset) -> xr.Dataset:
 
 
 def build_surface(
-    fit: Fitted, axes: Any, covariates: Any, posterior_draws: int, executor: Any
+    fit: "Fit", axes: Any, covariates: Any, posterior_draws: int, executor: Any
 ) -> xr.Dataset:
-    data, grid, scenarios = fit._data, Grid(fit.structure, axes), fit._scenarios(posterior_draws)
+    data, grid, scenarios = fit.data, Grid(fit.structure, axes), fit.scenarios(posterior_draws)
     cells = float(len(data.replicates) * np.prod(grid.shape, dtype=float))
     require_memory(100 * cells, f"A surface of {cells:,.0f} values", "Use a coarser grid.")
-    comment, means = "", data.covariates[data.present].mean(axis=0)
-    if covariates is None and means.size:
-        covariates = dict(zip(data.covariate_names, means, strict=True))
+    comment = ""
+    if covariates is None and data.covariate_names:
+        covariates = data.typical()
         held = ", ".join(f"{name} = {value:.4g}" for name, value in covariates.items())
         comment = (
             f"The covariates are known only at the data, so they are held at their means ({held}): "
@@ -63,14 +65,14 @@ def build_surface(
         columns = columns[known]
     if not known.any():
         raise ValueError("No cell of the grid has all the covariates.")
-    design = data.design_at(grid.points[known], columns)
+    rows = data.rows_at(grid.cells[known], columns)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ExtrapolationWarning)  # the distance tells of that
-        kriging = Predictor(fit._problem.likelihood, grid.points[known], design, grid.own)
-        found = kriging.predict(scenarios, None, fit._workers.on(executor))
+        kriging = Predictor(fit.additive, rows, grid.own)
+        found = kriging.predict(scenarios, fit.settings.workers.on(executor))
     found = found.reset_coords(drop=True).assign_coords(point=np.flatnonzero(known))
     found = found.reindex(point=np.arange(known.size))
-    found = with_exponentials(found) if "log" in fit._provenance else found
+    found = with_exponentials(found) if "log" in fit.provenance else found
     found["distance"] = "point", distances(fit, grid.points)
     given, taken = grid.names, {*found.data_vars, "crs", "time", "replicate"}
     grid.names = tuple(
@@ -82,25 +84,25 @@ def build_surface(
     return _described(fit, dict(zip(grid.names, given, strict=True)), grid.fold(found), comment)
 
 
-def distances(fit: Fitted, points: Array) -> Array:
+def distances(fit: "Fit", points: Array) -> Array:
     """To the nearest observation: in kilometres if the locations are geographic."""
-    sites = fit._data.points[fit._data.present]
-    if fit.structure._geographic and fit.structure.projection is None:
+    sites = fit.data.points[fit.data.present]
+    if fit.structure.frame.geographic and fit.structure.projection is None:
         chords = spatial.KDTree(unit_vectors(sites)).query(unit_vectors(points))[0]
         return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / 2, 1))
     return spatial.KDTree(sites).query(points)[0]
 
 
-def _described(fit: Fitted, axes: dict[str, str], found: xr.Dataset, comment: str) -> xr.Dataset:
-    name, structure = fit._data.name, fit.structure
+def _described(fit: "Fit", axes: dict[str, str], found: xr.Dataset, comment: str) -> xr.Dataset:
+    name, structure = fit.data.name, fit.structure
     for key in (key for key in _MEANINGS if key in found):
-        subject = fit._provenance["log"] if key.startswith("exp_") else name
+        subject = fit.provenance["log"] if key.startswith("exp_") else name
         found[key].attrs["long_name"] = _MEANINGS[key].format(subject)
     found["distance"].attrs["long_name"] = "distance to the nearest observation"
     for (key, given), axis in zip(axes.items(), "XYZ", strict=False):
         found[key].attrs |= {"long_name": given, "axis": axis}
         found[key].encoding["_FillValue"] = None
-    if structure._geographic:
+    if structure.frame.geographic:
         import pyproj
 
         found["distance"].attrs["units"] = "km"
@@ -108,10 +110,10 @@ def _described(fit: Fitted, axes: dict[str, str], found: xr.Dataset, comment: st
             variable.attrs["grid_mapping"] = "crs"
         found["crs"] = (), np.int32(0), pyproj.CRS("EPSG:4326").to_cf()
     found = found.transpose(..., *reversed(axes))
-    if (times := fit._provenance.get("times")) is not None:
-        found = _timed(found, times, fit._provenance["dated"])
+    if (times := fit.provenance.get("times")) is not None:
+        found = _timed(found, times, fit.provenance["dated"])
     attrs = {"Conventions": "CF-1.8", "title": f"Predicted {name}", "comment": comment}
-    attrs |= {"source": f"bayesmr {__version__}", "history": fit._provenance.get("command", "")}
+    attrs |= {"source": f"bayesmr {__version__}", "history": fit.provenance.get("command", "")}
     return found.assign_attrs({key: text for key, text in attrs.items() if text})
 
 

@@ -1,7 +1,7 @@
 """Cross-validation."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,18 @@ import xarray as xr
 from bayesmr.common.checks import as_probability
 from bayesmr.common.parallel import Workers
 from bayesmr.common.results import Result
+from bayesmr.common.scores import Z95, score
+from bayesmr.common.style import BAND, INK
 from bayesmr.common.types import Array
-from bayesmr.fitting.fitted import Fitted
-from bayesmr.fitting.problem import Problem, scenarios
-from bayesmr.fitting.recipe import Recipe
-from bayesmr.gaussian.prediction import AreaPredictor, Kriging, Predictor, Scenario
-from bayesmr.gaussian.scores import score
+from bayesmr.inference.estimate import scenarios
+from bayesmr.inference.run import again, run
+from bayesmr.inputs.source import Source
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.prediction import Scenario, aim
+from bayesmr.model.settings import Settings
+
+if TYPE_CHECKING:
+    from bayesmr.fitting.result import Fit
 
 _DRAWS = 40
 _SCHEMES = {"random": "random locations", "blocks": "spatial blocks", "replicates": "replicates"}
@@ -39,6 +45,9 @@ class CrossValidation(Result):
     level: float
     refit: bool
 
+    def _picture(self, ax: Any) -> None:
+        draw_errors(self.predictions, "held-out prediction", ax)
+
     @property
     def scores(self) -> dict[str, float]:
         """The `score` of all the folds together."""
@@ -48,7 +57,7 @@ class CrossValidation(Result):
         return score(observed, self.predictions["mean"], self.predictions["sd"], level=self.level)
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         how = "refitted" if self.refit else "not refitted"
         return f"Cross-validation by {_SCHEMES[self.by]}, {how}, with {self.level:.0%} intervals"
 
@@ -64,7 +73,7 @@ class CrossValidation(Result):
 
 
 def validate(
-    fit: Fitted,
+    fit: "Fit",
     by: str,
     folds: Array,
     refit: bool,
@@ -72,18 +81,18 @@ def validate(
     rng: np.random.Generator,
     executor: Any,
 ) -> CrossValidation:
-    problem, data, level = fit._problem, fit._data, as_probability("level", level)
-    outer, inner = fit._workers.on(executor), Workers(1, False)
+    model, data, level = fit.additive, fit.data, as_probability("level", level)
+    outer, inner = fit.settings.workers.on(executor), Workers(1, False)
     if fit.idata is not None:  # its own work is parallel, and PyMC builds models on one thread
         outer, inner = inner, outer
-    recipe = replace(fit._recipe.again(problem), workers=inner)
-    kept = None if refit else fit._scenarios(_DRAWS)
+    settings = replace(again(fit.settings, model), workers=inner)
+    kept = None if refit else fit.scenarios(_DRAWS)
 
     def predict(job: tuple[int, np.random.Generator]) -> Array:
         held = folds == job[0]
         y = np.where(held, np.nan, data.replicates).reshape(data.y.shape)
         try:
-            own, draws = (problem, kept) if kept else _refitted(recipe, problem, y, job[1])
+            own, draws = (model, kept) if kept else _refitted(settings, data, y, job[1])
             if by == "replicates":
                 return _from_the_rest(own, draws, inner)[:, held]
             return _from_elsewhere(own, [s._replace(data=y) for s in draws], held, inner)
@@ -98,39 +107,36 @@ def validate(
     dims = ("replicate", "point")[-data.y.ndim :]
     labelled = {name: (dims, values.reshape(data.y.shape)) for name, values in arrays.items()}
     return CrossValidation(
-        xr.Dataset(labelled, fit.structure._coordinates(data.points)), by, level, refit
+        xr.Dataset(labelled, fit.structure.frame.coordinates(data.points)), by, level, refit
     )
 
 
 def _refitted(
-    recipe: Recipe, problem: Problem, y: Array, rng: np.random.Generator
-) -> tuple[Problem, list[Scenario]]:
-    refitted, estimate = recipe.run(problem.data.with_values(y), rng)
-    return refitted, [
-        s._replace(data=problem.data.y) for s in scenarios(refitted, estimate, _DRAWS)
-    ]
+    settings: Settings, data: Source, y: Array, rng: np.random.Generator
+) -> tuple[AdditiveModel, list[Scenario]]:
+    refitted, estimate = run(data.with_values(y), settings, rng)
+    return refitted, [s._replace(data=data.y) for s in scenarios(refitted, estimate, _DRAWS)]
 
 
 def _from_elsewhere(
-    problem: Problem, draws: list[Scenario], held: Array, workers: Workers
+    model: AdditiveModel, draws: list[Scenario], held: Array, workers: Workers
 ) -> Array:
-    data, at = problem.data, np.flatnonzero(held.any(axis=0))
-    design = data.design.matrix[at]
-    kriging: Kriging
-    if data.support is None:
-        kriging = Predictor(problem.likelihood, data.points[at], design)
-    else:
-        kriging = AreaPredictor(problem.likelihood, data.sites, data.support[at], design)
-    found = kriging.predict(draws, data.weights[at], workers)
+    at = np.flatnonzero(held.any(axis=0))
+    found = aim(model, model.rows.take(at)).predict(draws, workers)
     return np.array([np.atleast_2d(found[name])[held[:, at]] for name in ("mean", "sd_obs")])
 
 
-def _from_the_rest(problem: Problem, draws: list[Scenario], workers: Workers) -> Array:
-    likelihood = problem.likelihood
-
+def _from_the_rest(model: AdditiveModel, draws: list[Scenario], workers: Workers) -> Array:
     def errors(scenario: Scenario) -> Any:
-        return likelihood.evaluate(scenario.params, scenario.residuals).leave_one_out()
+        return model.evaluate(scenario.params, scenario.residuals).leave_one_out()
 
     error, variance = np.swapaxes(list(workers.map(errors, draws, "Predicting")), 0, 1)
     mean = draws[0].residuals - error.mean(axis=0)
     return np.array([mean, np.sqrt(variance.mean(axis=0) + error.var(axis=0))])
+
+
+def draw_errors(found: xr.Dataset, label: str, ax: Any) -> None:
+    standard = (found["observed"] - found["mean"]) / found["sd"]
+    ax.axhspan(-Z95, Z95, color=BAND, linewidth=0)
+    ax.scatter(found["mean"], standard, s=5, color=INK, alpha=0.5, linewidths=0, rasterized=True)
+    ax.set(xlabel=label, ylabel="standardised error")

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
 from bayesmr.gaussian.averaged import Averaged
-from bayesmr.gaussian.block_kernels import Scatter
+from bayesmr.gaussian.block_loops import Scatter
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques
 from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
@@ -57,72 +58,86 @@ class BasisSystem:
         return values
 
 
-class BasisField(ABC):
-    """A model's Φ and Q at given parameter values."""
+@dataclass(frozen=True, eq=False)
+class TargetChunk:
+    """The basis at some prediction points, and the variance there that it leaves out."""
+
+    blocks: Blocks
+    scale: Array
+    scatter: Callable[[], Scatter]
+    remainder: Array | float = 0.0
+
+
+class Signal(ABC):
+    """Φ and Q at given parameter values."""
 
     scale: Array
     precision: Array
     logdet: float
 
     @abstractmethod
-    def pullback(self, scale: Array, precision: Array, logdet: Array) -> dict[str, Array]:
-        """Turn gradients in the three attributes into a gradient for each parameter."""
+    def pullback(
+        self, scale: Array, precision: Array, logdet: Array, noise: Array
+    ) -> dict[str, Array]:
+        """Turn the parts of `ObservedBasis.gradient` into a gradient for each parameter."""
 
     @abstractmethod
-    def draw_coefficients(self, rng: np.random.Generator, count: int) -> Array:
-        """Draws from N(0, Q⁻¹), (m, count)."""
+    def color(self, normals: Array) -> Array:
+        """Turn columns of standard normals into draws from N(0, Q⁻¹)."""
 
+    @abstractmethod
+    def targets(self) -> Iterable[TargetChunk]: ...
 
-@dataclass(frozen=True, eq=False)
-class TargetChunk:
-    """The basis at some prediction points."""
-
-    blocks: Blocks
-    scale: Array
-    scatter: Callable[[], Scatter]
+    @abstractmethod
+    def unseen(self) -> sparse.csr_array:
+        """A root of the covariance whose diagonal is the targets' ``remainder``."""
 
 
 @dataclass(frozen=True, eq=False)
 class BasisGaussian(Gaussian):
     system: BasisSystem
-    field: BasisField
+    signal: Signal
     noise: Array
-    weights: Array
-    targets: Callable[[], Iterable[TargetChunk]]
 
     def observe(self, present: Array) -> "ObservedBasis":
-        return ObservedBasis(self, np.where(present, self.weights / self.noise**2, 0.0), present)
+        return ObservedBasis(self, np.where(present, 1 / self.noise, 0.0), present)
 
     def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
-        *field, log_precision = gradient
-        return {**self.field.pullback(*field), "noise": -2 * log_precision / self.noise}
+        return self.signal.pullback(*gradient)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        coefficients = self.field.draw_coefficients(rng, count)
-        field = self.system.blocks.multiply(self.field.scale, coefficients)
-        return field + (self.noise / np.sqrt(self.weights))[:, None] * rng.normal(size=field.shape)
+        coefficients = self.signal.color(rng.normal(size=(self.system.prior.size, count)))
+        values = self.system.blocks.multiply(self.signal.scale, coefficients)
+        return values + np.sqrt(self.noise)[:, None] * rng.normal(size=values.shape)
+
+
+def noise_gradient(
+    precision: Array, leverage: Array, weighted: Array, errors: Array, count: float
+) -> Array:
+    """In each row's noise variance. ``weighted`` is R times the errors, times their weights."""
+    return precision * (np.einsum("ij,ij->i", weighted, errors) - count * (1 - leverage)) / 2
 
 
 class ObservedBasis(Conditioned):
     """A solution stacks the errors e = b − Φc over the coefficients c, and Re over Qc."""
 
     def __init__(self, gaussian: BasisGaussian, precision: Array, present: Array) -> None:
-        self._system, self._field, self._targets = gaussian.system, gaussian.field, gaussian.targets
-        self._precision, self._present = precision, present
+        self._system, self._signal = gaussian.system, gaussian.signal
+        self._precision = precision
         self._leverages: Array | None = None  # a gradient finds them on the way
-        values = self._system.assemble(self._field.scale, precision, self._field.precision)
+        values = self._system.assemble(self._signal.scale, precision, self._signal.precision)
         self._factor = self._system.analysis.factorize(values)
-        self.logdet = self._factor.logdet - self._field.logdet - np.log(precision[present]).sum()
+        self.logdet = self._factor.logdet - self._signal.logdet - np.log(precision[present]).sum()
 
     def solve(self, columns: Array) -> Solution:
-        blocks, scale, precision = self._system.blocks, self._field.scale, self._precision[:, None]
+        blocks, scale, precision = self._system.blocks, self._signal.scale, self._precision[:, None]
         coefficients = self._factor.solve(blocks.multiply_transposed(scale, precision * columns))
         errors = columns - blocks.multiply(scale, coefficients)
-        penalty = self._system.prior.multiply(self._field.precision, coefficients)
+        penalty = self._system.prior.multiply(self._signal.precision, coefficients)
         return Solution(np.vstack([errors, coefficients]), np.vstack([precision * errors, penalty]))
 
     def gradient(self, solution: Solution, weights: Array, count: float) -> tuple[Array, ...]:
-        """In the scales, the values of Q, log|Q|, and the log of a factor common to all of R."""
+        """In the scales, the values of Q, log|Q|, and the noise."""
         system, n = self._system, self._precision.size
         errors, coefficients = solution.primal[:n], solution.primal[n:]
         weighted = solution.dual[:n] * weights
@@ -130,12 +145,11 @@ class ObservedBasis(Conditioned):
         leverage, by_scale = self._leverage(inverse)
         self._leverages = leverage
         moments = system.prior.outer(coefficients * weights, coefficients)
-        unexplained = self._present.sum() - leverage.sum()
         return (
             system.blocks.bilinear(weighted, coefficients) - count * by_scale,
             -0.5 * system.prior.fold(count * inverse[system.prior_positions] + moments),
             np.array(0.5 * count),
-            0.5 * (count * unexplained - np.vdot(weighted, errors)),
+            noise_gradient(self._precision, leverage, weighted, errors, count),
         )
 
     def inverse_diagonal(self) -> Array:
@@ -147,17 +161,19 @@ class ObservedBasis(Conditioned):
         coefficients = np.ascontiguousarray(solution.primal[self._precision.size :])
         inverse = self._factor.selected_inverse()
         means, variances = [], []
-        for chunk in self._targets():
+        for chunk in self._signal.targets():
             means.append(chunk.blocks.multiply(chunk.scale, coefficients))
             by_group = chunk.blocks.quadratic(chunk.scatter(), chunk.scale, inverse)
-            variances.append(np.sum(by_group * chunk.scale, axis=1))
+            variances.append(np.sum(by_group * chunk.scale, axis=1) + chunk.remainder)
         return np.concatenate(means), np.concatenate(variances)
 
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:
         mean = solution.primal[self._precision.size :]
         draws = mean + self._factor.draw(rng.normal(size=mean.shape))
-        return np.concatenate([c.blocks.multiply(c.scale, draws) for c in self._targets()])
+        parts = [chunk.blocks.multiply(chunk.scale, draws) for chunk in self._signal.targets()]
+        root = self._signal.unseen()
+        return np.concatenate(parts) + root @ rng.normal(size=(root.shape[1], mean.shape[1]))
 
     def _leverage(self, inverse: Array) -> tuple[Array, Array]:
         system = self._system
-        return system.blocks.leverage(system.scatter, self._field.scale, self._precision, inverse)
+        return system.blocks.leverage(system.scatter, self._signal.scale, self._precision, inverse)

@@ -1,15 +1,17 @@
 """A sparse basis matrix whose columns fall into groups, each rescaled point by point."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
 from bayesmr.common.threads import free_threads, serial_blas, together
 from bayesmr.common.types import Array
-from bayesmr.gaussian import block_kernels as kernels
-from bayesmr.gaussian.block_kernels import Cells, Scatter
+from bayesmr.gaussian import block_loops as loops
+from bayesmr.gaussian.block_loops import Cells, Scatter
 from bayesmr.gaussian.cliques import Cliques, sort_into_cells
 from bayesmr.linalg import Pattern
-from bayesmr.linalg.pattern import offsets
+from bayesmr.linalg.pattern import offsets, spans
 
 _THREADED_VALUES = 10**6
 
@@ -22,7 +24,7 @@ class Blocks:
     """
 
     def __init__(self, cells: Cells, n_columns: int) -> None:
-        self._cells = cells
+        self.cells, self.groups = cells, cells.groups
         self.shape = (cells.order.size, n_columns)
         self.cliques = Cliques(cells.column_start[:: cells.groups], cells.columns)
         self._most_columns = int(np.diff(self.cliques.start).max())
@@ -46,16 +48,50 @@ class Blocks:
         columns = (keys % m).astype(np.int32)
         return cls(Cells(groups, order, point_start, column_start, columns, value_start, values), m)
 
+    @classmethod
+    def beside(cls, parts: Sequence["Blocks"]) -> "Blocks":
+        """Side by side. Rows share a cell only if they do in every part, which adds no fill."""
+        if len(parts) == 1:
+            return parts[0]
+        cell, row_start = (
+            np.column_stack(both) for both in zip(*(p.rows() for p in parts), strict=True)
+        )
+        order, point_start = sort_into_cells(
+            np.unique(cell, axis=0, return_inverse=True)[1].reshape(-1, 1)
+        )
+        pairs = list(zip(parts, cell[order[point_start[:-1]]].T, strict=True))
+        lengths = np.hstack(
+            [np.diff(p.cells.column_start).reshape(-1, p.groups)[c] for p, c in pairs]
+        )
+        widths = np.column_stack([np.diff(p.cliques.start)[c] for p, c in pairs])
+        shifts, counts = offsets(np.array([p.shape[1] for p in parts])), np.diff(point_start)
+
+        def gathered(pools: list[Array], starts: Array, sizes: Array) -> Array:
+            starts = starts + offsets(np.array([pool.size for pool in pools]))[:-1]
+            return np.concatenate(pools)[spans(starts.ravel(), sizes.ravel())]
+
+        pools = [p.cells.columns + shift for p, shift in zip(parts, shifts, strict=False)]
+        columns = gathered(pools, np.column_stack([p.cliques.start[c] for p, c in pairs]), widths)
+        values = gathered(
+            [p.cells.values for p in parts], row_start[order], widths.repeat(counts, 0)
+        )
+        layout = order, point_start, offsets(lengths.ravel()), columns.astype(np.int32)
+        cells = Cells(lengths.shape[1], *layout, offsets(counts * widths.sum(axis=1)), values)
+        return cls(cells, int(shifts[-1]))
+
+    def rows(self) -> tuple[Array, Array]:
+        """Each row's cell, and where its values begin."""
+        cells, back = self.cells, np.argsort(self.cells.order)
+        cell = np.repeat(np.arange(cells.point_start.size - 1), np.diff(cells.point_start))
+        return cell[back], offsets(np.diff(self.cliques.start)[cell])[back]
+
     def by_group(self) -> sparse.csr_array:
         """As a sparse matrix with one row for each point and group."""
-        cells = self._cells
+        cells = self.cells
         cell = np.repeat(np.arange(cells.point_start.size - 1), np.diff(cells.point_start))
         slots = (cell[:, None] * cells.groups + np.arange(cells.groups)).ravel()
         lengths = np.diff(cells.column_start)[slots]
-        indptr = offsets(lengths)
-        columns = cells.columns[
-            np.arange(indptr[-1]) + np.repeat(cells.column_start[slots] - indptr[:-1], lengths)
-        ]
+        indptr, columns = offsets(lengths), cells.columns[spans(cells.column_start[slots], lengths)]
         matrix = sparse.csr_array((cells.values, columns, indptr), (slots.size, self.shape[1]))
         matrix = matrix[
             (np.argsort(cells.order)[:, None] * cells.groups + np.arange(cells.groups)).ravel()
@@ -70,21 +106,21 @@ class Blocks:
         """Φx, for x of shape (m, k)."""
         out = np.zeros((self.shape[0], x.shape[1]))
         with serial_blas():
-            kernels.multiply(self._cells, *_contiguous(scale, x), out, *self._buffers(x))
+            loops.multiply(self.cells, *_contiguous(scale, x), out, *self._buffers(x))
         return out
 
     def multiply_transposed(self, scale: Array, y: Array) -> Array:
         """Φᵀy, for y of shape (n, k)."""
         out = np.zeros((self.shape[1], y.shape[1]))
         with serial_blas():
-            kernels.multiply_transposed(self._cells, *_contiguous(scale, y), out, *self._buffers(y))
+            loops.multiply_transposed(self.cells, *_contiguous(scale, y), out, *self._buffers(y))
         return out
 
     def bilinear(self, y: Array, x: Array) -> Array:
         """The gradient of trace(yᵀΦx) in the scales."""
-        out = np.empty((self.shape[0], self._cells.groups))
+        out = np.empty((self.shape[0], self.cells.groups))
         with serial_blas():
-            kernels.bilinear(self._cells, *_contiguous(y, x), out, *self._buffers(x))
+            loops.bilinear(self.cells, *_contiguous(y, x), out, *self._buffers(x))
         return out
 
     def leverage(
@@ -100,7 +136,7 @@ class Blocks:
 
         def add(part: int) -> Array:
             out, square = np.zeros(values.size) if part else values, np.empty(self._most_columns**2)
-            kernels.gram(self._cells, spans[part], scatter, scale, out, self._block(), square)
+            loops.gram(self.cells, spans[part], scatter, scale, out, self._block(), square)
             return out
 
         for other in together(add, range(len(spans)))[1:]:
@@ -115,14 +151,14 @@ class Blocks:
 
         def fill(span: Array) -> None:
             buffers = self._block(), np.empty(self._most_columns**2), self._block()
-            kernels.quadratic(self._cells, span, scatter, *inputs, out, *buffers)
+            loops.quadratic(self.cells, span, scatter, *inputs, out, *buffers)
 
         together(fill, self._spans())
         return out
 
     def _spans(self) -> list[Array]:
         """A range of the cells for each thread that is worth starting."""
-        done = self._cells.value_start
+        done = self.cells.value_start
         count = free_threads() if done[-1] >= _THREADED_VALUES else 1
         ends = np.searchsorted(done, np.arange(count + 1) * done[-1] // count)
         return [ends[i : i + 2] for i in range(count)]

@@ -1,5 +1,6 @@
 """Sets of columns that meet at a point, and the pattern that holds all their products."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,9 @@ from scipy import sparse
 
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.gaussian.block_kernels import Scatter
+from bayesmr.gaussian.block_loops import Scatter
 from bayesmr.linalg import Pattern
-from bayesmr.linalg.native import at, kernel
+from bayesmr.linalg.native import at, compiled
 from bayesmr.linalg.pattern import group_by, offsets
 
 # Values, indices, the plan's two maps and the copies made while ordering.
@@ -21,6 +22,11 @@ class Cliques(NamedTuple):
 
     start: Array
     columns: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Cliques"]) -> "Cliques":
+        lengths = np.concatenate([np.diff(part.start) for part in parts])
+        return cls(offsets(lengths), np.concatenate([part.columns for part in parts]))
 
     def _incidence(self, size: int) -> tuple[Array, Array, Array]:
         """The places of each column in ``columns``, and for each place its clique's first."""
@@ -59,7 +65,7 @@ def sort_into_cells(indices: Array) -> tuple[Array, Array]:
     return order, np.append(np.flatnonzero(np.diff(keys[order], prepend=-1)), keys.size)
 
 
-@kernel
+@compiled
 def _unite(
     base_indptr: Array,
     base_indices: Array,
@@ -89,7 +95,7 @@ def _unite(
         indptr[i + 1] = count
 
 
-@kernel
+@compiled
 def _fill_shifts(
     indices: Array,
     columns: Array,

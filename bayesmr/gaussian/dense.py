@@ -15,8 +15,8 @@ from bayesmr.common.errors import NotPositiveDefiniteError
 from bayesmr.common.lazy import lazy
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.gaussian.covariance import CovarianceField, NoisyField, ObservedField
 from bayesmr.gaussian.interface import Solution, missing_patterns
+from bayesmr.gaussian.kernel import Kernel, KernelGaussian, ObservedKernel
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, checked_logdet
 
 _COLUMNS_AT_ONCE = 64
@@ -73,7 +73,7 @@ def score(covariance: Array, y: Array) -> Score:
     return Score(-(constants + np.einsum("ij,ij->j", values, solved)) / 2, gradient)
 
 
-class DenseField(CovarianceField):
+class DenseKernel(Kernel):
     @abstractmethod
     def covariance(self) -> Array:
         """K at the data, as a new array."""
@@ -84,39 +84,37 @@ class DenseField(CovarianceField):
 
 
 @dataclass(frozen=True, eq=False)
-class DenseGaussian(NoisyField):
-    field: DenseField
+class DenseGaussian(KernelGaussian):
+    kernel: DenseKernel
 
     @lazy
     def inverse(self) -> Inverse:
-        n = self.weights.size
+        n = self.noise.size
         require_memory(40.0 * n * n, f"A dense covariance of {n:,} locations")
-        matrix = self.field.covariance()
-        matrix.flat[:: n + 1] += self.noise_variance
+        matrix = self.kernel.covariance()
+        matrix.flat[:: n + 1] += self.noise
         return Inverse(matrix)
 
     @lazy
     def complete_variance(self) -> Array:
         """The variance at the targets, given a value at every location."""
-        return self.field.target_variance() - self.explained(self.inverse.root)
+        return self.kernel.target_variance() - self.explained(self.inverse.root)
 
     def explained(self, root: Array) -> Array:
         """The diagonal of Cov(targets, data) · root rootᵀ · Cov(data, targets)."""
         starts = range(0, root.shape[1], _COLUMNS_AT_ONCE)
-        parts = (self.field.cross(root[:, i : i + _COLUMNS_AT_ONCE]) for i in starts)
+        parts = (self.kernel.cross(root[:, i : i + _COLUMNS_AT_ONCE]) for i in starts)
         return sum((np.einsum("ij,ij->i", part, part) for part in parts), np.zeros(()))
 
     def observe(self, present: Array) -> "ObservedDense":
         return ObservedDense(self, present)
 
     def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
-        low_rank, count = gradient
-        entries = (low_rank - count * self.inverse.precision) / 2
-        noise = 2 * self.noise * np.sum(entries.diagonal() / self.weights)
-        return {**self.field.pullback(entries), "noise": noise}
+        low_rank, count, _ = gradient
+        return self.kernel.pullback((low_rank - count * self.inverse.precision) / 2)
 
 
-class ObservedDense(ObservedField):
+class ObservedDense(ObservedKernel):
     _gaussian: DenseGaussian
 
     def __init__(self, gaussian: DenseGaussian, present: Array) -> None:
@@ -130,7 +128,8 @@ class ObservedDense(ObservedField):
     def gradient(self, solution: Solution, weights: Array, count: float) -> tuple[Array, ...]:
         vectors = np.hstack([solution.dual, self._lost])
         weights = np.append(weights, np.full(self._lost.shape[1], count))
-        return (vectors * weights) @ vectors.T, np.array(count)
+        low_rank, inverse = (vectors * weights) @ vectors.T, self._gaussian.inverse.precision
+        return low_rank, np.array(count), (low_rank.diagonal() - count * inverse.diagonal()) / 2
 
     def inverse_diagonal(self) -> Array:
         return self._gaussian.inverse.precision.diagonal() - np.sum(self._lost**2, axis=1)
@@ -138,4 +137,4 @@ class ObservedDense(ObservedField):
     def _predict(self, solved: Array) -> tuple[Array, Array]:
         gaussian = self._gaussian
         variance = gaussian.complete_variance + gaussian.explained(self._lost)
-        return gaussian.field.cross(solved), variance
+        return gaussian.kernel.cross(solved), variance

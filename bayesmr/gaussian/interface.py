@@ -1,18 +1,15 @@
-"""The contract between a covariance model and everything that uses one.
+"""What every form of a Gaussian can do.
 
-A `Structure` at some locations is a `Family`. A family with parameter values is a `Gaussian`,
-N(0, C). A Gaussian with a mask of the values present is `Observed`, and is factorised.
-Vectors are columns: n locations by k.
+A `Gaussian` is N(0, C), where C is a signal's covariance plus a diagonal of noise. With a mask of
+the values present it is `Observed`, and is factorised. Vectors are columns: n rows by k.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesmr.common.types import Array, Params
-from bayesmr.gaussian.parameters import Rule
+from bayesmr.common.types import Array
 
 
 class Solution(NamedTuple):
@@ -49,7 +46,10 @@ class Observed(ABC):
 
     @abstractmethod
     def gradient(self, solution: Solution, weights: Array, count: float) -> tuple[Array, ...]:
-        """The gradient of −½ (count log|C| + Σⱼ weights[j] bⱼᵀC⁻¹bⱼ) in the form's own terms."""
+        """The gradient of −½ (count log|C| + Σⱼ weights[j] bⱼᵀC⁻¹bⱼ) in the form's own terms.
+
+        The last part is the gradient in each row's noise variance.
+        """
 
     @abstractmethod
     def inverse_diagonal(self) -> Array:
@@ -57,7 +57,7 @@ class Observed(ABC):
 
 
 class Conditioned(Observed):
-    """An observed field plus noise, which can predict the field at its family's targets."""
+    """An observed field plus noise, which can predict the field at its form's targets."""
 
     @abstractmethod
     def krige(self, solution: Solution) -> tuple[Array, Array]:
@@ -77,42 +77,11 @@ class Gaussian(ABC):
 
     @abstractmethod
     def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
-        """Turn a sum of `Observed.gradient` results into a gradient for each parameter."""
+        """Turn a sum of `Observed.gradient` results into one for the signal's parameters."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Independent draws, (n, count)."""
-
-
-class Family(ABC):
-    """The Gaussians that share one analysis. Picklable, and safe to share among threads."""
-
-    size: int
-    rules: Mapping[str, Rule]
-    shares_factor = False  # whether patterns of missing values may, through `Gaps`
-    tells_changes = False
-    rough: tuple[str, ...] = ()  # parameters that have no gradient
-
-    @abstractmethod
-    def gaussian(self, params: Params) -> Gaussian:
-        """The member with these parameters, which have passed ``rules``."""
-
-    def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
-        """How C times the columns changes towards each of some nearby parameters, to first order.
-
-        The result is (n, columns, nearby). Only a family that ``tells_changes`` has it.
-        """
-        raise NotImplementedError
-
-    @property
-    @abstractmethod
-    def factor_bytes(self) -> int:
-        """The memory that one `Observed` takes."""
-
-    @property
-    @abstractmethod
-    def identity(self) -> tuple[Any, ...]:
-        """Arrays and plain values that are equal only for interchangeable families."""
 
 
 def missing_patterns(values: Array) -> list[tuple[Array, Array]]:

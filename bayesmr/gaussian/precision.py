@@ -5,48 +5,14 @@ Q_oo − Q_om Q_mm⁻¹ Q_mo and log|C_oo| = log|Q_mm| − log|Q|.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from bayesmr.common.types import Array, Params
-from bayesmr.gaussian.interface import Family, Gaussian, Observed, Solution
-from bayesmr.gaussian.parameters import REAL, Rule
-from bayesmr.linalg import Analysis, Factor, Pattern, analyze
+from bayesmr.common.types import Array
+from bayesmr.gaussian.interface import Gaussian, Observed, Solution
+from bayesmr.linalg import Analysis, Factor
 
 _BATCH = 128
-
-
-class PrecisionFamily(Family):
-    """Its one parameter, ``tau``, is the values of Q on the pattern."""
-
-    def __init__(self, pattern: Pattern, engine: str, constant: Array | None = None) -> None:
-        """If Q is ``constant`` it is factorised here, once."""
-        self._analysis, self._constant = analyze(pattern, engine), constant
-        self._factor = None if constant is None else self._analysis.factorize(constant)
-        self.size = pattern.size
-        self.rules = {"tau": Rule(REAL, ((pattern.nnz,),))}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_factor": None}  # a CHOLMOD factor cannot be pickled
-
-    def gaussian(self, params: Params) -> "PrecisionGaussian":
-        if self._constant is None:
-            return self._member(params["tau"], self._analysis.factorize(params["tau"]))
-        self._factor = self._factor or self._analysis.factorize(self._constant)
-        return self._member(self._constant, self._factor)
-
-    def _member(self, values: Array, factor: Factor) -> "PrecisionGaussian":
-        return PrecisionGaussian(self._analysis, np.array(values), factor)
-
-    @property
-    def factor_bytes(self) -> int:
-        return self._analysis.factor_bytes
-
-    @property
-    def identity(self) -> tuple[Any, ...]:
-        pattern = self._analysis.pattern
-        return type(self._analysis).__name__, pattern.indptr, pattern.indices, self._constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +60,7 @@ class ObservedPrecision(Observed):
         if self._gaps is not None:
             inverse -= self._gaps.selected_inverse() * self._in_gaps
         moments = self._pattern.outer(solution.primal * weights, solution.primal)
-        return (0.5 * self._pattern.fold(count * inverse - moments),)
+        return (0.5 * self._pattern.fold(count * inverse - moments), np.zeros(0))
 
     def inverse_diagonal(self) -> Array:
         diagonal = self._values[self._pattern.diagonal]

@@ -12,12 +12,12 @@ import numpy as np
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
 from bayesmr.gaussian.basis import TargetChunk
-from bayesmr.gaussian.covariance import CovarianceField, NoisyField, ObservedField
 from bayesmr.gaussian.interface import Observed, Solution
+from bayesmr.gaussian.kernel import Kernel, KernelGaussian, ObservedKernel
 from bayesmr.linalg import Analysis
 
 
-class SparseField(CovarianceField):
+class SparseKernel(Kernel):
     """K on the pattern of ``analysis``, which holds every pair of neighbours of a target."""
 
     analysis: Analysis
@@ -45,33 +45,31 @@ def draw_from(analysis: Analysis, values: Array, rng: np.random.Generator, count
 
 
 @dataclass(frozen=True, eq=False)
-class SparseGaussian(NoisyField):
-    field: SparseField
+class SparseGaussian(KernelGaussian):
+    kernel: SparseKernel
 
     @lazy
     def values(self) -> Array:
-        values = self.field.values.copy()
-        values[self.field.analysis.pattern.diagonal] += self.noise_variance
+        values = self.kernel.values.copy()
+        values[self.kernel.analysis.pattern.diagonal] += self.noise
         return values
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        return draw_from(self.field.analysis, self.values, rng, count)
+        return draw_from(self.kernel.analysis, self.values, rng, count)
 
     def observe(self, present: Array) -> Observed:
         return ObservedSparse(self, present)
 
     def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
-        diagonal = gradient[0][self.field.analysis.pattern.diagonal]
-        noise = 2 * self.noise * np.sum(diagonal / self.weights)
-        return {**self.field.pullback(gradient[0]), "noise": noise}
+        return self.kernel.pullback(gradient[0])
 
 
-class ObservedSparse(ObservedField):
+class ObservedSparse(ObservedKernel):
     _gaussian: SparseGaussian
 
     def __init__(self, gaussian: SparseGaussian, present: Array) -> None:
         super().__init__(gaussian, present)
-        self._analysis, self._values = gaussian.field.analysis, gaussian.values
+        self._analysis, self._values = gaussian.kernel.analysis, gaussian.values
         self._pattern = self._analysis.pattern
         self._kept = None
         if not present.all():
@@ -90,7 +88,8 @@ class ObservedSparse(ObservedField):
 
     def gradient(self, solution: Solution, weights: Array, count: float) -> tuple[Array, ...]:
         moments = self._moments(solution, weights)
-        return (self._pattern.fold(moments - count * self._inverse()) / 2,)
+        slopes = self._pattern.fold(moments - count * self._inverse()) / 2
+        return slopes, slopes[self._pattern.diagonal]
 
     def _moments(self, solution: Solution, weights: Array) -> Array:
         return self._pattern.outer(solution.dual * weights, solution.dual)
@@ -100,10 +99,10 @@ class ObservedSparse(ObservedField):
 
     def _predict(self, solved: Array) -> tuple[Array, Array]:
         """In one pass, since forming the cross-covariances is most of the work."""
-        field, inverse = self._gaussian.field, self._inverse()
-        variance = field.target_variance()
+        kernel, inverse = self._gaussian.kernel, self._inverse()
+        variance = kernel.target_variance()
         mean = np.zeros((variance.size, solved.shape[1]))
-        for rows, chunk in field.chunks():
+        for rows, chunk in kernel.chunks():
             mean[rows] = chunk.blocks.multiply(chunk.scale, solved)
             variance[rows] -= chunk.blocks.quadratic(chunk.scatter(), chunk.scale, inverse)[:, 0]
         return mean, variance

@@ -1,61 +1,62 @@
 """A fit as plain values, and back. docs/files.md describes them, and they are the saved format."""
 
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bayesmr.common.parallel import Workers
-from bayesmr.fitting.data import Data
-from bayesmr.fitting.problem import Estimate, Problem, Resolution
-from bayesmr.fitting.recipe import Recipe
 from bayesmr.fitting.result import Fit
-from bayesmr.gaussian.likelihood import LeaveOneOut
-from bayesmr.gaussian.parameters import GivenPrior
+from bayesmr.inference.estimate import Estimate, Resolution
+from bayesmr.inputs.arrays import Arrays
 from bayesmr.io import structures
+from bayesmr.model.evaluation import LeaveOneOut
+from bayesmr.model.parameters import GivenPrior
+from bayesmr.model.settings import Settings
+from bayesmr.model.structure import Field, Learning
 
-_RECIPE = ("method", "fixed", "options", "engine", "draws", "chains", "seed", "versions")
-_DATA = ("sites", "y", "covariates", "trend", "weights", "support", "name", "named")
-_LEARNED = ("scored", "details", "repeat")
+_SETTINGS = ("method", "fixed", "options", "engine", "draws", "chains", "seed", "versions")
 
 
 def describe(fit: Fit) -> dict[str, Any]:
-    recipe, specification = fit._recipe, fit._problem.specification
-    settings = {name: getattr(recipe, name) for name in _RECIPE}
+    data, model = cast(Arrays, fit.data), fit.additive
+    settings = {name: getattr(fit.settings, name) for name in _SETTINGS}
     # The structure that was fitted holds this option already.
-    settings["options"] = {n: v for n, v in recipe.options.items() if n != "nonstationary"}
-    estimate = {
-        f.name: getattr(fit._estimate, f.name) for f in fields(Estimate) if f.name != "idata"
+    settings["options"] = {n: v for n, v in fit.settings.options.items() if n != "nonstationary"}
+    arrays = {
+        "sites": data.rows.inputs[""],
+        "weights": data.rows.weights,
+        "support": data.rows.support,
     }
     return {
         "structure": structures.describe(fit.structure),
-        "data": {name: getattr(fit._data, name) for name in _DATA},
+        "data": arrays
+        | {n: getattr(data, n) for n in ("y", "covariates", "trend", "name", "named")},
         "recipe": settings,
-        "priors": {name: prior[:3] for name, prior in recipe.priors.items()},
-        "constants": {**fit._problem.fixed, **specification.covariance._learned()},
-        "learned": {name: getattr(specification, name) for name in _LEARNED},
-        "estimate": estimate,
-        "provenance": fit._provenance,
+        "priors": {name: prior[:3] for name, prior in fit.settings.priors.items()},
+        "constants": {**model.fixed, **fit.field.learned()},
+        "learned": model.learning._asdict(),
+        "estimate": {
+            f.name: getattr(fit.estimate, f.name) for f in fields(Estimate) if f.name != "idata"
+        },
+        "provenance": fit.provenance,
     }
 
 
 def rebuild(saved: dict[str, Any], idata: Any, workers: Workers) -> Fit:
-    structure = structures.rebuild(saved["structure"])
     priors = {
         name: GivenPrior(tuple(shape), *rest) for name, (shape, *rest) in saved["priors"].items()
     }
     # The engines agree to rounding, and the reader may have only the built-in one.
-    settings = saved["recipe"] | {"engine": "auto"}
-    recipe = Recipe(structure, priors=priors, workers=workers, **settings)
-    data = Data(structure, **saved["data"])
-    learned = replace(recipe, fixed=saved["constants"]).specify(data, np.random.default_rng(0))
-    shapes = {name: prior.shape for name, prior in priors.items()}
-    problem = Problem(learned._replace(**saved["learned"]), data, shapes, recipe.engine)
+    settings = Settings(priors=priors, workers=workers, **saved["recipe"] | {"engine": "auto"})
+    data = Arrays(structures.rebuild(saved["structure"]), **saved["data"])
+    known = replace(settings, fixed=saved["constants"])  # so that nothing is learned again
+    terms = dict(data.terms(known, np.random.default_rng(0)))
+    if (learning := Learning(**saved["learned"])).happened:
+        terms[""] = cast(Field, terms[""]).changed(learning=learning)
     parts = saved["estimate"] | {
         "errors": LeaveOneOut(*saved["estimate"]["errors"]),
         "idata": idata,
     }
     parts["resolution"] = parts["resolution"] and Resolution(*parts["resolution"])
-    fit = Fit(recipe, problem, Estimate(**parts))
-    fit._provenance = saved["provenance"]
-    return fit
+    return Fit(data, settings, data.model_of(terms, known), Estimate(**parts), saved["provenance"])

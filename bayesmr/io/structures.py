@@ -1,15 +1,15 @@
 """Each structure as plain values, and back. Whatever it chose or fitted is kept, not redone."""
 
+from dataclasses import replace
 from typing import Any
 
 from scipy.interpolate import RegularGridInterpolator
 
-from bayesmr.common.projection import Projection
-from bayesmr.gaussian.structure import Structure
+from bayesmr.geometry.projection import Projection
 from bayesmr.lattice.base import LatticeBase
 from bayesmr.lattice.sphere import SphereLattice
 from bayesmr.lattice.structure import Lattice
-from bayesmr.taper.spline import Stage
+from bayesmr.model.structure import Structure
 from bayesmr.taper.structure import Taper
 from bayesmr.taper.warp import Warp
 from bayesmr.wavelet.structure import Wavelet
@@ -27,26 +27,25 @@ def describe(structure: Structure) -> dict[str, Any]:
         raise ValueError(f"A fit of a {type(structure).__name__} cannot be saved.")
     found = {
         "kind": type(structure).__name__,
-        "points": getattr(structure, "_points", structure._bounds),
+        "points": getattr(structure, "sites", structure.bounds),
         "settings": {name: getattr(structure, name) for name in _SETTINGS[type(structure)]},
-        "axis_names": structure._axis_names,
-        "named": structure._named,
+        "axis_names": structure.frame.names,
+        "named": structure.frame.named,
     }
     if (projection := structure.projection) is not None:
-        parts = {"names": projection.names, "bounds": projection.bounds, "west": projection._west}
+        parts = {"names": projection.names, "bounds": projection.bounds, "west": projection.west}
         found["projection"] = {"crs": projection.crs.srs, **parts}
     if isinstance(structure, LatticeBase):
-        surfaces = structure._variation.surfaces.items()
+        surfaces = structure.variation.surfaces.items()
         found["nonstationary"] = {name: _surfaces(name, surface) for name, surface in surfaces}
     if isinstance(structure, Taper) and (warp := structure.warp) is not None:
-        parts = {"origin": warp._origin, "scale": warp._scale, "sides": warp._sides}
-        found["warp"] = {**parts, "penalty": warp.penalty, "stages": warp._stages}
+        found["warp"] = warp.record()
     return found
 
 
 def _surfaces(name: str, surface: Any) -> Any:
     """True for the default waves, or else each covariate's axes and values."""
-    parts = getattr(surface, "_parts", None)
+    parts = getattr(surface, "parts", None)
     if parts is None:
         return True
     if not all(
@@ -67,14 +66,8 @@ def rebuild(saved: dict[str, Any]) -> Structure:
             for name, parts in saved["nonstationary"].items()
         }
     if "warp" in saved:
-        settings["warp"] = warp = Warp.__new__(Warp)
-        vars(warp).update({f"_{name}": value for name, value in saved["warp"].items()})
-        warp._stages = [Stage(*stage) for stage in warp._stages]
+        settings["warp"] = Warp.restored(saved["warp"])
     structure = kind(saved["points"], **settings)
-    structure._set(_axis_names=tuple(saved["axis_names"]), _named=saved["named"])
-    if parts := saved.get("projection"):
-        projection = Projection(parts["bounds"], parts["crs"])
-        projection.names, projection.bounds = tuple(parts["names"]), parts["bounds"]
-        projection._west = parts["west"]
-        structure._set(projection=projection)
-    return structure
+    projection = Projection.restored(**saved["projection"]) if "projection" in saved else None
+    labels = {"names": tuple(saved["axis_names"]), "named": saved["named"]}
+    return structure.changed(frame=replace(structure.frame, **labels, projection=projection))

@@ -1,7 +1,6 @@
 """What a lattice field needs from the distribution of its coefficients, N(0, Q⁻¹) with Q = BᵀB."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
@@ -15,13 +14,13 @@ from bayesmr.lattice.grids import Mesh
 from bayesmr.lattice.normalization import LevelVariance
 from bayesmr.lattice.plane import Grids
 from bayesmr.linalg import Pattern
-
-CHUNK = 40_000
-"""The most points whose basis is held at once, other than the data's."""
+from bayesmr.model.basis import CHUNK
 
 
 class Sites:
     """The basis at some points."""
+
+    missing = None
 
     def __init__(self, mesh: Mesh, points: Array) -> None:
         self.mesh, self.points = mesh, points
@@ -46,10 +45,6 @@ class Sites:
         if len(self.points) < CHUNK:
             return np.column_stack([form(spectrum) for form, spectrum in pairs])
         return np.column_stack(together(lambda pair: pair[0](pair[1]), pairs))
-
-
-def chunks(mesh: Mesh, points: Array) -> Iterator[Sites]:
-    return (Sites(mesh, points[i : i + CHUNK]) for i in range(0, len(points), CHUNK))
 
 
 class Autoregression(ABC):

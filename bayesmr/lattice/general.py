@@ -22,8 +22,10 @@ _XX, _YY, _XY = np.outer(_SECOND, _NONE), np.outer(_NONE, _SECOND), -2 * np.oute
 class GeneralSystem(System):
     """``wide`` gives B the whole 3ᵈ stencil. ``exact`` makes room for the variance at any point."""
 
-    def __init__(self, mesh: Mesh, variation: Variation, wide: bool, exact: bool) -> None:
-        self.mesh, self.variation, self._exact = mesh, variation, exact
+    def __init__(
+        self, mesh: Mesh, variation: Variation, wide: bool, exact: bool, engine: str
+    ) -> None:
+        self.mesh, self.variation, self._exact, self._engine = mesh, variation, exact, engine
         like = (
             mesh.slots()
             if isinstance(mesh, Regular) and wide
@@ -47,9 +49,10 @@ class GeneralSystem(System):
     @lazy
     def analysis(self) -> Analysis:
         if not self._exact:
-            return analyze(self.pattern)
+            return analyze(self.pattern, self._engine)
         return analyze(
-            Pattern.of(self.pattern.lower(np.ones(self.pattern.nnz)) + self.mesh.meeting())
+            Pattern.of(self.pattern.lower(np.ones(self.pattern.nnz)) + self.mesh.meeting()),
+            self._engine,
         )
 
     @lazy

@@ -9,13 +9,14 @@ from scipy import sparse
 from scipy.spatial import ConvexHull, KDTree
 
 from bayesmr.common.lazy import lazy
-from bayesmr.common.projection import unit_vectors
 from bayesmr.common.types import Array
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques
+from bayesmr.geometry.projection import unit_vectors
 from bayesmr.lattice.grids import OVERLAP, Mesh, Regular
 from bayesmr.lattice.wendland import wendland_of
 from bayesmr.linalg.pattern import offsets
+from bayesmr.model.basis import CHUNK
 
 
 class _TreeMesh(Mesh):
@@ -47,9 +48,8 @@ class _TreeMesh(Mesh):
         return Blocks.of(sparse.hstack(levels, format="csr"), cells, offsets(np.array(self.sizes)))
 
     def cliques(self, points: Array) -> Cliques:
-        parts = [self.blocks(p).cliques for p in np.array_split(points, 1 + len(points) // 40_000)]
-        lengths = np.concatenate([np.diff(part.start) for part in parts])
-        return Cliques(offsets(lengths), np.concatenate([part.columns for part in parts]))
+        parts = np.array_split(points, 1 + len(points) // CHUNK)
+        return Cliques.joined([self.blocks(part).cliques for part in parts])
 
     def meeting(self) -> sparse.sparray:
         return sparse.block_diag(

@@ -15,7 +15,7 @@ from bayesmr.common.types import Array
 from bayesmr.gaussian.cliques import sort_into_cells
 from bayesmr.lattice.plane import Grids
 from bayesmr.lattice.wendland import wendland
-from bayesmr.linalg.native import PLAIN, at, gemm, vector_kernel
+from bayesmr.linalg.native import PLAIN, at, gemm, vectorized
 
 _WIDTH = 5  # only the nearest node and two on each side of it reach a point
 _MARGIN = 3  # of absent nodes around a table, so that points at the edge need no test
@@ -67,7 +67,7 @@ class LevelVariance:
         return out
 
 
-@vector_kernel
+@vectorized
 def _quadratic_forms(
     table: Array,
     pairs: Array,

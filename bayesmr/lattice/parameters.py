@@ -4,16 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesmr.gaussian.parameters import (
-    POSITIVE,
-    REAL,
-    SIMPLEX,
-    Parameter,
-    Prior,
-    scale_parameter,
-)
-from bayesmr.gaussian.structure import Shapes
+from bayesmr.common.ranges import POSITIVE, REAL, SIMPLEX
 from bayesmr.lattice.variation import SLOPE_SD
+from bayesmr.model.parameters import Parameter, Prior, Shapes, normal_parameter, scale_parameter
 
 if TYPE_CHECKING:
     from bayesmr.lattice.base import LatticeBase
@@ -22,12 +15,12 @@ _KAPPA_START, _NU_START = 1.0, 0.5
 
 
 def default_parameters(lattice: "LatticeBase", given: Shapes, scale: float) -> list[Parameter]:
-    levels, per_level, rules = lattice.levels, lattice.per_level, lattice._rules
+    levels, per_level, rules = lattice.levels, lattice.per_level, lattice.rules
     if "alpha" in given and "nu" in given:
         raise ValueError("Give alpha or nu, not both: nu determines alpha.")
     parameters = [scale_parameter("sigma", scale / _unit_deviation(lattice), 1.0)]
     if "sar" in rules:
-        parameters.append(_normal("sar", given["sar"], 1.0))  # only ever fixed
+        parameters.append(normal_parameter("sar", given["sar"], 1.0))  # only ever fixed
     else:
         parameters.append(
             _kappa(lattice.dim, given.get("kappa", (levels,) if "kappa" in per_level else ()))
@@ -38,17 +31,10 @@ def default_parameters(lattice: "LatticeBase", given: Shapes, scale: float) -> l
         prior = Prior("Normal", {"mu": 0.75, "sigma": 1.0})
         parameters.append(Parameter("nu", REAL, np.array(_NU_START), (-4.0, 6.0), prior))
     if "anisotropy" in rules:
-        parameters.append(_normal("anisotropy", (2,), 1.0))
+        parameters.append(normal_parameter("anisotropy", (2,), 1.0))
     return parameters + [
-        _normal(n, shape, SLOPE_SD, True) for n, shape in lattice.nonstationary.items()
+        normal_parameter(n, shape, SLOPE_SD, True) for n, shape in lattice.nonstationary.items()
     ]
-
-
-def _normal(name: str, shape: tuple[int, ...], sd: float, penalized: bool = False) -> Parameter:
-    prior = Prior("Normal", {"mu": 0.0, "sigma": sd, "shape": shape})
-    return Parameter(
-        name, REAL, np.zeros(shape), (-10 * sd, 10 * sd), prior, ridge=penalized / sd**2
-    )
 
 
 def _kappa(dim: int, shape: tuple[int, ...]) -> Parameter:
@@ -71,8 +57,8 @@ def _alpha(levels: int) -> Parameter:
 
 def _unit_deviation(lattice: "LatticeBase") -> float:
     """The field's standard deviation at the centre for σ = 1, at the starting values."""
-    if lattice.normalize or lattice._raw:
+    if lattice.normalize or lattice.raw:
         return 1.0
     params = {"sigma": np.array(1.0), "kappa": np.array(_KAPPA_START), "nu": np.array(_NU_START)}
     params |= {"anisotropy": np.zeros(2)} if lattice.anisotropic else {}
-    return float(np.sqrt(lattice._variance(lattice.bounds.mean(axis=0)[None], params)[0]))
+    return float(np.sqrt(lattice.variance(lattice.bounds.mean(axis=0)[None], params)[0]))

@@ -42,7 +42,7 @@ class Grids(Regular):
         return padded
 
     def padded(self) -> tuple[Array, Array]:
-        """The shapes, (levels, 3), and the buffer along each axis, as the kernels take them."""
+        """The shapes, (levels, 3), and the buffer along each axis, as the loops take them."""
         shapes = np.ones((self.levels, 3), np.int64)
         shapes[:, : self.dim] = self.shapes
         return shapes, np.where(np.arange(3) < self.dim, self.buffer, 0)

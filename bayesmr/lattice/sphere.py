@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 from bayesmr.common.checks import as_count
 from bayesmr.common.memory import require_memory
-from bayesmr.common.projection import is_swapped, require_on_globe, unit_vectors
 from bayesmr.common.types import Array
-from bayesmr.gaussian.structure import column_names
+from bayesmr.geometry.frame import longitude_first
+from bayesmr.geometry.projection import require_on_globe, unit_vectors
 from bayesmr.lattice.base import LatticeBase
 from bayesmr.lattice.meshes import Icosahedral
 
@@ -47,12 +48,12 @@ class SphereLattice(LatticeBase):
         per_level: Collection[str] = (),
         nonstationary: Any = False,
     ) -> None:
-        points = self._start(_longitude_first(X))
+        points = self._start(longitude_first(X))
         if self.dim != 2:
             raise ValueError(f"X must have two columns, longitude and latitude, got {self.dim}.")
-        self._locations("X", points)
-        if self._axis_names == ("x", "y"):
-            self._set(_axis_names=("longitude", "latitude"))
+        require_on_globe("X", points)
+        names = ("longitude", "latitude") if self.frame.names == ("x", "y") else self.frame.names
+        self._set(frame=replace(self.frame, names=names, spherical=True))
         first = as_count("subdivisions", subdivisions, 0)
         if levels is None:
             levels = max(min(round(math.log(len(points) / 10, 4)), 6) - first + 1, 1)
@@ -66,22 +67,9 @@ class SphereLattice(LatticeBase):
         size = f"subdivisions={self.subdivisions}, levels={self.levels}"
         return f"SphereLattice({size}, {self._settings()})"
 
-    def _locations(self, name: str, X: Any) -> Array:
-        require_on_globe(name, points := super()._locations(name, _longitude_first(X)))
-        return points
-
-    @property
-    def _geographic(self) -> bool:
-        return True
-
-    def _linear_terms(self, points: Array) -> tuple[Array, tuple[str, ...]]:
+    def linear_terms(self, points: Array) -> tuple[Array, tuple[str, ...]]:
         return unit_vectors(points), ("towards 0°E", "towards 90°E", "towards the north pole")
 
     @property
-    def _refinement(self) -> str:
+    def refinement(self) -> str:
         return f"Try SphereLattice(X, subdivisions={self.subdivisions}, levels={self.levels + 1})."
-
-
-def _longitude_first(X: Any) -> Any:
-    names = list(column_names(X))
-    return X[names[::-1]] if is_swapped(names) else X

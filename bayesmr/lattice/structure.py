@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmr.common.checks import as_count, as_floats
 from bayesmr.common.types import Array
-from bayesmr.gaussian.structure import require_volume
+from bayesmr.geometry.points import require_volume
 from bayesmr.lattice.base import LatticeBase
 from bayesmr.lattice.resolution import affordable_grids, choose_resolution
 
@@ -86,14 +86,14 @@ class Lattice(LatticeBase):
         levels = None if levels is None else as_count("levels", levels)
         whole = np.array(
             [
-                self._bounds[0],
-                np.where(np.isfinite(periods), self._bounds[0] + periods, self._bounds[1]),
+                self.bounds[0],
+                np.where(np.isfinite(periods), self.bounds[0] + periods, self.bounds[1]),
             ]
         )
         nodes, levels = choose_resolution(points, whole, nodes, levels)
         self._set(nodes=nodes, buffer=as_count("buffer", buffer, 0), anisotropic=bool(anisotropic))
         self._set(periodic=tuple(float(p) if np.isfinite(p) else None for p in periods))
-        mesh = affordable_grids(self._bounds, periods, nodes, levels, self.buffer)
+        mesh = affordable_grids(self.bounds, periods, nodes, levels, self.buffer)
         self._finish(mesh, normalize, per_level, nonstationary)
 
     def __repr__(self) -> str:
@@ -101,15 +101,15 @@ class Lattice(LatticeBase):
         size = f"nodes={self.nodes}, levels={self.levels}, buffer={self.buffer}"
         return f"Lattice({size}, {self._settings()}{periodic})"
 
-    def _linear_terms(self, points: Array) -> tuple[Array, tuple[str, ...]]:
+    def linear_terms(self, points: Array) -> tuple[Array, tuple[str, ...]]:
         """A slope along a periodic axis would have a seam."""
         straight = [axis for axis, period in enumerate(self.periodic) if period is None]
-        return points[:, straight], tuple(self._axis_names[axis] for axis in straight)
+        return points[:, straight], tuple(self.frame.names[axis] for axis in straight)
 
-    def _part(self, centre: Array) -> "Lattice | None":
-        if self.nonstationary or self._raw or any(self.periodic) or self.nodes < 5:
+    def part(self, centre: Array) -> "Lattice | None":
+        if self.nonstationary or self.raw or any(self.periodic) or self.nodes < 5:
             return None
-        lower, upper = self._bounds
+        lower, upper = self.bounds
         sides = (upper - lower) * (intervals := self.nodes // 2) / (self.nodes - 1)
         corner = np.clip(centre - sides / 2, lower, upper - sides)
         return Lattice(
@@ -118,7 +118,7 @@ class Lattice(LatticeBase):
         )  # fmt: skip
 
     @property
-    def _refinement(self) -> str:
+    def refinement(self) -> str:
         return f"Try Lattice(X, nodes={self.nodes}, levels={self.levels + 1})."
 
 

@@ -59,7 +59,7 @@ class _Covariates:
     ) -> None:
         self._name, self._mesh, self._box = name, mesh, bounds
         parts = given if isinstance(given, list | tuple) else [given]
-        self._parts = [_as_function(name, part, names) for part in parts]
+        self.parts = [_as_function(name, part, names) for part in parts]
         values = self._raw(np.vstack([mesh.nodes, bounds]))[-mesh.sizes[-1] - 2 : -2]
         self._mean, self._sd = values.mean(axis=0), values.std(axis=0)
         if not np.all(self._sd > 1e-12 * np.abs(self._mean)):
@@ -67,7 +67,7 @@ class _Covariates:
 
     def _raw(self, points: Array) -> Array:
         inside = np.clip(self._mesh.unwrapped(points, self._box), *self._box)
-        values = np.column_stack([as_floats("A surface", part(inside)) for part in self._parts])
+        values = np.column_stack([as_floats("A surface", part(inside)) for part in self.parts])
         if len(values) != len(points):
             raise ValueError(f"A surface for {self._name} must return one row for each point.")
         if (bad := ~np.isfinite(values).all(axis=1)).any():

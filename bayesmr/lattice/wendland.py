@@ -6,11 +6,11 @@ import numpy as np
 
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.gaussian.block_kernels import Cells
+from bayesmr.gaussian.block_loops import Cells
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques, sort_into_cells
 from bayesmr.lattice.grids import OVERLAP
-from bayesmr.linalg.native import at, helper, kernel, vector_kernel
+from bayesmr.linalg.native import at, compiled, helper, vectorized
 from bayesmr.linalg.pattern import offsets
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def wendland_of(spacings: Array) -> Array:
     return squares
 
 
-@kernel
+@compiled
 def _apply(values: Array) -> None:
     for i in range(values.size):
         values[i] = wendland(values[i])
@@ -69,7 +69,7 @@ def basis_blocks(grids: "Grids", points: Array) -> Blocks:
     return Blocks(cells, sum(grids.sizes))
 
 
-@kernel
+@compiled
 def _find_columns(
     units: Array,
     point_start: Array,
@@ -104,7 +104,7 @@ def _find_columns(
             column_start[c * shrink.size + level + 1] = count
 
 
-@vector_kernel
+@vectorized
 def _fill_values(
     units: Array,
     cells: Cells,

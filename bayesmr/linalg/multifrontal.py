@@ -1,4 +1,4 @@
-"""Stateless numeric kernels on a plan's fronts.
+"""Stateless numeric loops on a plan's fronts.
 
 A front with k columns and u rows under them is a panel of height h = k + u, holding L₁₁ over L₂₁,
 and a u × u update matrix. Only lower triangles are meaningful.
@@ -11,9 +11,9 @@ from bayesmr.linalg.native import (
     TRANSPOSED,
     Pointer,
     at,
+    compiled,
     gemm,
     helper,
-    kernel,
     lauum,
     potrf,
     symm,
@@ -37,7 +37,7 @@ def _add_column(source: Pointer, place: Pointer, start: int, stop: int, target: 
         target[place[i]] += source[i]
 
 
-@kernel
+@compiled
 def factorize(f: Fronts, chosen: Array, values: Array, panels: Array, work: Array) -> bool:
     """Fill the ``chosen`` fronts' panels with L. False if a pivot is not positive."""
     for s in chosen:
@@ -76,7 +76,7 @@ def _extend_add(f: Fronts, s: int, into_panel: bool, panels: Array, work: Array)
                 _add_column(at(work, f.update_start[child] + j * size), place, j, size, target)
 
 
-@kernel
+@compiled
 def forward(f: Fronts, panels: Array, x: Array, scratch: Array) -> None:
     """x = L⁻¹x. BLAS sees the row-major x as its transpose."""
     r = x.shape[1]
@@ -93,7 +93,7 @@ def forward(f: Fronts, panels: Array, x: Array, scratch: Array) -> None:
                     column[rows[i] * r] -= product[i]
 
 
-@kernel
+@compiled
 def backward(f: Fronts, panels: Array, x: Array, scratch: Array) -> None:
     """x = L⁻ᵀx."""
     r = x.shape[1]
@@ -110,7 +110,7 @@ def backward(f: Fronts, panels: Array, x: Array, scratch: Array) -> None:
         trsm(PLAIN, r, k, at(panels, f.panel_start[s]), h, own, r)
 
 
-@kernel
+@compiled
 def selected_inverse(
     f: Fronts, chosen: Array, panels: Array, work: Array, front: Array, scratch: Array, out: Array
 ) -> None:

@@ -1,4 +1,4 @@
-"""What numba kernels are made of: raw pointers, and SciPy's BLAS and LAPACK.
+"""What numba loops are made of: raw pointers, and SciPy's BLAS and LAPACK.
 
 The routines are bound by symbol name, not by address, which keeps numba's disk cache usable.
 Matrices are column-major, as in Fortran. Option letters are the constants below.
@@ -16,12 +16,12 @@ Pointer = Any
 
 LOWER, UPPER, LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LULRNT")
 
-# Kernels get all their arrays from the caller. Without reference counting they compile faster.
+# Loops get all their arrays from the caller. Without reference counting they compile faster.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-kernel = numba.njit(cache=True, nogil=True, **_OPTIONS)
+compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)
 # Lets sums be reordered, so that they vectorise. NaN and infinity keep their meaning.
-vector_kernel = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
-helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)  # for what only kernels call
+vectorized = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
+helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)  # for what only loops call
 
 
 @intrinsic
@@ -29,7 +29,7 @@ def at(_context: Any, array: Any, offset: Any) -> Any:
     """A pointer to a flat offset in a contiguous array.
 
     Indexing it skips numba's test for negative indices. It does not keep the array alive, so use
-    it only on a kernel's arguments.
+    it only on a compiled function's arguments.
     """
     if array.layout != "C":
         return None

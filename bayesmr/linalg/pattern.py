@@ -1,12 +1,13 @@
 """The fixed pattern of a sparse symmetric matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from bayesmr.common.types import Array
-from bayesmr.linalg.native import at, kernel, vector_kernel
+from bayesmr.linalg.native import at, compiled, vectorized
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,16 @@ class Pattern:
         columns = np.concatenate([np.minimum(entries.row, entries.col), diagonal])
         lower = sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape=matrix.shape)
         return cls(lower.indptr.astype(np.int64), lower.indices.astype(np.int32))
+
+    @classmethod
+    def diagonally(cls, parts: Sequence["Pattern"]) -> "Pattern":
+        """The block-diagonal pattern, whose values are those of the parts in turn."""
+        if len(parts) == 1:
+            return parts[0]
+        starts = offsets(np.array([part.size for part in parts]))
+        indices = [part.indices + start for part, start in zip(parts, starts, strict=False)]
+        lengths = np.concatenate([np.diff(part.indptr) for part in parts])
+        return cls(offsets(lengths), np.concatenate(indices).astype(np.int32))
 
     @property
     def size(self) -> int:
@@ -103,14 +114,20 @@ def offsets(lengths: Array) -> Array:
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
-@kernel
+def spans(starts: Array, lengths: Array) -> Array:
+    """The indices of some pieces, one piece after another."""
+    ends = offsets(lengths)
+    return np.arange(ends[-1]) + np.repeat(starts - ends[:-1], lengths)
+
+
+@compiled
 def _distribute(keys: Array, cursor: Array, order: Array) -> None:
     for i in range(keys.size):
         order[cursor[keys[i]]] = i
         cursor[keys[i]] += 1
 
 
-@kernel
+@compiled
 def _multiply(indptr: Array, indices: Array, values: Array, x: Array, out: Array) -> None:
     k = x.shape[1]
     for i in range(indptr.size - 1):
@@ -124,7 +141,7 @@ def _multiply(indptr: Array, indices: Array, values: Array, x: Array, out: Array
                 out_j[c] += mirrored * x_i[c]
 
 
-@vector_kernel
+@vectorized
 def _outer(indptr: Array, indices: Array, left: Array, right: Array, out: Array) -> None:
     k = left.shape[1]
     for i in range(indptr.size - 1):

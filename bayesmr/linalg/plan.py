@@ -19,7 +19,7 @@ THREADED_FLOPS = 3e9
 
 
 class Fronts(NamedTuple):
-    """The supernodes in postorder, as the kernels read them.
+    """The supernodes in postorder, as the loops read them.
 
     Supernode s has the columns ``first[s]:first[s + 1]`` and, under them, the rows
     ``rows[row_start[s]:row_start[s + 1]]``. Its part of L is one column-major panel.

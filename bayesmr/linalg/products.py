@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmr.common.types import Array
-from bayesmr.linalg.native import at, kernel
+from bayesmr.linalg.native import at, compiled
 
 
 def sampled_product(left: sparse.csr_array, right: sparse.csr_array, on: sparse.csr_array) -> Array:
@@ -29,12 +29,12 @@ def row_quadratics(rows: sparse.csr_array, matrix: Array) -> Array:
 
 
 def _parts(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
-    """In one set of types, so that each kernel compiles once."""
+    """In one set of types, so that each loop compiles once."""
     indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
     return indptr, indices, np.ascontiguousarray(matrix.data, dtype=float)
 
 
-@kernel
+@compiled
 def _sampled(
     left_start: Array,
     left_columns: Array,
@@ -60,7 +60,7 @@ def _sampled(
             row[left_columns[entry]] = 0.0
 
 
-@kernel
+@compiled
 def _quadratics(start: Array, columns: Array, values: Array, matrix: Array, out: Array) -> None:
     column, value = at(columns, 0), at(values, 0)
     for i in range(out.size):

@@ -1,7 +1,7 @@
-"""Graph kernels of the symbolic analysis. In every tree here a parent comes after its children."""
+"""Graph loops of the symbolic analysis. In every tree here a parent comes after its children."""
 
 from bayesmr.common.types import Array
-from bayesmr.linalg.native import at, helper, kernel
+from bayesmr.linalg.native import at, compiled, helper
 
 # The cost of a front in floating-point operations, fitted by timing the benchmark problems.
 _PER_UPDATE_ENTRY = 10.0
@@ -9,7 +9,7 @@ _PER_PANEL_ENTRY = 200.0
 _PER_FRONT = 10_000.0
 
 
-@kernel
+@compiled
 def elimination_tree(
     indptr: Array, indices: Array, parent: Array, below: Array, seen: Array
 ) -> None:
@@ -36,7 +36,7 @@ def front_cost(width: float, below: float) -> float:
     return arithmetic + traffic + _PER_FRONT
 
 
-@kernel
+@compiled
 def amalgamate(children: Array, parent: Array, below: Array, width: Array, top: Array) -> None:
     """Merge a child into its parent wherever one front is cheaper than two, zeros included.
 
@@ -53,7 +53,7 @@ def amalgamate(children: Array, parent: Array, below: Array, width: Array, top: 
         top[j] = top[top[j]]
 
 
-@kernel
+@compiled
 def postorder(parent: Array, subtree: Array, free: Array, rank: Array) -> None:
     """Rank the nodes so that each subtree is contiguous. ``subtree`` starts as ones."""
     for node in range(parent.size):
@@ -65,7 +65,7 @@ def postorder(parent: Array, subtree: Array, free: Array, rank: Array) -> None:
         free[parent[node]] -= subtree[node]
 
 
-@kernel
+@compiled
 def front_rows(
     indptr: Array,
     indices: Array,
@@ -106,7 +106,7 @@ def _last_place(row: int, s: int, first: Array, row_start: Array, cursor: Array)
     return first[s + 1] - first[s] + cursor[s] - 1 - row_start[s]
 
 
-@kernel
+@compiled
 def stack_layout(parent: Array, sizes: Array, side: Array, start: Array, zeros: Array) -> int:
     """Place each front's update matrix in a workspace, and return the workspace's length.
 

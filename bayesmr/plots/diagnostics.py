@@ -1,16 +1,14 @@
 """Plots of a fit's parameters and of its leave-one-out checks."""
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from scipy import stats
 
 from bayesmr.common.checks import one_of
-from bayesmr.fitting.problem import row_labels
+from bayesmr.common.style import ACCENT, BAND, INK, REFERENCE, axes, literal
 from bayesmr.fitting.result import Fit
-from bayesmr.fitting.validation import CrossValidation
-from bayesmr.gaussian.scores import Z95
-from bayesmr.plots.style import ACCENT, BAND, INK, REFERENCE, axes, literal
+from bayesmr.fitting.validation import draw_errors
+from bayesmr.model.parameters import row_labels
 
 
 def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
@@ -25,7 +23,7 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def sampled(fit: Fit) -> dict[str, np.ndarray]:
     """The posterior draws of each number that was estimated, by its row in the summary."""
-    return {} if fit.idata is None else _by_row(fit._estimate.samples)
+    return {} if fit.idata is None else _by_row(fit.estimate.samples)
 
 
 def _by_row(samples: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -44,7 +42,7 @@ def posterior(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
         raise ValueError("This fit has no posterior: use method='bayes', with a free parameter.")
     ax, row = axes(ax), fit.summary().loc[one_of("name", name, list(draws))]
     low, high = np.quantile(draws[name], [0.002, 0.998])
-    prior = _by_row({n: fit.idata["prior"][n].values[0] for n in fit._estimate.samples})[name]
+    prior = _by_row({n: fit.idata["prior"][n].values[0] for n in fit.estimate.samples})[name]
     ends = np.clip([2 * low - high, 2 * high - low], min(prior.min(), low), max(prior.max(), high))
     ax.hist(draws[name], bins=30, range=(low, high), density=True, color=BAND)
     levels = np.linspace(0, 1, 17) ** 2 * (3 - 2 * np.linspace(0, 1, 17))  # finer in the tails
@@ -73,16 +71,5 @@ def calibration(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The standardised leave-one-out errors against the predictions."""
-    _errors(fit.leave_one_out(), "leave-one-out prediction", ax := axes(ax))
+    draw_errors(fit.leave_one_out(), "leave-one-out prediction", ax := axes(ax))
     return ax
-
-
-def held_out(found: CrossValidation, ax: Axes) -> None:
-    _errors(found.predictions, "held-out prediction", ax)
-
-
-def _errors(found: xr.Dataset, label: str, ax: Axes) -> None:
-    standard = (found["observed"] - found["mean"]) / found["sd"]
-    ax.axhspan(-Z95, Z95, color=BAND, linewidth=0)
-    ax.scatter(found["mean"], standard, s=5, color=INK, alpha=0.5, linewidths=0, rasterized=True)
-    ax.set(xlabel=label, ylabel="standardised error")

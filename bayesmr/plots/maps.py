@@ -10,11 +10,11 @@ from matplotlib.patches import Ellipse
 from scipy import spatial
 
 from bayesmr.common.checks import as_locations, one_of
-from bayesmr.common.projection import nearest_turn
+from bayesmr.common.scores import Z95
+from bayesmr.common.style import ACCENT, BAND, INK, axes, literal
 from bayesmr.common.types import Array
 from bayesmr.fitting.result import Fit
-from bayesmr.gaussian.scores import Z95
-from bayesmr.plots.style import ACCENT, BAND, INK, axes, literal
+from bayesmr.geometry.projection import nearest_turn
 
 _MOST_DOTS, _POOLED = 5000, 25
 
@@ -130,7 +130,7 @@ def residual_map(fit: Fit, *, size: bool = False, ax: Axes | None = None) -> Axe
     ax, loo, structure = axes(ax), fit.leave_one_out(), fit.structure
     z = np.atleast_2d((loo["observed"] - loo["mean"]) / loo["sd"])
     seen = np.asarray(~np.isnan(z).all(axis=0))
-    z, points = z[:, seen], fit._data.points[seen]
+    z, points = z[:, seen], fit.data.points[seen]
     counts = np.sum(~np.isnan(z), axis=0)
     values, label = np.nansum(z, axis=0) / np.sqrt(counts), "standardised error"
     if size:
@@ -138,7 +138,7 @@ def residual_map(fit: Fit, *, size: bool = False, ax: Axes | None = None) -> Axe
         near = spatial.KDTree(points).query(points, many)[1].reshape(len(points), -1)
         values = np.sqrt(np.nansum(z**2, axis=0)[near].sum(axis=1) / counts[near].sum(axis=1))
         label = "root mean squared standardised error"
-    shown, names = structure._to_user(points).copy(), structure._user_names
+    shown, names = structure.frame.to_user(points).copy(), structure.frame.user_names
     ax.set_xlabel(literal(names[0]))
     if structure.dim == 1:
         ax.plot(shown[:, 0], values, ".", color=INK)
@@ -157,7 +157,9 @@ def residual_map(fit: Fit, *, size: bool = False, ax: Axes | None = None) -> Axe
         dots, ax=ax, label=label, shrink=0.75, extend="both", ticks=ticks, format="%g"
     )
     bar.minorticks_off()
-    ax.set(ylabel=literal(names[1]), aspect=_stretch(shown[:, 1]) if structure._geographic else 1)
+    ax.set(
+        ylabel=literal(names[1]), aspect=_stretch(shown[:, 1]) if structure.frame.geographic else 1
+    )
     return ax
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from bayesmr.common.style import ACCENT, BAND, INK, REFERENCE, axes, literal
 from bayesmr.common.types import Array
-from bayesmr.fitting.dependence import spread
-from bayesmr.plots.style import ACCENT, BAND, INK, REFERENCE, axes, literal
+from bayesmr.geometry.points import spread
 from bayesmr.taper.structure import Taper
 
 _MOST_DOTS = 20_000
@@ -18,17 +18,17 @@ def _plane(taper: Taper, points: Array, ax: Axes | None) -> Axes:
         raise ValueError(f"This plot needs a taper in two dimensions, got {taper.dim}.")
     ax, dots = axes(ax), points[:: 1 + len(points) // _MOST_DOTS]
     ax.scatter(dots[:, 0], dots[:, 1], s=2, color=INK, linewidths=0, zorder=2, rasterized=True)
-    across, up = (literal(name) + " (km)" * bool(taper.projection) for name in taper._axis_names)
+    across, up = (literal(name) + " (km)" * bool(taper.projection) for name in taper.frame.names)
     ax.set(xlabel=across, ylabel=up, aspect="equal")
     return ax
 
 
 def warped_grid(taper: Taper, *, ax: Axes | None = None) -> Axes:
     """The locations and a regular grid, after warping."""
-    ax = _plane(taper, taper._place(taper._points, taper.strength), ax)
+    ax = _plane(taper, taper.place(taper.sites, taper.strength), ax)
     lower, upper = taper.bounds
     grid = np.stack(np.meshgrid(*np.linspace(lower, upper, 201).T), axis=-1)
-    moved = taper._place(grid.reshape(-1, 2), taper.strength).reshape(grid.shape)
+    moved = taper.place(grid.reshape(-1, 2), taper.strength).reshape(grid.shape)
     for line in (*moved[::10], *moved.swapaxes(0, 1)[::10]):
         ax.plot(line[:, 0], line[:, 1], color=REFERENCE, linewidth=0.4, zorder=1)
     return ax
@@ -36,11 +36,13 @@ def warped_grid(taper: Taper, *, ax: Axes | None = None) -> Axes:
 
 def neighborhoods(taper: Taper, origins: Any = None, *, ax: Axes | None = None) -> Axes:
     """The region that the taper reaches from each of some points."""
-    ax = _plane(taper, taper._points, ax)
-    points = spread(taper._points, 3) if origins is None else taper._locations("origins", origins)
+    ax = _plane(taper, taper.sites, ax)
+    points = (
+        spread(taper.sites, 3) if origins is None else taper.frame.locations("origins", origins)
+    )
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = taper.bandwidth * np.column_stack([np.cos(angles), np.sin(angles)])
-    for centre in taper._place(points, taper.strength):
+    for centre in taper.place(points, taper.strength):
         edge = (
             centre + circle
             if taper.warp is None
@@ -56,7 +58,7 @@ def neighbor_counts(taper: Taper, *, ax: Axes | None = None) -> Axes:
     ax, counts = axes(ax), {"this taper": taper.neighbor_counts()}
     if taper.warp is not None:
         typical = max(int(np.median(counts["this taper"])), 2)
-        counts["without the warp"] = Taper(taper._points, typical).neighbor_counts()
+        counts["without the warp"] = Taper(taper.sites, typical).neighbor_counts()
     most = max(found.max() for found in counts.values())
     bins = np.arange(0.5, most + 2 + most // 40, 1 + most // 40).tolist()
     for (label, found), step in zip(counts.items(), (False, True), strict=False):

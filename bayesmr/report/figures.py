@@ -13,7 +13,7 @@ from bayesmr import plots
 from bayesmr.common.types import Array
 from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.result import Fit
-from bayesmr.gaussian.structure import Structure
+from bayesmr.model.structure import Structure
 from bayesmr.plots.diagnostics import sampled
 from bayesmr.taper.structure import Taper
 
@@ -35,13 +35,13 @@ def render(draw: Callable[..., Any], caption: str, size: Sequence[float] = (5.4,
 
 def _locations(fit: Fit) -> Array | None:
     """For a map, in the user's coordinates."""
-    points = fit._data.points[fit._data.present]
-    return fit.structure._to_user(points)[:, :2] if fit.structure.dim > 1 else None
+    points = fit.data.points[fit.data.present]
+    return fit.structure.frame.to_user(points)[:, :2] if fit.structure.dim > 1 else None
 
 
 def map_grid(fit: Fit, surface: xr.Dataset | None) -> tuple[xr.Dataset, list[str]]:
     """The part of the surface to show, and sentences that say what it is."""
-    structure, names = fit.structure, fit.structure._user_names
+    structure, names = fit.structure, fit.structure.frame.user_names
     if surface is None:
         axes: Any = _MAP_POINTS[structure.dim]
         if structure.dim == 3:
@@ -57,7 +57,7 @@ def map_grid(fit: Fit, surface: xr.Dataset | None) -> tuple[xr.Dataset, list[str
         surface = surface.isel({own[2]: surface.sizes[own[2]] // 2})
         notes.append(f"This is the slice at {names[2]} = {float(surface[own[2]]):.4g}.")
     for dim in set(surface["mean"].dims) - set(own):
-        label = "".join(f" ({time})" for time in fit._provenance.get("times", [])[:1])
+        label = "".join(f" ({time})" for time in fit.provenance.get("times", [])[:1])
         notes.append(f"This is the first of {surface.sizes[dim]} replicates{label}.")
         surface = surface.isel({dim: 0})
     return surface.transpose(*own[:2]), notes
@@ -66,13 +66,13 @@ def map_grid(fit: Fit, surface: xr.Dataset | None) -> tuple[xr.Dataset, list[str
 def maps(fit: Fit, grid: xr.Dataset) -> list[Image]:
     draw = partial(plots.surface, grid, points=_locations(fit))
     how = "faded far from the data." if fit.structure.dim > 1 else "with a 95% band."
-    mean = partial(draw, "mean", label=fit._data.name), f"The predicted mean, {how}"
+    mean = partial(draw, "mean", label=fit.data.name), f"The predicted mean, {how}"
     if "exp_median" in grid and fit.structure.dim > 1:
         mean = (
-            partial(draw, "exp_median", label=fit._provenance["log"]),
+            partial(draw, "exp_median", label=fit.provenance["log"]),
             f"The predicted median, {how}",
         )
-    subject = f"The standard deviation of {fit._data.name}"
+    subject = f"The standard deviation of {fit.data.name}"
     sd = partial(draw, "sd", label="standard deviation")
     return [
         render(*mean, _MAP_SIZE),
@@ -82,7 +82,7 @@ def maps(fit: Fit, grid: xr.Dataset) -> list[Image]:
 
 def dependence(fit: Fit, origins: Any) -> tuple[list[Image], list[Image]]:
     """The standard deviation and the correlation contours, if they vary from place to place."""
-    if fit._problem.structure._stationary and origins is None:
+    if fit.field.stationary and origins is None:
         return [], []
     if fit.structure.dim == 3:
         raise ValueError("origins are for maps in one or two dimensions.")
@@ -106,7 +106,7 @@ def local(fit: Fit) -> list[Image]:
     """The local range, standard deviation and anisotropy, where the model has them."""
     dim = fit.structure.dim
     images: list[Image] = []
-    if not fit._problem.structure._locally_described or dim == 3:
+    if not fit.field.locally_described or dim == 3:
         return images
     found = fit.local_parameters(_MAP_POINTS[dim] // 3)
     for name, words in ("range", "local range"), ("sd", "local standard deviation"):

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesmr.common.files import replacing, require_writable
+from bayesmr.common.scores import score
 from bayesmr.fitting.result import Fit
 from bayesmr.fitting.validation import CrossValidation
-from bayesmr.gaussian.scores import score
 from bayesmr.report import figures, settings, verdict
 
 _METHODS = {
@@ -29,15 +29,15 @@ _ENVIRONMENT = jinja2.Environment(
 
 
 def _overview(fit: Fit) -> dict[str, Any]:
-    learned = fit._problem.specification.repeat is not None
-    estimated = fit._problem.free or learned
+    learned = fit.additive.learning.happened
+    estimated = fit.additive.free or learned
     return {
         "fit": fit,
         "method": _METHODS[fit.method] if estimated else "Kriging with fixed parameters",
-        "count": fit._data.count,
+        "count": fit.data.count,
         "learned": learned,
         "verdicts": verdict.verdicts(fit),
-        "table": fit._formatted_summary(),
+        "table": fit.formatted_summary(),
     }
 
 
@@ -56,13 +56,13 @@ def write_report(
     require_writable(path)
     deviation, contours = figures.dependence(fit, origins)
     grid, map_notes = figures.map_grid(fit, surface)
-    folds = fit._provenance.get("validation")
+    folds = fit.provenance.get("validation")
     if validation is not None:
-        folds = validation._heading, validation.summary()
+        folds = validation.heading, validation.summary()
     page = _ENVIRONMENT.get_template("template.html").render(
         _overview(fit),
-        title=title or f"Spatial fit of {fit._data.name}",
-        notes=fit._provenance.get("notes", []),
+        title=title or f"Spatial fit of {fit.data.name}",
+        notes=fit.provenance.get("notes", []),
         scores=_scores(fit),
         maps=figures.maps(fit, grid),
         map_notes=map_notes,
@@ -71,7 +71,7 @@ def write_report(
         local=figures.local(fit),
         deviation=deviation,
         contours=contours,
-        scored=int(np.sum(~np.isnan(fit._problem.y))),
+        scored=int(np.sum(~np.isnan(fit.additive.y))),
         posteriors=figures.posteriors(fit),
         priors=settings.priors(fit),
         checks=figures.checks(fit),

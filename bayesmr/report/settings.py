@@ -21,13 +21,13 @@ def priors(fit: Fit) -> dict[str, str]:
     if fit.idata is None:
         return {}
     found = {
-        p.name: f"{p.prior.distribution}({_listed(p.prior.arguments)})" for p in fit._problem.free
+        p.name: f"{p.prior.distribution}({_listed(p.prior.arguments)})" for p in fit.additive.free
     }
-    return found | {name: prior.description for name, prior in fit._recipe.priors.items()}
+    return found | {name: prior.description for name, prior in fit.settings.priors.items()}
 
 
 def settings(fit: Fit) -> dict[str, Any]:
-    recipe, data, known = fit._recipe, fit._data, fit._provenance
+    recipe, data, known = fit.settings, fit.data, fit.provenance
     sampled, projection = fit.idata is not None, fit.structure.projection
     used = recipe.versions
     rows = {
@@ -36,10 +36,9 @@ def settings(fit: Fit) -> dict[str, Any]:
         "Structure": repr(fit.structure),
         "Projection": projection and f"{projection.crs.to_string()}; lengths are in kilometres",
         "Method": recipe.method + f", {recipe.chains} chains of {recipe.draws} draws" * sampled,
-        "Trend": data.trend,
-        "Covariates": ", ".join(data.covariate_names),
-        "Weights": np.any(data.weights != 1)
-        and f"from {data.weights.min():.4g} to {data.weights.max():.4g}",
+        **data.description,
+        "Weights": np.any(data.rows.weights != 1)
+        and f"from {data.rows.weights.min():.4g} to {data.rows.weights.max():.4g}",
         "Fixed": _listed(recipe.fixed),
         "Options": _listed({n: v for n, v in recipe.options.items() if n != "nonstationary"}),
         "Seed": "none was given" if recipe.seed is None else str(recipe.seed),

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmr.fitting.resolution import advice
 from bayesmr.fitting.result import Fit
+from bayesmr.inference.resolution import advice
 
 _SAMPLERS = {"independence": "independence Metropolis", "nuts": "NUTS", "compound": "PyMC's steps"}
 # A coverage is off if it strays by more than this, and by more than three standard errors.
@@ -38,7 +38,7 @@ def verdicts(fit: Fit) -> list[Verdict]:
 
 
 def _convergence(fit: Fit) -> tuple[bool | None, str]:
-    problems = " ".join(map(sentence, fit._estimate.problems))
+    problems = " ".join(map(sentence, fit.estimate.problems))
     if fit.idata is not None:
         posterior, table = fit.idata["posterior"], fit.summary()
         how = f"{posterior.sizes['chain']} chains of {posterior.sizes['draw']} draws"
@@ -55,7 +55,7 @@ def _convergence(fit: Fit) -> tuple[bool | None, str]:
             False,
             f"{problems} Fix a parameter that the data leave open, or use the Bayesian method.",
         )
-    if fit._problem.free:
+    if fit.additive.free:
         return True, "The estimates are at an optimum."
     if "held_out_scores" in (details := fit.details):
         return (
@@ -84,7 +84,7 @@ def _calibration(fit: Fit) -> tuple[bool | None, str]:
         f"Left out one at a time, {shares[0.95]:.1%} of {count:,} values fall in their 95% "
         f"intervals, and {shares[0.5]:.1%} in their 50% intervals."
     )
-    text += " The covariance was learned from them, so this is hopeful." * fit._learned_from_scored
+    text += " The covariance was learned from them, so this is hopeful." * fit.learned_from_scored
     off = {
         level: abs(shares[level] - level) > max(leeway, 3 * np.sqrt(level * (1 - level) / count))
         for level, leeway in _LEEWAY.items()
@@ -101,11 +101,11 @@ def _calibration(fit: Fit) -> tuple[bool | None, str]:
 
 
 def _resolution(fit: Fit) -> tuple[bool | None, str]:
-    found, structure = fit._estimate.resolution, fit._problem.structure
+    found, structure = fit.estimate.resolution, fit.field
     if found is not None and found.too_coarse:
-        flags = " The command has flags of those names." * ("command" in fit._provenance)
-        return False, f"It is too coarse. {advice(fit._problem, found)}{flags}"
-    if remarks := structure._remarks(fit._params):
+        flags = " The command has flags of those names." * ("command" in fit.provenance)
+        return False, f"It is too coarse. {advice(structure, found)}{flags}"
+    if remarks := structure.remarks(fit.estimated):
         return False, " ".join(remarks)
     if found is None:
         return None, "The test needs estimated parameters, and at least 20 observations at points."

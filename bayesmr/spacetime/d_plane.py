@@ -12,11 +12,11 @@ from bayesmr.common.checks import as_count, as_locations, as_response
 from bayesmr.common.lazy import lazy
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array
-from bayesmr.gaussian import matern
 from bayesmr.gaussian.dense import score
-from bayesmr.gaussian.prediction import evenly_spaced
-from bayesmr.gaussian.splines import plate_kernel, principal_warps
-from bayesmr.gaussian.structure import grid_points, require_volume
+from bayesmr.geometry.points import evenly_spaced, grid_points, require_volume
+from bayesmr.geometry.splines import plate_kernel, principal_warps
+from bayesmr.spacetime import pictures
+from bayesmr.stationary import matern
 
 _LEAST_KNOTS, _FOLD_GRID, _MOST_FOLD_DRAWS = 4, 50, 400
 
@@ -95,9 +95,10 @@ class Deformation(Result):
     _warps: Warps
     _nu: float
     _table: pd.DataFrame
+    _picture = pictures.d_plane
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         return (
             f"Deformation of {len(self.points)} stations: the plane folds with probability "
             f"{self.fold_probability:.2f}"
@@ -128,7 +129,7 @@ class Deformation(Result):
         return np.linalg.det(np.stack([east - here, north - here], axis=-1)) <= 0
 
     @lazy
-    def _region(self) -> Array:
+    def region(self) -> Array:
         """The stations, and a grid within their convex hull."""
         axes = np.linspace(self.points.min(axis=0), self.points.max(axis=0), _FOLD_GRID).T
         grid = grid_points(list(axes))
@@ -137,7 +138,7 @@ class Deformation(Result):
     @lazy
     def fold_probability(self) -> float:
         """That the map folds somewhere among the stations. Folds make distant places neighbours."""
-        return float(self.folded(self._region).any(axis=1).mean())
+        return float(self.folded(self.region).any(axis=1).mean())
 
     def _covariances(self, count: int) -> list[Array]:
         draws = (self._draws(name, count) for name in ("d_plane", "ls", "sd", "noise"))

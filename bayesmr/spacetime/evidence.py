@@ -13,6 +13,7 @@ from bayesmr.common.errors import ConvergenceWarning, warn
 from bayesmr.common.gridded import as_gridded, require_size, require_time_first
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array
+from bayesmr.spacetime import pictures
 from bayesmr.spacetime.models import SpaceTimeMatern
 from bayesmr.spectral.blocks import Blocks
 from bayesmr.spectral.likelihood import Top, Whittle, climb
@@ -38,6 +39,7 @@ class Separability(Result):
     log_odds: dict[Any, float]
     separable: dict[Any, SpaceTimeMatern]
     nonseparable: dict[Any, SpaceTimeMatern]
+    _picture = pictures.odds
 
     @property
     def probability(self) -> float:
@@ -45,7 +47,7 @@ class Separability(Result):
         return float(np.prod(special.expit(list(self.log_odds.values()))))
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         return "Posterior probability of separability, with the more probable model"
 
     def summary(self) -> pd.DataFrame:

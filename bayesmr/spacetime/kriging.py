@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.gaussian.dense import inverse_root
-from bayesmr.gaussian.design import Design
-from bayesmr.gaussian.stationary import fit_stationary
+from bayesmr.model.design import Design
+from bayesmr.stationary.estimation import fit_stationary
 
 
 def krige(

@@ -13,12 +13,13 @@ from scipy.spatial.distance import cdist
 
 from bayesmr.common.checks import as_finite
 from bayesmr.common.memory import require_memory
+from bayesmr.common.ranges import Interval, Range
 from bayesmr.common.types import Array
-from bayesmr.gaussian import matern
-from bayesmr.gaussian.circulant import lag_distances
-from bayesmr.gaussian.parameters import Interval, Support
+from bayesmr.spacetime import pictures
 from bayesmr.spacetime.quadrature import Shape, Transform
 from bayesmr.spectral.process import Process
+from bayesmr.stationary import matern
+from bayesmr.stationary.circulant import lag_distances
 
 _SHARE = Interval(0.0, 1.0, "from 0 to 1")
 _transform = lru_cache(8)(Transform)
@@ -28,7 +29,8 @@ _transform = lru_cache(8)(Transform)
 class SpaceTime(Process):
     sigma: float = 1.0
 
-    _time_axes: ClassVar[int] = 1
+    time_axes: ClassVar[int] = 1
+    _picture = pictures.model
 
     def covariance(self, distance: Any, lag: Any, dim: int = 2) -> Array:
         """At distances in space and lags in time, which broadcast together."""
@@ -39,13 +41,13 @@ class SpaceTime(Process):
         """At lengths of the angular frequency in space, and angular frequencies in time."""
         given = {"frequency": frequency, "time_frequency": time_frequency}
         logs = (np.log(np.maximum(np.abs(as_finite(*item)), 1e-300)) for item in given.items())
-        total = _transform(self._shape, self._valid(dim)).log_total
-        return self.sigma**2 * np.exp(self._shape.log_density(*logs) - total)
+        total = _transform(self.shape, self._valid(dim)).log_total
+        return self.sigma**2 * np.exp(self.shape.log_density(*logs) - total)
 
     def _valid(self, dim: int) -> int:
         if dim not in (1, 2):
             raise ValueError(f"A space-time model has 1 or 2 dimensions of space, got {dim!r}.")
-        (space, time, _), exponent = self._shape.powers, self._shape.exponent
+        (space, time, _), exponent = self.shape.powers, self.shape.exponent
         if exponent <= (least := (dim / space + 1 / time) / 2):
             raise ValueError(
                 f"exponent must exceed {least:g} in {dim} dimensions of space, or the variance is "
@@ -58,21 +60,21 @@ class SpaceTime(Process):
             np.unique(v, return_inverse=True) for v in (distance, lag)
         )
         require_memory(24.0 * distances.size * lags.size, "The covariance at these distinct lags")
-        table = _transform(self._shape, dim).correlation(distances, lags)
+        table = _transform(self.shape, dim).correlation(distances, lags)
         return table[rows.reshape(distance.shape), columns.reshape(lag.shape)]
 
-    def _table(self, shape: tuple[int, ...], spacing: Array) -> Array:
+    def lag_table(self, shape: tuple[int, ...], spacing: Array) -> Array:
         dim = self._valid(len(shape) - 1)
         lags = spacing[0] * np.arange(shape[0]).reshape(-1, *[1] * dim)
         return self.covariance(lag_distances(shape[1:], spacing[1:]), lags, dim)
 
-    def _between(self, first: Array, second: Array) -> Array:
+    def between(self, first: Array, second: Array) -> Array:
         lags = first[:, :1] - second[:, 0]
         return self.covariance(cdist(first[:, 1:], second[:, 1:]), lags, first.shape[1] - 1)
 
     @property
     @abstractmethod
-    def _shape(self) -> Shape: ...
+    def shape(self) -> Shape: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,14 +91,14 @@ class SpaceTimeMatern(SpaceTime):
     exponent: float = 2.0
     separability: float = 0.0
 
-    _supports: ClassVar[dict[str, Support]] = {"separability": _SHARE}
+    ranges: ClassVar[dict[str, Range]] = {"separability": _SHARE}
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._valid(1)
 
     @property
-    def _shape(self) -> Shape:
+    def shape(self) -> Shape:
         a, b = self.space_scale, self.time_scale
         rest = np.sqrt((1 - self.separability / 3) / 2)  # the constants add up to one
         weights, scales = (a * a, b * b, self.separability * (a * b) ** 2), (rest / a, rest / b)
@@ -134,14 +136,14 @@ class GeneralSpaceTime(SpaceTime):
     joint_offset: float = 1.0
     joint_power: float = 1.0
 
-    _supports: ClassVar[dict[str, Support]] = {"joint_weight": _SHARE}
+    ranges: ClassVar[dict[str, Range]] = {"joint_weight": _SHARE}
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._valid(1)
 
     @property
-    def _shape(self) -> Shape:
+    def shape(self) -> Shape:
         return Shape(
             (self.space_weight, self.time_weight, self.joint_weight),
             (self.space_offset, self.time_offset, self.joint_offset),

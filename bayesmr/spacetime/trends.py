@@ -12,8 +12,9 @@ from bayesmr.common.errors import ConvergenceWarning, warn
 from bayesmr.common.gridded import axis_labels, even_step, require_size, require_time_first
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array, Seed
-from bayesmr.gaussian.splines import smooth_grid
-from bayesmr.gaussian.structure import column_names
+from bayesmr.geometry.points import column_names
+from bayesmr.geometry.splines import smooth_grid
+from bayesmr.spacetime import pictures
 from bayesmr.spacetime.imputation import Imputer
 from bayesmr.spacetime.kriging import krige
 
@@ -45,6 +46,7 @@ class EOF(Result):
     explained: Array
     scores: pd.Series | None
     times: Array
+    _picture = pictures.curves
 
     @property
     def rank(self) -> int:
@@ -57,7 +59,7 @@ class EOF(Result):
         return _with_constant(self.basis) @ self.coefficients
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         how = "" if self.scores is None else ", by cross-validation"
         return f"EOF trends of {self.coefficients.shape[1]:,} stations: rank {self.rank}{how}"
 

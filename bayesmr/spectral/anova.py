@@ -8,9 +8,10 @@ import pandas as pd
 from scipy import stats
 
 from bayesmr.common.checks import as_finite, require_all
+from bayesmr.common.ranges import POSITIVE
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array
-from bayesmr.gaussian.parameters import POSITIVE
+from bayesmr.spectral import pictures
 
 EFFECTS = ("places", "frequencies", "interaction")
 
@@ -37,9 +38,10 @@ class Anova(Result):
 
     table: Array
     variance: float | None
+    _picture = pictures.anova
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         return "Analysis of variance, with asymptotic p-values"
 
     @property
@@ -93,6 +95,7 @@ class HypothesisTest(Result):
     null: Array
     asymptotic_pvalue: float
     anova: Anova
+    _picture = pictures.test
 
     @property
     def pvalue(self) -> float:
@@ -100,7 +103,7 @@ class HypothesisTest(Result):
         return float((1 + np.sum(self.null >= self.statistic)) / (1 + self.null.size))
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         verdict = "rejected" if self.pvalue <= 0.05 else "not rejected"
         return f"Test of {self.hypothesis}: {verdict} at 5%, from {self.null.size} simulations"
 

@@ -9,8 +9,8 @@ from scipy import fft
 
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.gaussian.circulant import mirrored
 from bayesmr.spectral.fourier import data_taper
+from bayesmr.stationary.circulant import mirrored
 
 
 class Blocks:

@@ -10,15 +10,16 @@ import pandas as pd
 from bayesmr.common.checks import one_of
 from bayesmr.common.errors import ConvergenceWarning, ParameterError, warn
 from bayesmr.common.gridded import Gridded, as_gridded, require_size
+from bayesmr.common.ranges import NON_NEGATIVE, POSITIVE, Rule, check_constants
 from bayesmr.common.results import Result
+from bayesmr.common.scores import Z95
 from bayesmr.common.types import Array, Params
-from bayesmr.gaussian.circulant import Embedding
-from bayesmr.gaussian.parameters import NON_NEGATIVE, POSITIVE, Rule, check_constants
-from bayesmr.gaussian.scores import Z95
+from bayesmr.spectral import pictures
 from bayesmr.spectral.blocks import Blocks, embed
 from bayesmr.spectral.fourier import Periodogram, from_half
 from bayesmr.spectral.likelihood import Top, Whittle, climb
 from bayesmr.spectral.models import MODELS, Isotropic
+from bayesmr.stationary.circulant import Embedding
 
 _LEAST_SIDE, _LEAST_VALUES, _PILOT_CELLS = 4, 32, 2**16
 
@@ -43,10 +44,11 @@ class SpectralFit(Result):
     model: Isotropic | None
     periodogram: Periodogram
     expected: Periodogram
+    _picture = pictures.fit
 
     @property
-    def _heading(self) -> str:
-        return f"{self.method} fit of {self.model._heading if self.model else 'a power law'}"
+    def heading(self) -> str:
+        return f"{self.method} fit of {self.model.heading if self.model else 'a power law'}"
 
     def summary(self) -> pd.DataFrame:
         """Each ``estimate``, its standard error ``sd``, and 95% limits ``lower`` and ``upper``."""
@@ -69,7 +71,7 @@ def whittle_grid(field: Any, spacing: Any) -> Gridded:
 
 def model_rules(model: str) -> dict[str, Rule]:
     kind = MODELS[one_of("model", model, list(MODELS))]
-    rules = {f.name: Rule(kind._supports.get(f.name, POSITIVE)) for f in fields(kind)}
+    rules = {f.name: Rule(kind.ranges.get(f.name, POSITIVE)) for f in fields(kind)}
     return {**rules, "noise": Rule(NON_NEGATIVE)}
 
 
@@ -172,7 +174,7 @@ def _log_errors(likelihood: Whittle, top: Top, spacing: Array) -> Array:
         return np.empty(0)
 
     def table(shape: tuple[int, ...]) -> Array:
-        values = process._table(shape, spacing)
+        values = process.lag_table(shape, spacing)
         values.flat[0] += top.params["noise"][0] ** 2
         return values
 

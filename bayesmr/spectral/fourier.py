@@ -12,6 +12,7 @@ from bayesmr.common.checks import as_share, one_of
 from bayesmr.common.gridded import as_gridded
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array
+from bayesmr.spectral import pictures
 
 _TAPERED_SHARES = {"none": 0.0, "cosine": 0.2, "hann": 1.0}
 _RINGS = 30
@@ -42,18 +43,19 @@ class Periodogram(Result):
 
     values: Array
     frequencies: list[Array]
+    _picture = pictures.periodogram
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         return f"Periodogram of {' × '.join(map(str, self.values.shape))} values, by ring"
 
     @property
-    def _radii(self) -> Array:
+    def radii(self) -> Array:
         return np.sqrt(reduce(np.add.outer, [axis**2 for axis in self.frequencies]))
 
     def summary(self) -> pd.DataFrame:
         """The mean ``density`` and the ``count`` of values in rings of like ``frequency``."""
-        radii = self._radii
+        radii = self.radii
         table = pd.DataFrame({"frequency": radii[radii > 0], "density": self.values[radii > 0]})
         rings = table.groupby(pd.cut(np.log(table["frequency"]), _RINGS), observed=True)
         return rings.mean().assign(count=rings.size()).reset_index(drop=True)

@@ -9,11 +9,11 @@ from scipy import interpolate, stats
 from bayesmr.common.checks import as_count
 from bayesmr.common.gridded import Gridded, as_gridded
 from bayesmr.common.types import Array, Seed
-from bayesmr.gaussian.circulant import Embedding
-from bayesmr.gaussian.structure import grid_points
+from bayesmr.geometry.points import grid_points
 from bayesmr.spectral.anova import HypothesisTest, sums_of_squares
 from bayesmr.spectral.estimation import fit_grid, starting_values
 from bayesmr.spectral.local import Windows, analyse
+from bayesmr.stationary.circulant import Embedding
 
 _CELLS_AT_ONCE = 2**21
 _MOST_NU = 3.0
@@ -35,7 +35,7 @@ class _Test:
         limits["nu"] = limits["nu"][0], _MOST_NU
         likelihood, top = fit_grid(grid, "matern", start, limits, "hann")
         process, shape = likelihood.component(top.params), grid.values.shape
-        embedding = Embedding(lambda lags: process._table(lags, grid.spacing), shape)
+        embedding = Embedding(lambda lags: process.lag_table(lags, grid.spacing), shape)
         batch = max(_CELLS_AT_ONCE // grid.values.size, 2)
         for done in range(0, self.count, batch):
             fields = embedding.draw(self.rng, min(batch, self.count - done))

@@ -44,7 +44,7 @@ class Whittle:
         return self._model(**own | changed)
 
     def _table(self, params: Params, i: int, **changed: float) -> Array:
-        return self.component(params, i, **changed)._table(self.blocks.shape, self._spacing)
+        return self.component(params, i, **changed).lag_table(self.blocks.shape, self._spacing)
 
     def terms(self, params: Params) -> list[Array]:
         """Each component's part of the expected ordinates, and last the noise's."""

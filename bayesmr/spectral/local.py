@@ -12,7 +12,8 @@ from bayesmr.common.checks import as_count
 from bayesmr.common.gridded import Gridded, as_gridded, require_size
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array
-from bayesmr.gaussian.structure import grid_points
+from bayesmr.geometry.points import grid_points
+from bayesmr.spectral import pictures
 from bayesmr.spectral.anova import Anova
 
 _MOST_POSITIONS = 48  # along a tile's side; beyond that, windows move several cells at a time
@@ -97,9 +98,10 @@ class LocalSpectra(Result):
     places: Array
     frequencies: Array
     anova: Anova
+    _picture = pictures.local
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         return "Local spectra, by frequency and place"
 
     def summary(self) -> pd.DataFrame:

@@ -11,10 +11,11 @@ from scipy.spatial.distance import cdist
 from bayesmr.common.checks import as_finite, as_locations
 from bayesmr.common.gridded import as_grid_shape, as_spacing
 from bayesmr.common.memory import require_memory
+from bayesmr.common.ranges import POSITIVE
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array, Seed
-from bayesmr.gaussian.parameters import POSITIVE
-from bayesmr.gaussian.structure import grid_points
+from bayesmr.geometry.points import grid_points
+from bayesmr.spectral import pictures
 from bayesmr.spectral.blocks import embed
 from bayesmr.spectral.process import Process, simulate_grid
 
@@ -35,11 +36,13 @@ class Mixture(Result):
         The kernels' radius. Every point must lie within it of some centre.
     """
 
+    _picture = pictures.mixture
+
     def __init__(self, components: Sequence[Process], centers: Any, bandwidth: Any) -> None:
         self.components, self.centers = tuple(components), as_locations("centers", centers)
         if not all(isinstance(component, Process) for component in self.components):
             raise TypeError("components must be models such as bmr.spectral.Matern().")
-        kinds, radii = {c._time_axes for c in self.components}, as_finite("bandwidth", bandwidth)
+        kinds, radii = {c.time_axes for c in self.components}, as_finite("bandwidth", bandwidth)
         if len(kinds) != 1 or len(self.centers) != len(self.components):
             raise ValueError(
                 f"A mixture needs one centre for each component, and components that are all "
@@ -48,11 +51,11 @@ class Mixture(Result):
         POSITIVE.check("bandwidth", radii)
         if radii.shape not in ((), (len(self.centers),)):
             raise ValueError(f"bandwidth must be one number or {len(self.centers)}, got {radii}.")
-        self.bandwidth, self._time_axes = np.broadcast_to(radii, len(self.centers)), kinds.pop()
-        self._dim = self._time_axes + self.centers.shape[1]
+        self.bandwidth, self.time_axes = np.broadcast_to(radii, len(self.centers)), kinds.pop()
+        self._dim = self.time_axes + self.centers.shape[1]
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         return f"Mixture of {len(self.components)} stationary processes"
 
     def summary(self) -> pd.DataFrame:
@@ -64,7 +67,7 @@ class Mixture(Result):
     def weights(self, X: Any) -> Array:
         """wᵢ at some points in space, (n, components)."""
         points = as_locations("X", X, self.centers.shape[1])
-        kernels = self._kernels(points)
+        kernels = self.windows(points)
         if not (norm := np.linalg.norm(kernels, axis=1, keepdims=True)).all():
             raise ValueError(
                 f"The point {points[norm.argmin()].tolist()} lies beyond the bandwidth of every "
@@ -72,7 +75,7 @@ class Mixture(Result):
             )
         return kernels / norm
 
-    def _kernels(self, points: Array) -> Array:
+    def windows(self, points: Array) -> Array:
         return np.maximum(1 - (cdist(points, self.centers) / self.bandwidth) ** 2, 0)
 
     def covariance(self, X1: Any, X2: Any = None) -> Array:
@@ -80,9 +83,9 @@ class Mixture(Result):
         first = as_locations("X1", X1, self._dim)
         second = first if X2 is None else as_locations("X2", X2, self._dim)
         require_memory(40.0 * len(first) * len(second), "A dense covariance", "Use fewer points.")
-        left, right = (self.weights(p[:, self._time_axes :]).T for p in (first, second))
+        left, right = (self.weights(p[:, self.time_axes :]).T for p in (first, second))
         parts = zip(self.components, left, right, strict=True)
-        return np.asarray(sum(np.outer(a, b) * c._between(first, second) for c, a, b in parts))
+        return np.asarray(sum(np.outer(a, b) * c.between(first, second) for c, a, b in parts))
 
     def local_density(self, X: Any, *frequency: Any) -> Array:
         """Σ wᵢ² fᵢ about each point, (n, ...), at the frequencies of the components' density."""
@@ -98,12 +101,12 @@ class Mixture(Result):
         """
         shape, omega = as_grid_shape(shape), as_locations("frequencies", frequencies, self._dim)
         steps, axes = as_spacing(spacing, len(shape)), tuple(range(1, len(shape) + 1))
-        weights, cells = self._on_grid(shape, steps), np.prod(shape, dtype=float)
+        weights, cells = self.weights_on_grid(shape, steps), np.prod(shape, dtype=float)
         require_memory(64.0 * 2 ** len(shape) * cells * len(omega), "The spectrum", "Ask for less.")
         waves = np.exp(-1j * omega @ _cells(shape, steps).T).reshape(-1, *shape)
         total = np.zeros((len(omega), len(omega)), complex)
         for component, weight in zip(self.components, weights, strict=True):
-            eigenvalues = fft.fftn(embed(component._table(shape, steps))[0]).real
+            eigenvalues = fft.fftn(embed(component.lag_table(shape, steps))[0]).real
             rows = fft.fftn(waves * weight, eigenvalues.shape, axes).reshape(len(omega), -1)
             total += (rows * eigenvalues.ravel()) @ rows.conj().T / eigenvalues.size
         return total * np.prod(steps / (2 * np.pi)) / cells
@@ -112,20 +115,22 @@ class Mixture(Result):
         self, shape: Any, spacing: Any = 1.0, *, draws: int | None = None, random_seed: Seed = None
     ) -> Array:
         """An exact zero-mean field on a grid; with `draws`, that many."""
-        return simulate_grid(self._draw, shape, spacing, draws, random_seed)
+        return simulate_grid(self.draw_grid, shape, spacing, draws, random_seed)
 
-    def _draw(
+    def draw_grid(
         self, shape: tuple[int, ...], spacing: Array, rng: np.random.Generator, count: int
     ) -> Array:
-        parts = zip(self.components, self._on_grid(shape, spacing), strict=True)
-        return np.asarray(sum(weight * c._draw(shape, spacing, rng, count) for c, weight in parts))
+        parts = zip(self.components, self.weights_on_grid(shape, spacing), strict=True)
+        return np.asarray(
+            sum(weight * c.draw_grid(shape, spacing, rng, count) for c, weight in parts)
+        )
 
-    def _on_grid(self, shape: tuple[int, ...], spacing: Array) -> Array:
+    def weights_on_grid(self, shape: tuple[int, ...], spacing: Array) -> Array:
         """The weights, (components, *the shape in space)."""
         if len(shape) != self._dim:
             raise ValueError(f"shape must have {self._dim} axes for this mixture, got {shape}.")
-        space = shape[self._time_axes :]
-        return self.weights(_cells(space, spacing[self._time_axes :])).T.reshape(-1, *space)
+        space = shape[self.time_axes :]
+        return self.weights(_cells(space, spacing[self.time_axes :])).T.reshape(-1, *space)
 
 
 def _cells(shape: tuple[int, ...], spacing: Array) -> Array:

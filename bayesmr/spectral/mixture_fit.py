@@ -13,7 +13,8 @@ from bayesmr.common.gridded import Gridded, as_gridded, require_size
 from bayesmr.common.memory import require_memory
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array
-from bayesmr.gaussian.structure import grid_points
+from bayesmr.geometry.points import grid_points
+from bayesmr.spectral import pictures
 from bayesmr.spectral.blocks import Blocks
 from bayesmr.spectral.estimation import starting_values
 from bayesmr.spectral.likelihood import Whittle, climb
@@ -44,11 +45,12 @@ class MixtureFit(Result):
     noise: float
     standard_errors: pd.DataFrame
     criteria: pd.DataFrame
+    _picture = pictures.mixture_fit
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         table = self.criteria.to_string(float_format="{:.1f}".format)
-        return f"{table}\nChosen: {self.mixture._heading.lower()}"
+        return f"{table}\nChosen: {self.mixture.heading.lower()}"
 
     def summary(self) -> pd.DataFrame:
         """Each component's centre and parameters, with their standard errors."""
@@ -98,7 +100,7 @@ def fit_mixture(
         count = layout[0] * layout[1]
         require_memory(120.0 * count * grid.values.size, f"A mixture of {count} components")
         geometry = _layout(grid, layout)
-        weights = Mixture([MODELS[model]()] * count, *geometry)._on_grid(
+        weights = Mixture([MODELS[model]()] * count, *geometry).weights_on_grid(
             grid.values.shape, grid.spacing
         )
         likelihood = Whittle(blocks, MODELS[model], grid.spacing, [_cut(w, block) for w in weights])

@@ -12,11 +12,12 @@ from scipy.spatial.distance import cdist
 from bayesmr.common.checks import as_count, as_finite
 from bayesmr.common.gridded import as_spacing
 from bayesmr.common.memory import require_memory
+from bayesmr.common.ranges import Interval, Range
 from bayesmr.common.types import Array
-from bayesmr.gaussian import matern
-from bayesmr.gaussian.circulant import lag_distances
-from bayesmr.gaussian.parameters import Interval, Support
+from bayesmr.spectral import pictures
 from bayesmr.spectral.process import Process
+from bayesmr.stationary import matern
+from bayesmr.stationary.circulant import lag_distances
 
 _NEGLIGIBLE = 1e-13
 
@@ -27,6 +28,7 @@ class Isotropic(Process):
     ls: float = 1.0
 
     _most_dims: ClassVar[float] = np.inf
+    _picture = pictures.model
 
     def covariance(self, distance: Any) -> Array:
         """At distances of any shape."""
@@ -35,7 +37,7 @@ class Isotropic(Process):
     def density(self, frequency: Any, dim: int = 2) -> Array:
         """The spectral density in `dim` dimensions, at these lengths of the angular frequency."""
         scaled = np.abs(as_finite("frequency", frequency)) * self.ls
-        self._require_dim(as_count("dim", dim))
+        self.require_dim(as_count("dim", dim))
         return self.sigma**2 * self.ls**dim * self._density(scaled, dim)
 
     def aliased_density(self, *frequencies: Any, spacing: Any = 1.0) -> Array:
@@ -49,26 +51,26 @@ class Isotropic(Process):
             reach *= 1.2
         shape = tuple(math.ceil(reach * self.ls / step) + 1 for step in steps)
         require_memory(40.0 * math.prod(shape), "The sum over lags", "Use density at this range.")
-        total = self._table(shape, steps)
+        total = self.lag_table(shape, steps)
         for omega, step, n in zip(frequencies, steps, shape, strict=True):
             lags = np.arange(n)
             waves = np.cos(np.outer(step * lags, as_finite("frequencies", omega)))
             total = np.tensordot(total, waves * np.where(lags, 2, 1)[:, None], (0, 0))
         return total * np.prod(steps / (2 * np.pi))
 
-    def _require_dim(self, dim: int) -> None:
+    def require_dim(self, dim: int) -> None:
         if dim > self._most_dims:
             raise ValueError(
-                f"{self._heading} is a covariance in at most {self._most_dims} "
+                f"{self.heading} is a covariance in at most {self._most_dims} "
                 f"dimension{'s' * (self._most_dims > 1)}, got {dim}."
             )
 
-    def _table(self, shape: tuple[int, ...], spacing: Array) -> Array:
-        self._require_dim(len(shape))
+    def lag_table(self, shape: tuple[int, ...], spacing: Array) -> Array:
+        self.require_dim(len(shape))
         return self.covariance(lag_distances(shape, spacing))
 
-    def _between(self, first: Array, second: Array) -> Array:
-        self._require_dim(first.shape[1])
+    def between(self, first: Array, second: Array) -> Array:
+        self.require_dim(first.shape[1])
         return self.covariance(cdist(first, second))
 
     @abstractmethod
@@ -149,7 +151,7 @@ class PoweredExponential(Isotropic):
 
     power: float = 1.0
 
-    _supports: ClassVar[dict[str, Support]] = {"power": Interval(1e-300, 2.0, "in (0, 2]")}
+    ranges: ClassVar[dict[str, Range]] = {"power": Interval(1e-300, 2.0, "in (0, 2]")}
 
     def _correlation(self, r: Array) -> Array:
         return np.exp(-(r**self.power))

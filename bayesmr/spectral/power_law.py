@@ -10,7 +10,7 @@ from scipy import fft, interpolate, optimize, special
 from bayesmr.common.checks import as_finite
 from bayesmr.common.gridded import as_gridded, require_size
 from bayesmr.common.types import Array
-from bayesmr.gaussian.structure import grid_points
+from bayesmr.geometry.points import grid_points
 from bayesmr.spectral.estimation import SpectralFit
 from bayesmr.spectral.fourier import Periodogram, data_taper, periodogram
 
@@ -54,7 +54,7 @@ def _fit(field: Any, spacing: Any, taper: str | float, band: Any, logged: bool) 
     if band.shape != (2,) or not 0 < band[0] < band[1]:
         raise ValueError(f"band must be two ascending positive numbers, got {band.tolist()}.")
     found = periodogram(grid.values, spacing=grid.spacing, taper=taper)
-    share = found._radii * grid.spacing.max() / np.pi
+    share = found.radii * grid.spacing.max() / np.pi
     used = (share >= band[0]) & (share <= band[1]) & (found.values > 0)
     if used.sum() < _LEAST_FREQUENCIES:
         raise ValueError(f"band holds {used.sum()} frequencies; {_LEAST_FREQUENCIES} are needed.")

@@ -10,10 +10,10 @@ import pandas as pd
 
 from bayesmr.common.checks import as_count
 from bayesmr.common.gridded import as_grid_shape, as_spacing
+from bayesmr.common.ranges import POSITIVE, Range, Rule, check_constants
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array, Seed
-from bayesmr.gaussian.circulant import Embedding
-from bayesmr.gaussian.parameters import POSITIVE, Rule, Support, check_constants
+from bayesmr.stationary.circulant import Embedding
 
 
 def simulate_grid(
@@ -32,22 +32,22 @@ def simulate_grid(
 
 @dataclass(frozen=True, repr=False)
 class Process(Result):
-    """Its fields are its parameters, positive unless ``_supports`` says otherwise."""
+    """Its fields are its parameters, positive unless ``ranges`` says otherwise."""
 
-    _supports: ClassVar[dict[str, Support]] = {}
-    _time_axes: ClassVar[int] = 0
+    ranges: ClassVar[dict[str, Range]] = {}
+    time_axes: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
-        rules = {f.name: Rule(self._supports.get(f.name, POSITIVE)) for f in fields(self)}
+        rules = {f.name: Rule(self.ranges.get(f.name, POSITIVE)) for f in fields(self)}
         for name, value in check_constants(rules, asdict(self)).items():
             object.__setattr__(self, name, float(value))
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in asdict(self).items())
-        return f"{self._heading}({values})"
+        return f"{self.heading}({values})"
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         return type(self).__name__
 
     def summary(self) -> pd.DataFrame:
@@ -57,17 +57,17 @@ class Process(Result):
         self, shape: Any, spacing: Any = 1.0, *, draws: int | None = None, random_seed: Seed = None
     ) -> Array:
         """An exact zero-mean field on a grid, by circulant embedding; with `draws`, that many."""
-        return simulate_grid(self._draw, shape, spacing, draws, random_seed)
+        return simulate_grid(self.draw_grid, shape, spacing, draws, random_seed)
 
-    def _draw(
+    def draw_grid(
         self, shape: tuple[int, ...], spacing: Array, rng: np.random.Generator, count: int
     ) -> Array:
-        return Embedding(lambda lags: self._table(lags, spacing), shape).draw(rng, count)
+        return Embedding(lambda lags: self.lag_table(lags, spacing), shape).draw(rng, count)
 
     @abstractmethod
-    def _table(self, shape: tuple[int, ...], spacing: Array) -> Array:
+    def lag_table(self, shape: tuple[int, ...], spacing: Array) -> Array:
         """The covariance at the lags 0, 1, … along each axis of a grid."""
 
     @abstractmethod
-    def _between(self, first: Array, second: Array) -> Array:
+    def between(self, first: Array, second: Array) -> Array:
         """The covariance of two sets of points."""

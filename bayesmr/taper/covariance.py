@@ -1,19 +1,21 @@
 """The Matérn covariance times a taper."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from bayesmr.common.errors import NotPositiveDefiniteError
+from bayesmr.common.ranges import POSITIVE, Interval, Rule
 from bayesmr.common.types import Array, Params
-from bayesmr.gaussian.matern import correlation
-from bayesmr.gaussian.parameters import POSITIVE, Interval, Parameter, Prior, Rule, scale_parameter
 from bayesmr.gaussian.sparse import draw_from
-from bayesmr.gaussian.structure import Covariance, Shapes
 from bayesmr.linalg import analyze
-from bayesmr.taper.family import TaperFamily
+from bayesmr.model.parameters import Parameter, Prior, Shapes, scale_parameter
+from bayesmr.model.rows import Rows
+from bayesmr.model.structure import Field
+from bayesmr.stationary.matern import correlation
+from bayesmr.taper.form import TaperForm
 from bayesmr.taper.geometry import pair_distances
 from bayesmr.taper.neighbors import pattern_within
 
@@ -26,28 +28,33 @@ OPTIONAL = ("nu", "bandwidth", "strength")
 STRENGTHS = Interval(0.0, 1.0, "from 0 to 1")
 
 
-class TaperedMatern(Covariance):
+class TaperedMatern(Field):
     """``free`` are those of `OPTIONAL` that vary. Otherwise the pattern is that of ``strength``."""
 
-    _taper: "Taper"
-    _free: frozenset[str]
-    _strength: float | None
-    _two_taper: bool
+    taper: "Taper"
+    varying: frozenset[str]
+    fixed_strength: float | None
+    two_taper = False
 
-    def __init__(
-        self, taper: "Taper", free: Collection[str], strength: float, two_taper: bool = False
-    ) -> None:
-        self._set(_taper=taper, _free=frozenset(free), _two_taper=two_taper)
-        self._set(_strength=None if "strength" in free else strength)
-        self._adopt(taper)
+    def __init__(self, taper: "Taper", free: Collection[str], strength: float) -> None:
+        self._set(taper=taper, varying=frozenset(free))
+        self._set(fixed_strength=None if "strength" in free else strength)
+        self._set(frame=taper.frame)
 
     @property
-    def _domain(self) -> Array:
-        return self._taper._domain
+    def title(self) -> str:
+        return self.taper.title
 
     @property
-    def _rules(self) -> dict[str, Rule]:
-        largest = self._taper.max_bandwidth
+    def identity(self) -> tuple[Any, ...]:
+        taper, warp = self.taper, self.taper.warp
+        stages = [] if warp is None else [warp.bounds, *(stage.control for stage in warp.stages)]
+        settings = repr(taper), taper.max_bandwidth, sorted(self.varying), self.fixed_strength
+        return *settings, *stages, self.two_taper, *self.frame.identity
+
+    @property
+    def rules(self) -> dict[str, Rule]:
+        largest = self.taper.max_bandwidth
         bandwidths = Interval(
             np.finfo(float).tiny,
             largest,
@@ -57,20 +64,20 @@ class TaperedMatern(Covariance):
         return {**positive, "bandwidth": Rule(bandwidths), "strength": Rule(STRENGTHS)}
 
     @property
-    def _resolution(self) -> float:
-        return 0.0
+    def resolution(self) -> float:
+        return self.taper.bandwidth
 
     @property
-    def _refinement(self) -> str:
-        return "Try a smaller nu."
+    def refinement(self) -> str:
+        return "Fix ls at a few times the distance between neighbours, or nu at a smaller value."
 
-    def _parameters(self, given: Shapes, scale: float) -> list[Parameter]:
-        side, dim, largest = np.ptp(self._bounds, axis=0).max(), self.dim, self._taper.max_bandwidth
+    def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+        side, dim, largest = np.ptp(self.bounds, axis=0).max(), self.dim, self.taper.max_bandwidth
         # Penalised complexity: ls^(−d/2) is exponential, with 5% below a hundredth of the side.
         rate = np.log(20) * (side / 100) ** (dim / 2)
         reach = Prior("InverseWeibull", {"alpha": dim / 2, "beta": rate ** (2 / dim)}, False)
-        start = min(self._taper.bandwidth, side) / 2
-        bandwidths, strengths = (self._rules[name].support for name in ("bandwidth", "strength"))
+        start = min(self.taper.bandwidth, side) / 2
+        bandwidths, strengths = (self.rules[name].range for name in ("bandwidth", "strength"))
         return [
             scale_parameter("sigma", scale, 1.0),
             Parameter("ls", POSITIVE, np.array(start), (1e-5 * side, 1e3 * side), reach),
@@ -97,7 +104,7 @@ class TaperedMatern(Covariance):
             ),
         ]
 
-    def _remarks(self, params: Params) -> list[str]:
+    def remarks(self, params: Params) -> list[str]:
         if params["ls"] < 2 * params["bandwidth"]:
             return []
         return [
@@ -105,28 +112,26 @@ class TaperedMatern(Covariance):
             "says little. A taper with more neighbours would probably predict better."
         ]
 
-    def _family(self, points: Array, weights: Array, engine: str) -> TaperFamily:
-        return TaperFamily(self, points, weights, engine)
+    def alone(self, rows: Rows, engine: str) -> TaperForm:
+        return TaperForm(self, rows.points)
 
-    def _values(self, distance: Array, placed_distance: Array, params: Params) -> Array:
-        values = self._taper._shape(placed_distance / params["bandwidth"])
+    def values(self, distance: Array, placed_distance: Array, params: Params) -> Array:
+        values = self.taper.profile(placed_distance / params["bandwidth"])
         values *= correlation(distance / params["ls"], float(params["nu"]))
         values *= params["sigma"] ** 2
         return values
 
-    def _covariance(self, first: Array, second: Array, params: Params) -> Array:
-        placed = (
-            self._taper._place(points, float(params["strength"])) for points in (first, second)
-        )
-        return self._values(cdist(first, second), cdist(*placed), params)
+    def between(self, first: Array, second: Array, params: Params) -> Array:
+        placed = (self.taper.place(points, float(params["strength"])) for points in (first, second))
+        return self.values(cdist(first, second), cdist(*placed), params)
 
-    def _variance(self, points: Array, params: Params) -> Array:
+    def variance(self, points: Array, params: Params) -> Array:
         return np.full(len(points), params["sigma"] ** 2)
 
-    def _draw(self, points: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
-        return self._draw_jointly(points[:0], np.empty(0), points, params, rng, count)[1]
+    def draw(self, points: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
+        return self.draw_jointly(points[:0], np.empty(0), points, params, rng, count)[1]
 
-    def _draw_jointly(
+    def draw_jointly(
         self,
         data: Array,
         noise_variance: Array,
@@ -138,14 +143,14 @@ class TaperedMatern(Covariance):
         """Noisy data and the field at the targets. With the noise, a target may lie on a datum."""
         distinct, repeats = np.unique(targets, axis=0, return_inverse=True)
         points = np.vstack([data, distinct])
-        placed = self._taper._place(points, float(params["strength"]))
+        placed = self.taper.place(points, float(params["strength"]))
         pattern = pattern_within([placed], float(params["bandwidth"]))
-        values = self._values(
+        values = self.values(
             pair_distances(pattern, points), pair_distances(pattern, placed), params
         )
         values[pattern.diagonal[: len(data)]] += noise_variance
         try:
-            draws = draw_from(analyze(pattern), values, rng, count)
+            draws = draw_from(analyze(pattern, self.engine), values, rng, count)
         except NotPositiveDefiniteError:
             raise ValueError(
                 "Some points of X_new are so close that their covariance is singular to working "

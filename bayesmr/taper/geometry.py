@@ -8,10 +8,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayesmr.common.types import Array
-from bayesmr.gaussian.block_kernels import Cells
+from bayesmr.gaussian.block_loops import Cells
 from bayesmr.gaussian.cliques import Cliques, sort_into_cells
 from bayesmr.linalg import Pattern
-from bayesmr.linalg.native import helper, kernel
+from bayesmr.linalg.native import compiled, helper
 from bayesmr.linalg.pattern import offsets
 
 ENTRIES_AT_ONCE = 2_000_000
@@ -97,14 +97,14 @@ def _distance(first: Array, i: int, second: Array, j: int) -> float:
     return np.sqrt(total)
 
 
-@kernel
+@compiled
 def _pair_distances(indptr: Array, indices: Array, points: Array, out: Array) -> None:
     for i in range(len(points)):
         for entry in range(indptr[i], indptr[i + 1]):
             out[entry] = _distance(points, i, points, indices[entry])
 
 
-@kernel
+@compiled
 def _pair_slope(
     indptr: Array, indices: Array, points: Array, velocity: Array, gradient: Array
 ) -> float:
@@ -121,7 +121,7 @@ def _pair_slope(
     return total
 
 
-@kernel
+@compiled
 def _block_distances(cells: Cells, targets: Array, points: Array, out: Array) -> None:
     entry = 0
     for c in range(cells.point_start.size - 1):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmr.common.types import Array
-from bayesmr.linalg.native import helper, kernel
+from bayesmr.linalg.native import compiled, helper
 
 REACH = 0.4
 """The most that a control point moves, in cells."""
@@ -67,7 +67,7 @@ def _displacement(stage: Stage, x: float, y: float) -> tuple[float, float, Four]
     return u, v, (ux, uy, vx, vy)
 
 
-@kernel
+@compiled
 def advance(stage: Stage, strength: float, points: Array, tangents: Array) -> None:
     """Move the points. ``tangents``, (n, 2, 3), are their derivatives in x, y and the strength."""
     for k in range(len(points)):
@@ -83,7 +83,7 @@ def advance(stage: Stage, strength: float, points: Array, tangents: Array) -> No
             tangents[k, 1, 2] += v
 
 
-@kernel
+@compiled
 def retreat(stage: Stage, strength: float, sides: Array, points: Array) -> None:
     """Undo `advance`, by Newton steps no longer than a quarter of a cell."""
     limit = 0.25 * min(stage.spacing[0], stage.spacing[1])
@@ -103,7 +103,7 @@ def retreat(stage: Stage, strength: float, sides: Array, points: Array) -> None:
         points[k, 0], points[k, 1] = x, y
 
 
-@kernel
+@compiled
 def objective(
     stage: Stage, points: Array, tangents: Array, counts: Array, penalties: Array, gradient: Array
 ) -> float:

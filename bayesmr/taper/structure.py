@@ -8,9 +8,12 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from bayesmr.common.checks import as_count, as_share, one_of
+from bayesmr.common.ranges import POSITIVE, Rule, check_constants
 from bayesmr.common.types import Array
-from bayesmr.gaussian.parameters import POSITIVE, Rule, check_constants
-from bayesmr.gaussian.structure import Request, Specification, Structure, require_volume
+from bayesmr.geometry.points import require_volume
+from bayesmr.model.data import Data
+from bayesmr.model.settings import Settings
+from bayesmr.model.structure import Structure
 from bayesmr.taper.covariance import OPTIONAL, TaperedMatern
 from bayesmr.taper.neighbors import (
     bandwidth_for,
@@ -78,7 +81,7 @@ class Taper(Structure):
     kind: str
     strength: float
     warp: Warp | None
-    _points: Array
+    sites: Array
 
     def __init__(
         self,
@@ -99,14 +102,14 @@ class Taper(Structure):
         if bandwidth is not None and (neighbors is not None or at is not None or rule != "median"):
             raise ValueError("Give bandwidth, or neighbors and its rule, not both.")
         neighbors = _NEIGHBORS if neighbors is None else as_count("neighbors", neighbors, 2)
-        self._set(_points=points, kind=one_of("kind", kind, list(SHAPES)))
+        self._set(sites=points, kind=one_of("kind", kind, list(SHAPES)))
         self._set(warp=self._as_warp(warp, strength))
         self._set(
             strength=self._evenest(neighbors)
             if strength is None
             else as_share("strength", strength)
         )
-        placed = self._place(points, self.strength)
+        placed = self.place(points, self.strength)
         if bandwidth is None:
             where = placed if at is None else self._placed("at", at)
             bandwidth = bandwidth_for(placed, where, neighbors, rule)
@@ -128,17 +131,15 @@ class Taper(Structure):
         if warp and self.dim != 2:
             raise ValueError(f"A warp needs X in two dimensions, got {self.dim}.")
         _require_warp(bool(strength), warp)
-        return warp if isinstance(warp, Warp) else Warp(self._points) if warp else None
+        return warp if isinstance(warp, Warp) else Warp(self.sites) if warp else None
 
     def _evenest(self, neighbors: int) -> float:
         """The full strength, falling back towards the identity if that is more even."""
         if self.warp is None:
             return 0.0
-        plain = unevenness(self._points, neighbors)
+        plain = unevenness(self.sites, neighbors)
         helpful = (
-            s
-            for s in (1.0, 0.5, 0.25)
-            if unevenness(self._place(self._points, s), neighbors) <= plain
+            s for s in (1.0, 0.5, 0.25) if unevenness(self.place(self.sites, s), neighbors) <= plain
         )
         return next(helpful, 0.0)
 
@@ -151,45 +152,37 @@ class Taper(Structure):
         first = self._placed("X1", X1)
         second = first if X2 is None else self._placed("X2", X2)
         rows, columns, distance = distances_within(first, second, self.bandwidth)
-        entries = self._shape(distance / self.bandwidth), (rows, columns)
+        entries = self.profile(distance / self.bandwidth), (rows, columns)
         return sparse.csr_array(entries, (len(first), len(second)))
 
     def neighbor_counts(self, at: Any = None) -> Array:
         """How many of the locations lie within the bandwidth of each, or of each of `at`."""
-        placed = self._place(self._points, self.strength)
+        placed = self.place(self.sites, self.strength)
         where = placed if at is None else self._placed("at", at)
         return counts(placed, where, self.bandwidth)
 
     @property
-    def _shape(self) -> Shape:
+    def profile(self) -> Shape:
         return SHAPES[self.kind]
 
-    @property
-    def _domain(self) -> Array:
-        return np.outer([-np.inf, np.inf], np.ones(self.dim))
-
-    def _place(self, points: Array, strength: float) -> Array:
-        return points if self.warp is None else self.warp._move(points, strength)
+    def place(self, points: Array, strength: float) -> Array:
+        return points if self.warp is None else self.warp.move(points, strength)
 
     def _placed(self, name: str, X: Any) -> Array:
         """A user's points, checked and warped at the taper's own strength."""
-        return self._place(self._locations(name, X), self.strength)
+        return self.place(self.frame.locations(name, X), self.strength)
 
-    def _velocity(self, points: Array, strength: float) -> Array:
-        return (
-            np.zeros(points.shape) if self.warp is None else self.warp._velocity(points, strength)
-        )
+    def velocity(self, points: Array, strength: float) -> Array:
+        return np.zeros(points.shape) if self.warp is None else self.warp.velocity(points, strength)
 
-    def _tapered(
-        self, free: Collection[str], strength: Any, two_taper: bool = False
-    ) -> TaperedMatern:
+    def tapered(self, free: Collection[str], strength: Any) -> TaperedMatern:
         strength = self.strength if strength is None or "strength" in free else strength
         warps = as_share("strength", np.asarray(strength).tolist()) > 0
         _require_warp(warps or "strength" in free, self.warp)
-        return TaperedMatern(self, free, float(strength), two_taper)
+        return TaperedMatern(self, free, float(strength))
 
-    def _specify(self, request: Request) -> Specification:
-        options = dict(request.options)
+    def field(self, data: Data, settings: Settings, rng: np.random.Generator) -> TaperedMatern:
+        options = dict(settings.options)
         asked, two_taper = options.pop("estimate", ()), options.pop("two_taper", False)
         if options:
             raise TypeError(
@@ -198,17 +191,19 @@ class Taper(Structure):
         free = {
             one_of("estimate", n, OPTIONAL) for n in ([asked] if isinstance(asked, str) else asked)
         }
-        if both := free & set(request.fixed):
+        if both := free & set(settings.fixed):
             raise ValueError(f"{both.pop()} is in both fixed and estimate: choose one.")
-        free |= set(request.with_priors) & set(OPTIONAL)
-        if two_taper and (request.method != "ml" or free - {"nu"}):
+        free |= set(settings.priors) & set(OPTIONAL)
+        if two_taper and (settings.method != "ml" or free - {"nu"}):
             raise ValueError(
                 "two_taper is for method='ml', with a constant bandwidth and strength."
             )
         usual = {"nu": _NU, "bandwidth": self.bandwidth, "strength": self.strength}
-        fixed = {**{name: v for name, v in usual.items() if name not in free}, **request.fixed}
-        objective = self._tapered(free, fixed.get("strength"), True) if two_taper else None
-        return Specification(self._tapered(free, fixed.get("strength")), fixed, objective=objective)
+        fixed = {**{name: v for name, v in usual.items() if name not in free}, **settings.fixed}
+        field = self.tapered(free, fixed.get("strength")).changed(
+            held=fixed, engine=settings.engine
+        )
+        return field.changed(objective=field.changed(two_taper=True)) if two_taper else field
 
 
 def _require_warp(needed: bool, warp: bool | Warp | None) -> None:

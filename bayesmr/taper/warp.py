@@ -1,13 +1,14 @@
 """The public `Warp`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bayesmr.common.checks import as_floats, as_locations, as_share
+from bayesmr.common.ranges import POSITIVE
 from bayesmr.common.types import Array
-from bayesmr.gaussian.parameters import POSITIVE
-from bayesmr.gaussian.structure import require_volume
+from bayesmr.geometry.points import require_volume
 from bayesmr.taper import flow, spline
 from bayesmr.taper.neighbors import unevenness
 
@@ -46,10 +47,27 @@ class Warp:
         if stages and unevenness(flow.move(stages, unit)) > unevenness(unit):
             stages = []
         self._penalty, stretch = float(penalty), self._sides / sides
-        self._stages = [spline.Stage(c * stretch[:, None, None], h * stretch) for c, h in stages]
+        self.stages = [spline.Stage(c * stretch[:, None, None], h * stretch) for c, h in stages]
+
+    def record(self) -> dict[str, Any]:
+        box = {"origin": self._origin, "scale": self._scale, "sides": self._sides}
+        return {**box, "penalty": self.penalty, "stages": self.stages}
+
+    @classmethod
+    def restored(cls, record: Mapping[str, Any]) -> "Warp":
+        """From its `record`, without fitting it again."""
+        warp = cls.__new__(cls)
+        cls._restore(warp, **record)
+        return warp
+
+    def _restore(
+        self, origin: Array, scale: float, sides: Array, penalty: float, stages: Any
+    ) -> None:
+        self._origin, self._scale, self._sides, self._penalty = origin, scale, sides, penalty
+        self.stages = [spline.Stage(*stage) for stage in stages]
 
     def __repr__(self) -> str:
-        return f"Warp(penalty={self.penalty}, stages={len(self._stages)})"
+        return f"Warp(penalty={self.penalty}, stages={len(self.stages)})"
 
     @property
     def penalty(self) -> float:
@@ -63,13 +81,13 @@ class Warp:
 
     def __call__(self, X: Any, strength: float = 1.0) -> Array:
         """φ(X), (n, 2)."""
-        return self._move(as_locations("X", X, 2), as_share("strength", strength))
+        return self.move(as_locations("X", X, 2), as_share("strength", strength))
 
     def inverse(self, X: Any, strength: float = 1.0) -> Array:
         """The points that φ maps to X."""
         points, strength = as_locations("X", X, 2), as_share("strength", strength)
         moved = (inside := self._clamp(points)).copy()
-        for stage in reversed(self._stages):
+        for stage in reversed(self.stages):
             spline.retreat(stage, strength, self._sides, moved)
         return points + self._scale * (moved - inside)
 
@@ -77,8 +95,8 @@ class Warp:
         """Dφ, (n, 2, 2). Its determinant is the points' density over the box's mean density."""
         points = as_locations("X", X, 2)
         tangents = flow.identity_tangents(len(points))
-        self._move(points, as_share("strength", strength), tangents)
-        return np.where(self._beyond(points)[:, None], np.eye(2), tangents[..., :2])
+        self.move(points, as_share("strength", strength), tangents)
+        return np.where(self.beyond(points)[:, None], np.eye(2), tangents[..., :2])
 
     def dilatation(self, X: Any, strength: float = 1.0) -> Array:
         """The complex μ. A small circle's image has the axis ratio (1 + |μ|) / (1 − |μ|)."""
@@ -88,16 +106,16 @@ class Warp:
     def _clamp(self, points: Array) -> Array:
         return np.clip((points - self._origin) / self._scale, 0, self._sides)
 
-    def _beyond(self, points: Array) -> Array:
+    def beyond(self, points: Array) -> Array:
         """For each coordinate, whether it lies outside the box."""
         return np.abs((points - self._origin) / self._scale - self._clamp(points)) > 1e-9
 
-    def _move(self, points: Array, strength: float, tangents: Array | None = None) -> Array:
+    def move(self, points: Array, strength: float, tangents: Array | None = None) -> Array:
         inside = self._clamp(points)
-        return points + self._scale * (flow.move(self._stages, inside, strength, tangents) - inside)
+        return points + self._scale * (flow.move(self.stages, inside, strength, tangents) - inside)
 
-    def _velocity(self, points: Array, strength: float) -> Array:
+    def velocity(self, points: Array, strength: float) -> Array:
         """The derivative of φ in the strength."""
         tangents = flow.identity_tangents(len(points))
-        self._move(points, strength, tangents)
+        self.move(points, strength, tangents)
         return self._scale * tangents[..., 2]

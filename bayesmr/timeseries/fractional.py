@@ -9,11 +9,12 @@ from scipy import fft, optimize, signal, special
 
 from bayesmr.common.checks import as_count
 from bayesmr.common.errors import ConvergenceWarning, warn
+from bayesmr.common.ranges import POSITIVE, Interval, Rule, check_constants
 from bayesmr.common.results import Result
+from bayesmr.common.scores import Z95
 from bayesmr.common.types import Array, Seed
-from bayesmr.gaussian.circulant import Embedding
-from bayesmr.gaussian.parameters import POSITIVE, Interval, Rule, check_constants
-from bayesmr.gaussian.scores import Z95
+from bayesmr.stationary.circulant import Embedding
+from bayesmr.timeseries import pictures
 from bayesmr.timeseries.filters import Series
 
 LIMITS = (-0.99, 1.49)
@@ -66,9 +67,10 @@ class FractionalFit(Result):
     sigma: float
     covariance: Array
     variances: pd.DataFrame
+    _picture = pictures.variances
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         lower, upper = self.summary().loc["delta", ["lower", "upper"]]
         memory = "long memory" if lower > 0 else "no evidence of long memory"
         return f"Fractional difference: {memory}" + ", perhaps not stationary" * bool(upper > 0.5)

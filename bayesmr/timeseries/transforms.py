@@ -12,6 +12,7 @@ from bayesmr.common.gridded import as_gridded, require_size
 from bayesmr.common.memory import require_memory
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array
+from bayesmr.timeseries import pictures
 from bayesmr.timeseries.filters import Series
 
 
@@ -29,9 +30,10 @@ class Multiresolution(Result):
     details: Array
     smooth: Array
     times: Array
+    _picture = pictures.parts
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         return f"Multiresolution analysis of {self.smooth.size:,} values"
 
     def summary(self) -> pd.DataFrame:
@@ -85,9 +87,10 @@ class ContinuousTransform(Result):
     scales: Array
     periods: Array
     times: Array
+    _picture = pictures.scalogram
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         return f"Continuous wavelet transform of {self.times.size:,} values"
 
     @property

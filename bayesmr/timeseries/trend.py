@@ -11,7 +11,7 @@ from bayesmr.common.checks import as_count, as_probability
 from bayesmr.common.memory import require_memory
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array, Seed
-from bayesmr.timeseries import fractional
+from bayesmr.timeseries import fractional, pictures
 from bayesmr.timeseries.filters import Series
 
 _DELTAS = 100  # distinct values, each of which needs an embedding
@@ -40,6 +40,7 @@ class WaveletTrend(Result):
     statistic: float
     pvalue: float
     noise: fractional.FractionalFit
+    _picture = pictures.trend
 
     @property
     def delta(self) -> float:
@@ -52,9 +53,9 @@ class WaveletTrend(Result):
         return self.noise.sigma
 
     @property
-    def _heading(self) -> str:
+    def heading(self) -> str:
         verdict = "significant" if self.pvalue <= 0.05 else "not significant"
-        return f"Wavelet trend: {verdict} at 5% (p = {self.pvalue:.3g})\n{self.noise._heading}"
+        return f"Wavelet trend: {verdict} at 5% (p = {self.pvalue:.3g})\n{self.noise.heading}"
 
     def summary(self) -> pd.DataFrame:
         """The noise's parameters."""

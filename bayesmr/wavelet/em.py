@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmr.common.parallel import progress
 from bayesmr.common.types import Array
-from bayesmr.gaussian.stationary import fit_stationary
+from bayesmr.stationary.estimation import fit_stationary
 from bayesmr.wavelet import expectation
 from bayesmr.wavelet.expectation import State
 from bayesmr.wavelet.network import Network
@@ -50,8 +50,8 @@ class Estimator:
     ) -> None:
         self._wavelet, self._points, self._weights = wavelet, points, weights
         self._options, self._noise = options, noise
-        self._network = Network(wavelet._rows(points), wavelet.n_coupled)
-        self._rooting = choose_rooting(wavelet._transform, wavelet.coupled_levels, options.taper)
+        self._network = Network(wavelet.basis_at(points), wavelet.n_coupled)
+        self._rooting = choose_rooting(wavelet.transform, wavelet.coupled_levels, options.taper)
         modest = len(points) <= _MOST_EXACT
         self._exact = options.e_step == "exact" or (options.e_step == "auto" and modest)
 
@@ -101,7 +101,7 @@ class Estimator:
             self._points, y, self._weights, options.start, options.start_nu, options.sd_surface
         )
         details = {"start": {n: getattr(fitted, n) for n in ("sigma", "ls", "nu", "noise")}}
-        start = wavelet._stationary_root(fitted.covariance, self._rooting, fitted.surface)
+        start = wavelet.stationary_root(fitted.covariance, self._rooting, fitted.surface)
         state = State(start, fitted.noise if self._noise is None else self._noise)
         yield Result(start.decimated(options.decimation), start, state.noise, details)
         while True:
@@ -113,7 +113,7 @@ class Estimator:
             root = self._rooting.root(expected.coupled, expected.fine)
             if options.smooth:
                 root = Root(
-                    root.coupled, smooth_fine_levels(wavelet._transform, root.fine, start.fine)
+                    root.coupled, smooth_fine_levels(wavelet.transform, root.fine, start.fine)
                 )
             root = root.shrunk(start, options.shrinkage)
             noise = np.sqrt(expected.noise_variance) if self._noise is None else self._noise

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from bayesmr.common.checks import as_count, as_share, one_of
-from bayesmr.gaussian.parameters import NON_NEGATIVE, POSITIVE, Rule, check_constants
+from bayesmr.common.ranges import NON_NEGATIVE, POSITIVE, Rule, check_constants
 
 SOFTNESS = 0.25
 

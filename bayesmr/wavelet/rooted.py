@@ -5,18 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from bayesmr.common.ranges import NON_NEGATIVE, POSITIVE, REAL, Rule, check_constants
 from bayesmr.common.types import Array, Params
-from bayesmr.gaussian.parameters import (
-    NON_NEGATIVE,
-    POSITIVE,
-    REAL,
-    Parameter,
-    Prior,
-    Rule,
-    check_constants,
-)
-from bayesmr.gaussian.structure import Covariance, Shapes
-from bayesmr.wavelet.family import WaveletFamily
+from bayesmr.model.parameters import Parameter, Prior, Shapes
+from bayesmr.model.rows import Rows
+from bayesmr.model.structure import Field
+from bayesmr.wavelet.form import WaveletForm
 from bayesmr.wavelet.gate import GatedRoot, Layout
 from bayesmr.wavelet.network import Network
 from bayesmr.wavelet.roots import as_root
@@ -27,46 +21,45 @@ if TYPE_CHECKING:
 _TYPICAL_KEPT = 0.1  # of the coupled block, at the centre of the threshold's prior
 
 
-class RootedWavelet(Covariance):
-    _wavelet: "Wavelet"
-    _layout: Layout
-    _stationary = False
+class RootedWavelet(Field):
+    wavelet: "Wavelet"
+    layout: Layout
+    stationary = needs_noise = False
 
     def __init__(self, wavelet: "Wavelet", root: Any, softness: float) -> None:
         check_constants({"softness": Rule(NON_NEGATIVE)}, {"softness": softness})
-        layout = Layout(as_root(root, wavelet.n_basis), wavelet._transform.level_of, softness)
-        self._set(_wavelet=wavelet, _layout=layout)
-        self._adopt(wavelet)
+        layout = Layout(as_root(root, wavelet.n_basis), wavelet.transform.level_of, softness)
+        self._set(wavelet=wavelet, layout=layout, rough=() if softness else ("threshold",))
+        self._set(frame=wavelet.frame)
 
     @property
-    def _kind(self) -> str:
-        return self._wavelet._kind
+    def title(self) -> str:
+        return self.wavelet.title
 
     @property
-    def _domain(self) -> Array:
-        return self._wavelet._domain
+    def domain(self) -> Array:
+        return self.wavelet.domain
 
     @property
-    def _rules(self) -> dict[str, Rule]:
+    def rules(self) -> dict[str, Rule]:
         return {
-            "sigma": Rule(POSITIVE, ((), (self._wavelet.levels + 1,))),
+            "sigma": Rule(POSITIVE, ((), (self.wavelet.levels + 1,))),
             "threshold": Rule(NON_NEGATIVE),
-            "entries": Rule(REAL, ((self._layout.matrix.nnz,),)),
-            "noise": Rule(NON_NEGATIVE),
+            "entries": Rule(REAL, ((self.layout.matrix.nnz,),)),
         }
 
     @property
-    def _resolution(self) -> float:
-        return float(np.linalg.norm(self._wavelet._spacing))
+    def resolution(self) -> float:
+        return float(np.linalg.norm(self.wavelet.steps))
 
     @property
-    def _refinement(self) -> str:
-        return f"Try Wavelet(X, shape={tuple(2 * n for n in self._wavelet.shape)})."
+    def refinement(self) -> str:
+        return f"Try Wavelet(X, shape={tuple(2 * n for n in self.wavelet.shape)})."
 
-    def _parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+    def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
         if "entries" in given:
             raise ValueError("fit takes a whole root, not entries: use WaveletNormal for those.")
-        shape, sizes = given.get("sigma", ()), self._layout.sorted_sizes
+        shape, sizes = given.get("sigma", ()), self.layout.sorted_sizes
         prior = Prior("LogNormal", {"mu": 0.0, "sigma": 0.5})
         sigma = Parameter(
             "sigma", POSITIVE, np.ones(shape), (1e-3, 1e3), prior, "level" if shape else None
@@ -76,44 +69,50 @@ class RootedWavelet(Covariance):
             raise ValueError(
                 "The root is diagonal, so it has no threshold to estimate: fix it at 0."
             )
-        kept = min(round(_TYPICAL_KEPT * self._layout.width**2) + 1, sizes.size)
+        kept = min(round(_TYPICAL_KEPT * self.layout.width**2) + 1, sizes.size)
         typical = sizes[-kept] if sizes.size else 1.0
         prior = Prior("LogNormal", {"mu": np.log(typical), "sigma": 1.5})
         limits = (1e-4 * typical, 1e4 * typical)
         return [sigma, Parameter("threshold", POSITIVE, np.array(typical), limits, prior)]
 
-    def _derived(self, params: Params) -> dict[str, Array]:
+    def derived(self, params: Params) -> dict[str, Array]:
         """The share of the coupled block's entries that are at or above the threshold."""
-        layout, width = self._layout, max(self._layout.width, self._wavelet.n_coupled)
+        layout, width = self.layout, max(self.layout.width, self.wavelet.n_coupled)
         above = layout.sorted_sizes.size - np.searchsorted(layout.sorted_sizes, params["threshold"])
         return {"share_kept": np.array((above + width) / width**2)}
 
-    def _learned(self) -> dict[str, Any]:
-        return {"root": self._layout.matrix.copy(), "softness": self._layout.softness}
+    def learned(self) -> dict[str, Any]:
+        return {"root": self.layout.matrix.copy(), "softness": self.layout.softness}
 
-    def _posterior_details(self, samples: Params) -> dict[str, Any]:
+    def posterior_details(self, samples: Params) -> dict[str, Any]:
         if "threshold" not in samples:
             return {}
-        layout, draws = self._layout, np.sort(samples["threshold"])
+        layout, draws = self.layout, np.sort(samples["threshold"])
         below = np.searchsorted(draws, np.abs(layout.matrix.data), side="right") / draws.size
         values = np.where(layout.gated, below, 1.0), layout.matrix.indices, layout.matrix.indptr
         return {"keep_probability": sparse.csr_array(values, layout.matrix.shape, copy=True)}
 
-    def _network(self, nodes: Array) -> Network:
-        return Network(self._wavelet._transform.rows(nodes), self._layout.width)
+    def network(self, nodes: Array) -> Network:
+        return Network(self.wavelet.transform.rows(nodes), self.layout.width)
 
-    def _family(self, points: Array, weights: Array, engine: str) -> WaveletFamily:
-        return WaveletFamily(self, points, weights, engine)
+    def alone(self, rows: Rows, engine: str) -> WaveletForm:
+        return WaveletForm(self, rows.points)
 
-    def _covariance(self, first: Array, second: Array, params: Params) -> Array:
-        root, rows = GatedRoot(self._layout, params).matrix, self._wavelet._rows
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        root = self.layout.matrix
+        entries = root.data, root.indices, root.indptr, self.layout.softness
+        return repr(self.wavelet), *self.frame.identity, *entries
+
+    def between(self, first: Array, second: Array, params: Params) -> Array:
+        root, rows = GatedRoot(self.layout, params).matrix, self.wavelet.basis_at
         return (rows(first) @ (root @ (rows(second) @ root).T)).toarray()
 
-    def _variance(self, points: Array, params: Params) -> Array:
-        nodes, index = np.unique(self._wavelet._nodes(points), return_inverse=True)
-        return self._network(nodes).variance(GatedRoot(self._layout, params).root)[index]
+    def variance(self, points: Array, params: Params) -> Array:
+        nodes, index = np.unique(self.wavelet.nearest_nodes(points), return_inverse=True)
+        return self.network(nodes).variance(GatedRoot(self.layout, params).root)[index]
 
-    def _draw(self, points: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
-        root = GatedRoot(self._layout, params).matrix
-        fields = self._wavelet._transform.synthesize(root @ rng.normal(size=(root.shape[0], count)))
-        return fields[self._wavelet._nodes(points)]
+    def draw(self, points: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
+        root = GatedRoot(self.layout, params).matrix
+        fields = self.wavelet.transform.synthesize(root @ rng.normal(size=(root.shape[0], count)))
+        return fields[self.wavelet.nearest_nodes(points)]

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayesmr.common.checks import as_count, as_finite, as_floats, as_response
 from bayesmr.common.errors import warn
+from bayesmr.common.ranges import POSITIVE
 from bayesmr.common.types import Array
-from bayesmr.gaussian.parameters import POSITIVE
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesmr.common.types import Array
-from bayesmr.gaussian.splines import smooth_grid
+from bayesmr.geometry.splines import smooth_grid
 from bayesmr.wavelet.transform import Transform
 
 

@@ -11,7 +11,7 @@ from scipy import fft, linalg
 
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.gaussian.circulant import lag_distances
+from bayesmr.stationary.circulant import lag_distances
 from bayesmr.wavelet.transform import Transform
 
 Moments = tuple[Array, Array]

@@ -10,20 +10,17 @@ from scipy import sparse
 
 from bayesmr.common.checks import as_count, as_finite, as_share
 from bayesmr.common.memory import require_memory
+from bayesmr.common.ranges import NON_NEGATIVE
 from bayesmr.common.types import Array
-from bayesmr.gaussian.matern import matern
-from bayesmr.gaussian.parameters import NON_NEGATIVE
-from bayesmr.gaussian.stationary import fit_stationary
-from bayesmr.gaussian.structure import (
-    Request,
-    Specification,
-    Structure,
-    grid_points,
-    require_volume,
-)
+from bayesmr.geometry.points import grid_points, require_volume
+from bayesmr.model.data import Data
+from bayesmr.model.settings import Settings
+from bayesmr.model.structure import Structure
+from bayesmr.stationary.estimation import fit_stationary
+from bayesmr.stationary.matern import matern
 from bayesmr.wavelet.filters import check_basis
 from bayesmr.wavelet.grid import choose_coupled, choose_grid
-from bayesmr.wavelet.learning import specify
+from bayesmr.wavelet.learning import learn
 from bayesmr.wavelet.options import SOFTNESS
 from bayesmr.wavelet.rooted import RootedWavelet
 from bayesmr.wavelet.roots import Root, Rooting, choose_rooting
@@ -94,8 +91,8 @@ class Wavelet(Structure):
     levels: int
     coupled_levels: int
     basis: str
-    _transform: Transform
-    _methods = ("bayes", "ml", "reml", "em")
+    transform: Transform
+    methods = ("bayes", "ml", "reml", "em")
 
     def __init__(
         self,
@@ -115,7 +112,7 @@ class Wavelet(Structure):
         transform = Transform(coarse, levels, check_basis(basis))
         self._set(shape=transform.shapes[-1], coarse=coarse, levels=levels, basis=basis)
         self._set(
-            _transform=transform, coupled_levels=choose_coupled(transform.sizes, coupled_levels)
+            transform=transform, coupled_levels=choose_coupled(transform.sizes, coupled_levels)
         )
 
     def __repr__(self) -> str:
@@ -127,12 +124,12 @@ class Wavelet(Structure):
     @property
     def n_basis(self) -> int:
         """N, the number of nodes and of basis functions."""
-        return self._transform.size
+        return self.transform.size
 
     @property
     def n_coupled(self) -> int:
         """The width of the coupled block H₀₀."""
-        return self._transform.sizes[self.coupled_levels]
+        return self.transform.sizes[self.coupled_levels]
 
     @property
     def axes(self) -> list[Array]:
@@ -147,12 +144,12 @@ class Wavelet(Structure):
     def analyze(self, fields: Any, *, transpose: bool = False) -> Array:
         """W⁻¹, or its transpose, applied to (..., N) or (..., *shape). The result is (..., N)."""
         columns, batch = self._columns("fields", fields)
-        return self._transform.analyze(columns, transpose).T.reshape(*batch, -1)
+        return self.transform.analyze(columns, transpose).T.reshape(*batch, -1)
 
     def synthesize(self, coefficients: Any, *, transpose: bool = False) -> Array:
         """W, or its transpose, applied as in `analyze`. Coefficients run from coarse to fine."""
         columns, batch = self._columns("coefficients", coefficients)
-        return self._transform.synthesize(columns, transpose).T.reshape(*batch, -1)
+        return self.transform.synthesize(columns, transpose).T.reshape(*batch, -1)
 
     def refine(self, fields: Any, times: int = 1) -> xr.DataArray:
         """Fields on the grid, evaluated on one 2^times as fine, with no new W-detail."""
@@ -166,8 +163,8 @@ class Wavelet(Structure):
         dims = getattr(self._aligned(fields), "dims", [f"dim_{i}" for i in range(len(batch))])[
             : len(batch)
         ]
-        coords = dict(zip(self._axis_names, self._centres(shape), strict=True))
-        return xr.DataArray(columns.T.reshape(*batch, *shape), coords, [*dims, *self._axis_names])
+        coords = dict(zip(self.frame.names, self._centres(shape), strict=True))
+        return xr.DataArray(columns.T.reshape(*batch, *shape), coords, [*dims, *self.frame.names])
 
     def approximate(
         self,
@@ -191,15 +188,15 @@ class Wavelet(Structure):
             default does so beyond 2,500 coupled rows.
         """
         rule = _decimation(decimation, threshold)
-        rooting = choose_rooting(self._transform, self.coupled_levels, taper)
+        rooting = choose_rooting(self.transform, self.coupled_levels, taper)
         if callable(covariance):
-            return self._stationary_root(covariance, rooting).decimated(*rule).matrix()
+            return self.stationary_root(covariance, rooting).decimated(*rule).matrix()
         matrix, n = as_finite("covariance", covariance), self.n_basis
         if matrix.shape != (n, n) or np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
             raise ValueError(
                 f"covariance must be symmetric, of shape ({n}, {n}); got {matrix.shape}."
             )
-        coupled, fine = dense_moments(self._transform, self.coupled_levels, matrix)
+        coupled, fine = dense_moments(self.transform, self.coupled_levels, matrix)
         return rooting.root(rooting.store(coupled), fine).decimated(*rule).matrix()
 
     def universal_mask(
@@ -213,7 +210,7 @@ class Wavelet(Structure):
 
         The Matérn's argument is distance / range, with `ranges` as shares of the longest side.
         """
-        side, mask = np.ptp(self._bounds, axis=0).max(), sparse.eye_array(self.n_basis, dtype=bool)
+        side, mask = np.ptp(self.bounds, axis=0).max(), sparse.eye_array(self.n_basis, dtype=bool)
         for smoothness, reach in product(nu, ranges):
             ls = reach * side * np.sqrt(2 * smoothness)
             root = self.approximate(
@@ -261,17 +258,17 @@ class Wavelet(Structure):
         )
         if not columns.any():
             raise ValueError("fields do not vary, so there is no covariance to estimate.")
-        rooting = choose_rooting(self._transform, self.coupled_levels, taper)
-        root = rooting.sample_root(self._transform.analyze(columns), self.n_coupled)
+        rooting = choose_rooting(self.transform, self.coupled_levels, taper)
+        root = rooting.sample_root(self.transform.analyze(columns), self.n_coupled)
         if smooth or shrinkage:
             y, ones = columns.T * np.sqrt(batch[0]), np.ones(self.n_basis)
             fitted = fit_stationary(self.points, y, ones, "variogram", 0.5, False)
-            target = self._stationary_root(
+            target = self.stationary_root(
                 lambda d: fitted.covariance(d) + fitted.noise**2 * (d == 0), rooting
             )
             if smooth:
                 root = Root(
-                    root.coupled, smooth_fine_levels(self._transform, root.fine, target.fine)
+                    root.coupled, smooth_fine_levels(self.transform, root.fine, target.fine)
                 )
             root = root.shrunk(target, shrinkage)
         return (root if mask is None else root.masked(mask)).decimated(*rule).matrix()
@@ -291,36 +288,36 @@ class Wavelet(Structure):
         `X2` defaults to `X1`. The parameters are those of `WaveletNormal`.
         """
         rooted = RootedWavelet(self, root, softness)
-        return rooted._checked_covariance(
-            X1, X2, rooted._constants({"sigma": sigma, "threshold": threshold})
+        return rooted.checked_covariance(
+            X1, X2, rooted.constants({"sigma": sigma, "threshold": threshold})
         )
 
     @property
-    def _spacing(self) -> Array:
-        return np.ptp(self._bounds, axis=0) / np.subtract(self.shape, 1)
+    def steps(self) -> Array:
+        return np.ptp(self.bounds, axis=0) / np.subtract(self.shape, 1)
 
     @property
-    def _domain(self) -> Array:
-        return self._bounds + np.outer([-0.5, 0.5], self._spacing)
+    def domain(self) -> Array:
+        return self.bounds + np.outer([-0.5, 0.5], self.steps)
 
     def _centres(self, shape: tuple[int, ...]) -> list[Array]:
         """The centres of the cells, when the domain is divided into this shape."""
-        sides = zip(*self._domain, shape, strict=True)
+        sides = zip(*self.domain, shape, strict=True)
         return [low + (high - low) * (np.arange(n) + 0.5) / n for low, high, n in sides]
 
-    def _nodes(self, points: Array) -> Array:
-        index = np.floor((points - self._bounds[0]) / self._spacing + 0.5 + 1e-9).astype(int)
+    def nearest_nodes(self, points: Array) -> Array:
+        index = np.floor((points - self.bounds[0]) / self.steps + 0.5 + 1e-9).astype(int)
         return np.ravel_multi_index(tuple(index.T), self.shape, mode="clip")
 
-    def _rows(self, points: Array) -> sparse.csr_array:
-        return self._transform.rows(self._nodes(points))
+    def basis_at(self, points: Array) -> sparse.csr_array:
+        return self.transform.rows(self.nearest_nodes(points))
 
     def _aligned(self, value: Any) -> Any:
         """A labelled field with the grid's axes last, each ascending."""
-        if not isinstance(value, xr.DataArray) or not set(self._axis_names) <= set(value.dims):
+        if not isinstance(value, xr.DataArray) or not set(self.frame.names) <= set(value.dims):
             return value
-        return value.sortby([n for n in self._axis_names if n in value.coords]).transpose(
-            ..., *self._axis_names
+        return value.sortby([n for n in self.frame.names if n in value.coords]).transpose(
+            ..., *self.frame.names
         )
 
     def _columns(self, name: str, value: Any) -> tuple[Array, tuple[int, ...]]:
@@ -333,7 +330,7 @@ class Wavelet(Structure):
             f"{name} must end in {self.shape} or ({self.n_basis},), got {array.shape}."
         )
 
-    def _stationary_root(
+    def stationary_root(
         self,
         covariance: Callable[[Array], Array],
         rooting: Rooting,
@@ -341,12 +338,12 @@ class Wavelet(Structure):
     ) -> Root:
         deviation = (lambda shape: surface(grid_points(self._centres(shape)))) if surface else None
         coupled, fine = stationary_moments(
-            self._transform, self.coupled_levels, self._spacing, covariance, deviation
+            self.transform, self.coupled_levels, self.steps, covariance, deviation
         )
         return rooting.root(rooting.store(coupled), fine)
 
-    def _specify(self, request: Request) -> Specification:
-        return specify(self, request)
+    def field(self, data: Data, settings: Settings, rng: np.random.Generator) -> RootedWavelet:
+        return learn(self, data, settings, rng).using(settings.engine)
 
 
 def _decimation(decimation: Any, threshold: Any) -> tuple[float | None, float | None]:

@@ -16,6 +16,8 @@ from threadpoolctl import threadpool_limits
 
 import bayesmr as bmr
 from bayesmr.linalg import Pattern, analyze
+from bayesmr.model.rows import Rows
+from bayesmr.model.sum import Sum
 
 
 def lattice_model(lattice: bmr.Lattice, X: np.ndarray, y: np.ndarray) -> pm.Model:
@@ -46,13 +48,12 @@ def dense_model(X: np.ndarray, y: np.ndarray) -> pm.Model:
 
 
 def system_matrix(lattice: bmr.Lattice, X: np.ndarray) -> tuple[Pattern, np.ndarray]:
-    params = lattice._constants({"sigma": 0.6, "kappa": 1.0, "nu": 0.5, "noise": 0.14})
-    params |= {"anisotropy": np.array([0.3, 0.3])} if lattice.anisotropic else {}
-    gaussian = lattice._family(X, np.ones(len(X)), "builtin").gaussian(params)
-    values = gaussian.system.assemble(
-        gaussian.field.scale, np.full(len(X), 0.14**-2), gaussian.field.precision
-    )
-    return gaussian.system.pattern, values
+    params = {"sigma": 0.6, "kappa": 1.0, "nu": 0.5, "noise": 0.14}
+    params |= {"anisotropy": [0.3, 0.3]} if lattice.anisotropic else {}
+    params = {name: np.array(value) for name, value in params.items()}
+    gaussian = Sum({"": lattice}, Rows.at(X), "builtin").gaussian(params, np.full(len(X), 0.14**2))
+    signal, system = gaussian.signal, gaussian.system
+    return system.pattern, system.assemble(signal.scale, 1 / gaussian.noise, signal.precision)
 
 
 def engine_tasks(pattern: Pattern, values: np.ndarray, engine: str) -> dict[str, timing.Task]:

@@ -51,12 +51,14 @@ def with_parameters_varied(fit: bmr.Fit, X_new: np.ndarray, count: int) -> tuple
 
     That is Laplace's approximation under a flat prior on their logs. Each draw is then exact.
     """
-    from bayesmr.fitting.problem import sampled_params
-    from bayesmr.gaussian.prediction import Scenario
+    from bayesmr.inference.estimate import sampled_params
+    from bayesmr.model.prediction import Predictor, Scenario
 
-    draws = sampled_params(fit._problem, fit._estimate, count)
-    scenarios = [Scenario(params, fit._data.y) for params in draws]
-    found = fit._kriging(X_new, None, None).predict(scenarios, None, fit._workers)
+    draws = sampled_params(fit.additive, fit.estimate, count)
+    scenarios = [Scenario(params, fit.data.y) for params in draws]
+    found = Predictor(fit.additive, fit.data.rows_at(X_new, None)).predict(
+        scenarios, fit.settings.workers
+    )
     return found["mean"].values, found["sd_obs"].values
 
 

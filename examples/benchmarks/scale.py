@@ -38,14 +38,14 @@ def run(n: int, nodes: int, levels: int, side: int) -> dict[str, float]:
     rng, truth = np.random.default_rng(0), {"sigma": 2.0, "kappa": 0.6, "nu": 0.7, "noise": 0.5}
     X, few = rng.random((n, 2)), rng.random((50, 2))
     lattice, options = bmr.Lattice([[0, 0], [1, 1]], nodes, levels), {"progressbar": False}
-    field = lattice._draw(X, lattice._constants(truth), rng, 1)[:, 0]
+    field = lattice.draw(X, {name: np.array(v) for name, v in truth.items()}, rng, 1)[:, 0]
     y = 5 + field + truth["noise"] * rng.normal(size=n)
     bmr.fit(bmr.Lattice(few, 3, 2), few, y[:50], fixed=truth, **options).predict(
         few
     )  # load kernels
     fit, seconds, memory = measured(lambda: bmr.fit(lattice, X, y, method="ml", **options))
     row = {"n": n, "basis": lattice.n_basis, "fit, s": seconds, "fit, GB": memory}
-    row["factor, GB"] = fit._problem.likelihood.family.factor_bytes / 1e9
+    row["factor, GB"] = fit.additive.form.factor_bytes / 1e9
     row |= {name: fit.params[name] for name in truth}
     _, row["grid, s"], row["grid, GB"] = measured(lambda: fit.predict_grid(side))
     return row

@@ -67,9 +67,9 @@ def main() -> None:
             "bandwidth": taper.bandwidth,
             "strength": 1.0,
         }
-        family = built["y"].owner.op.kernel.likelihood.family
-        gaussian = family.gaussian(family.structure._constants(params))
-        tasks = {"T": timing.yardstick(gaussian.field.analysis.pattern, gaussian.values)}
+        additive = built["y"].owner.op.callback.model
+        gaussian = additive.gaussian({name: np.array(value) for name, value in params.items()})
+        tasks = {"T": timing.yardstick(gaussian.kernel.analysis.pattern, gaussian.values)}
         with threadpool_limits(1):
             seconds = timing.median_times(tasks | timing.compiled(built), 1 if quick else 7)
         ratios = ", ".join(

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesmr as bmr
 from bayesmr.bayes.graphs import interpret
-from bayesmr.gaussian.likelihood import Likelihood
+from bayesmr.model.additive import AdditiveModel
 from tests import cases, dense
 
 CASE = cases.get("lattice 2d")
@@ -48,8 +48,8 @@ def test_missing_values_are_marginalised_not_imputed(model):
 def test_value_and_gradient_share_one_factorisation(model, mode, monkeypatch):
     outputs = [model.observedlogp, pt.grad(model.observedlogp, model.value_vars[0])]
     function = pytensor.function(model.value_vars, outputs, mode=mode)
-    calls, evaluate = [], Likelihood.evaluate
-    monkeypatch.setattr(Likelihood, "evaluate", lambda *a: calls.append(1) or evaluate(*a))
+    calls, evaluate = [], AdditiveModel.evaluate
+    monkeypatch.setattr(AdditiveModel, "evaluate", lambda *a: calls.append(1) or evaluate(*a))
     noise = 0.5 + len(mode) / 100
     value, slope = function(0.3, np.log(noise), 2.0)
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import bayesmr as bmr
 from bayesmr.bayes.compat import convergence
-from bayesmr.gaussian.likelihood import Likelihood
+from bayesmr.model.additive import AdditiveModel
 from tests import dense
 
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -77,8 +77,8 @@ def test_posterior_agrees_with_quadrature(model, quadrature, sampler):
 
 
 def test_the_seed_alone_decides_and_each_draw_is_factorised_once(model, monkeypatch):
-    calls, evaluate = [], Likelihood.evaluate
-    monkeypatch.setattr(Likelihood, "evaluate", lambda *a: calls.append(1) or evaluate(*a))
+    calls, evaluate = [], AdditiveModel.evaluate
+    monkeypatch.setattr(AdditiveModel, "evaluate", lambda *a: calls.append(1) or evaluate(*a))
     one = bmr.sample(300, model=model, cores=1, **QUIET)["posterior"]
     assert len(calls) < 1200 + 225 + 150 + 39  # draws, tuning, modes, the scan
     two = bmr.sample(300, model=model, cores=2, **QUIET)["posterior"]

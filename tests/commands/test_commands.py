@@ -155,7 +155,7 @@ def test_diagnose_tests_a_grid_and_only_a_grid(folder):
     ],
 )
 def test_refusals_come_before_the_fit(words, message, folder, monkeypatch):
-    monkeypatch.setattr("bayesmr.commands.fit.fit", None)
+    monkeypatch.setattr("bayesmr.cli.fit.Fit", None)
     said = run(
         f"fit {folder}/rain.csv --value '{EVIL}' --out {folder}/new {words.format(folder)}", 1
     )

@@ -29,7 +29,7 @@ def assert_same(found, expected):
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
 def test_the_standard_executors(kind, ml_fit, survey, monkeypatch):
-    monkeypatch.setattr("bayesmr.gaussian.prediction._TILE", 40)
+    monkeypatch.setattr("bayesmr.model.prediction._TILE", 40)
     spawn = multiprocessing.get_context("spawn")
     with ThreadPoolExecutor(3) if kind == "threads" else ProcessPoolExecutor(1, spawn) as executor:
         assert_same(refits(ml_fit, survey, executor), refits(ml_fit, survey, None))

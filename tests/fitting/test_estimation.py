@@ -214,16 +214,18 @@ def test_the_average_information_matches_dense_algebra(name):
     fit = bmr.fit(
         case.structure, case.X, y, weights=case.weights, trend="constant", fixed=case.params
     )
-    nearby = [{**fit._params, n: fit._params[n] * (1 + step)} for n in ("sigma", "kappa", "noise")]
+    nearby = [
+        {**fit.estimated, n: fit.estimated[n] * (1 + step)} for n in ("sigma", "kappa", "noise")
+    ]
     present = ~np.isnan(y).ravel()
 
     def whole(params):
         return np.kron(np.eye(len(y)), case.covariance(**params))[present][:, present]
 
-    inverse = np.linalg.inv(whole(fit._params))
+    inverse = np.linalg.inv(whole(fit.estimated))
     inverse -= np.outer(inverse.sum(axis=0), inverse.sum(axis=0)) / inverse.sum()
-    u = np.array([(whole(p) - whole(fit._params)) @ inverse @ y.ravel()[present] for p in nearby])
-    found = fit._problem.evaluate({}).information(nearby)
+    u = np.array([(whole(p) - whole(fit.estimated)) @ inverse @ y.ravel()[present] for p in nearby])
+    found = fit.additive.at({}).information(nearby)
     np.testing.assert_allclose(found / step**2, u @ inverse @ u.T / 2 / step**2, rtol=1e-3)
 
 
@@ -231,10 +233,10 @@ def test_the_average_information_matches_dense_algebra(name):
 def test_the_large_problems_climb_reaches_the_same_top(method, monkeypatch):
     rng = np.random.default_rng(0)
     lattice = bmr.Lattice(X := rng.random((3000, 2)), 9, 2, buffer=2)
-    truth = lattice._constants({"sigma": 2.0, "kappa": 1.5, "nu": 0.5})
-    y = 5 + lattice._draw(X, truth, rng, 1)[:, 0] + rng.normal(0, 0.3, 3000)
+    truth = lattice.constants({"sigma": 2.0, "kappa": 1.5, "nu": 0.5})
+    y = 5 + lattice.draw(X, truth, rng, 1)[:, 0] + rng.normal(0, 0.3, 3000)
     usual = bmr.fit(lattice, X, y, method=method, fixed={"nu": 0.5})
-    monkeypatch.setattr("bayesmr.fitting.maximum_likelihood._LARGE_COUNT", 1000)
+    monkeypatch.setattr("bayesmr.inference.maximum_likelihood._LARGE_COUNT", 1000)
     large = bmr.fit(lattice, X, y, method=method, fixed={"nu": 0.5})
     found, expected = (fit.summary().query("sd > 0") for fit in (large, usual))
     assert (

@@ -31,8 +31,8 @@ def test_chunks_change_nothing(ml_fit, monkeypatch):
         return np.vstack([ml_fit.predict(NEW, Z).to_dataarray(), *draws])
 
     whole = results()
-    for module in "autoregression", "family":
-        monkeypatch.setattr(f"bayesmr.lattice.{module}.CHUNK", 7)
+    for module in "lattice.autoregression", "model.basis", "model.sum":
+        monkeypatch.setattr(f"bayesmr.{module}.CHUNK", 7)
     assert_allclose(results(), whole)
 
 

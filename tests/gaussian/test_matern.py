@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesmr as bmr
-from bayesmr.gaussian.matern import log_scale_slope, smoothness_slope
+from bayesmr.stationary.matern import log_scale_slope, smoothness_slope
 from tests import dense
 
 

@@ -20,7 +20,7 @@ def test_the_papers_count_of_basis_functions():
 @pytest.mark.parametrize("buffer", [0, 5])
 def test_normalisation_is_exact_up_to_the_edge_of_the_domain(kappa, buffer):
     lattice = bmr.Lattice(X, 6, 3, buffer=buffer)
-    points = np.vstack([X[:20], lattice._domain])
+    points = np.vstack([X[:20], lattice.domain])
     covariance = lattice.covariance(points, sigma=3.0, kappa=kappa, alpha=[0.6, 0.0, 0.4])
     assert_allclose(np.diag(covariance), 9.0, rtol=1e-9)
 

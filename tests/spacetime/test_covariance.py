@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, special
 
 from bayesmr import spacetime
-from bayesmr.gaussian.structure import grid_points
+from bayesmr.geometry.points import grid_points
 from bayesmr.spacetime import GeneralSpaceTime, SpaceTimeMatern, evidence
 from bayesmr.spacetime.models import SpaceTime
 

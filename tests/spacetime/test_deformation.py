@@ -29,7 +29,7 @@ def dense(covariance, rows):
 
 def test_the_model_has_the_dense_density_and_its_gradient():
     model = bmr.spacetime.deformation_model(X, Y[:5], knots=6, nu=1.5)
-    kernel = pickle.loads(pickle.dumps(model["y"].owner.inputs[0].owner.op.kernel))
+    kernel = pickle.loads(pickle.dumps(model["y"].owner.inputs[0].owner.op.callback))
     plane, sd, noise = PLANE / 60, SD, np.array(0.5)
     value = kernel.both((), plane, sd, noise)[0]
     covariance = np.outer(sd, sd) * bmr.matern(cdist(plane, plane), nu=1.5) + 0.25 * np.eye(12)

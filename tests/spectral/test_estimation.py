@@ -7,7 +7,7 @@ import xarray as xr
 import bayesmr as bmr
 from bayesmr import spectral
 from bayesmr.bayes.target import Target
-from bayesmr.gaussian.structure import grid_points
+from bayesmr.geometry.points import grid_points
 from bayesmr.spectral import Matern
 from bayesmr.spectral.blocks import Blocks, Expectation
 
@@ -43,8 +43,8 @@ def test_the_expected_periodogram_and_the_score_match_dense_algebra():
     points, g = grid_points([np.arange(5.0), np.arange(6.0)]), blocks.window.ravel()
     omega = grid_points([2 * np.pi * np.arange(5) / 5, 2 * np.pi * np.arange(4) / 6])
     rows = np.exp(-1j * omega @ points.T) * g @ (np.eye(30) - g / g.sum()) / np.sqrt(g @ g)
-    covariance = np.outer(weights, weights) * TRUTH._between(points, points)
-    found = Expectation(blocks, weights)(TRUTH._table((5, 6), np.ones(2)))
+    covariance = np.outer(weights, weights) * TRUTH.between(points, points)
+    found = Expectation(blocks, weights)(TRUTH.lag_table((5, 6), np.ones(2)))
     np.testing.assert_allclose(
         found.ravel(), np.diag(rows @ covariance @ rows.conj().T).real, atol=1e-12
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from bayesmr.gaussian.structure import grid_points
+from bayesmr.geometry.points import grid_points
 from bayesmr.spectral import (
     Matern,
     Mixture,
@@ -51,7 +51,7 @@ def test_aliasing_sums_the_density_over_aliases():
 )
 def test_draws_have_the_covariance(model):
     points = grid_points([np.arange(5.0), 0.5 * np.arange(4)])
-    truth = model.covariance(points) if model is MIXTURE else model._between(points, points)
+    truth = model.covariance(points) if model is MIXTURE else model.between(points, points)
     draws = model.simulate((5, 4), (1, 0.5), draws=1500, random_seed=0).reshape(-1, 20)
     white = np.linalg.solve(np.linalg.cholesky(truth), draws.T)
     assert np.abs(white @ white.T / 1500 - np.eye(20)).max() < 0.12
@@ -95,6 +95,6 @@ def test_bad_input(call, message):
 
 
 def test_no_embedding_is_an_error(monkeypatch):
-    monkeypatch.setattr("bayesmr.gaussian.circulant._MOST_CELLS", 2**12)
+    monkeypatch.setattr("bayesmr.stationary.circulant._MOST_CELLS", 2**12)
     with pytest.raises(ValueError, match="range is too long for a grid of 8 × 8"):
         Matern(1, 100, 1.5).simulate((8, 8))

@@ -174,7 +174,7 @@ def test_a_free_strength_never_cuts_the_matrix(warped, monkeypatch):
 
     logp = density()
     assert np.isfinite([logp(s) for s in np.linspace(0, 1, 47)]).all()
-    monkeypatch.setattr("bayesmr.taper.family._STRENGTHS", [1.0])
+    monkeypatch.setattr("bayesmr.taper.form._STRENGTHS", [1.0])
     assert density(weights=2 * ONES[:, 0])(0.2) == -np.inf
 
 

@@ -33,7 +33,7 @@ def error(fit):
 @pytest.fixture(scope="module")
 def step():
     """The inputs of an E step, and its result from each replicate's dense posterior."""
-    root = WAVELET._stationary_root(lambda d: 3 * np.exp(-d / 0.3), Symmetric()).decimated(0.8)
+    root = WAVELET.stationary_root(lambda d: 3 * np.exp(-d / 0.3), Symmetric()).decimated(0.8)
     H = root.matrix().toarray()
     Phi = dense.wavelet_basis((16, 16), (2, 2), "w")[0][cdist(X, WAVELET.points).argmin(axis=1)]
     D, moments, squares = H @ H.T, 0, []
@@ -45,11 +45,11 @@ def step():
         squares.extend(
             WEIGHTS[k] * ((y[k] - Phi[k] @ mean) ** 2 + np.diag(Phi[k] @ spread @ Phi[k].T))
         )
-    inputs = Network(WAVELET._rows(X), 64), Y[:10], WEIGHTS, expectation.State(root, 0.7)
+    inputs = Network(WAVELET.basis_at(X), 64), Y[:10], WEIGHTS, expectation.State(root, 0.7)
     return inputs, moments, np.mean(squares)
 
 
-@pytest.mark.parametrize("rooting", [Symmetric(), Tapered(WAVELET._transform, 2)])
+@pytest.mark.parametrize("rooting", [Symmetric(), Tapered(WAVELET.transform, 2)])
 def test_the_exact_e_step(step, rooting):
     inputs, moments, noise = step
     found = expectation.exact(*inputs, rooting)

@@ -7,7 +7,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 import bayesmr as bmr
-from bayesmr.gaussian.splines import smooth_grid, thin_plate
+from bayesmr.geometry.splines import smooth_grid, thin_plate
 from tests import dense
 
 BOX = np.array([[0.0, 0.0], [1.5, 1.0]])

@@ -1,0 +1,160 @@
+"""From a user's table to the arrays of a fit."""
+
+import csv
+import re
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmr.cli.shared import read_options
+from bayesmr.common.memory import require_memory
+from bayesmr.geometry.projection import is_swapped, recognize
+from bayesmr.io.headers import key
+from bayesmr.io.numbers import bad_cell
+from bayesmr.io.tables import Table
+
+
+def split_names(lists: Sequence[str | None] | None) -> list[str]:
+    """A name that holds a comma goes in double quotes."""
+    rows = csv.reader([text for text in lists or () if text], skipinitialspace=True)
+    return [name.strip() for row in rows for name in row if name.strip()]
+
+
+def require_where(values: pd.Series, good: pd.Series, why: str) -> None:
+    if len(bad := values[~good & values.notna()]):
+        more = f" {len(bad)} rows are like it." * (len(bad) > 1)
+        raise bad_cell(str(values.name), bad.index[0], f"{bad.iloc[0]:.10g}", why + more)
+
+
+def require_degrees(longitude: pd.Series, latitude: pd.Series, advice: str = "") -> None:
+    require_where(longitude, longitude.between(-180, 360), f"is not a longitude.{advice}")
+    require_where(latitude, latitude.between(-90, 90), f"is not a latitude.{advice}")
+
+
+class Survey:
+    """``y`` has a row for each of any times. ``notes`` say what was done to the rows."""
+
+    def __init__(self, given: SimpleNamespace) -> None:
+        self.coords = split_names([given.coords])
+        self.covariate_names = split_names(given.covariates)
+        weights = [name for name in [getattr(given, "weights", None)] if name]
+        others, times = [*self.covariate_names, *weights], [name for name in [given.time] if name]
+        table = Table(given.file, [*self.coords, given.value, *others, *times], read_options(given))
+        self._choose_coordinates(table.columns, given)
+        names = [*self.coords, given.value, *others]
+        if len({key(name) for name in names + times}) < len(names + times):
+            raise ValueError(f"A column can have only one role, but these are {names + times}.")
+        rows = table.numbers(names).assign(**{name: table.times(name) for name in times})
+        self.notes, self.rows_read = list(table.notes), len(rows)
+        rows = self._complete(rows)
+        if self.geographic:
+            advice = " If the coordinates are not degrees, give --planar."
+            require_degrees(rows[self.coords[0]], rows[self.coords[1]], advice)
+        elif given.lonlat is None and re.search("lon.*lat|lat.*lon", key("".join(self.coords))):
+            self.notes.append("The coordinates are taken as planar. For degrees, give --lonlat.")
+        for name in weights:
+            require_where(rows[name], rows[name] > 0, "is not positive, as a weight must be.")
+        values, label = rows[given.value], given.value
+        if given.log:
+            require_where(values, values > 0, "is not positive, so --log cannot be taken.")
+            values, label = np.log(values), f"log({label})"
+        self.times: pd.Index | None = None
+        sites, self._rows = rows[[*self.coords, *others]], rows.index.to_numpy()
+        if times:
+            sites, values = self._by_time(sites, rows[given.time], values)
+        elif sites.duplicated(self.coords).mean() > 0.5:
+            self.notes.append(
+                "Most rows repeat a location, and are taken as measurements of one field. If they "
+                "are from different times, give --time."
+            )
+        self.X, self.y = sites[self.coords], xr.DataArray(np.asarray(values), name=label)
+        self.covariates = sites[self.covariate_names] if self.covariate_names else None
+        self.weights = sites[weights[0]] if weights else None
+
+    def _choose_coordinates(self, columns: list[str], given: SimpleNamespace) -> None:
+        if not self.coords:
+            degrees = [
+                [c for c in columns if recognize(c) == kind] for kind in ("longitude", "latitude")
+            ]
+            plane = [[c for c in columns if key(c) == name] for name in "xy"]
+            pairs = (plane, degrees) if given.lonlat is False else (degrees, plane)
+            found = next((pair for pair in pairs if list(map(len, pair)) == [1, 1]), None)
+            if found is None:
+                raise ValueError(
+                    f"Name the coordinates with --coords. The columns are {columns[:30]}."
+                )
+            self.coords = [names[0] for names in found]
+        if len(self.coords) > 3:
+            raise ValueError(f"--coords takes one to three columns, got {self.coords}.")
+        kinds = [recognize(name) for name in self.coords]
+        named = {"longitude", "latitude"} <= set(kinds)
+        self.geographic = (named or bool(given.crs)) if given.lonlat is None else given.lonlat
+        if given.crs and not self.geographic:
+            raise ValueError(
+                "--crs projects longitude and latitude, so it cannot go with --planar."
+            )
+        if self.geographic and len(self.coords) != 2:
+            raise ValueError(
+                f"Longitude and latitude must be the only coordinates, got {self.coords}."
+            )
+        if self.geographic and is_swapped(self.coords):
+            self.coords.reverse()
+
+    def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
+        lacking = rows.isna()
+        dropped = lacking.any(axis=1)
+        self.rows_dropped = int(dropped.sum())
+        if dropped.any():
+            causes = ", ".join(f"{n:,} lack {name!r}" for name, n in lacking.sum().items() if n)
+            first = ", ".join(map(str, rows.index[dropped][:5])) + (
+                ", …" if dropped.sum() > 5 else ""
+            )
+            self.notes.append(
+                f"{dropped.sum():,} of {len(rows):,} rows were dropped: {causes} (rows {first})."
+            )
+        if dropped.all():
+            raise ValueError(self.notes[-1])
+        return rows[~dropped]
+
+    def _by_time(
+        self, sites: pd.DataFrame, times: pd.Series, values: Any
+    ) -> tuple[pd.DataFrame, Any]:
+        """A location is a place with its covariates and weight. A repeat at one time is another."""
+        row, self.times = pd.factorize(times, sort=True)
+        place = np.unique(sites.to_numpy(), axis=0, return_inverse=True)[1].ravel()
+        repeat = pd.Series(place).groupby([place, row]).cumcount().to_numpy()
+        if repeat.any():
+            self.notes.append(
+                f"{np.count_nonzero(repeat):,} rows repeat a place and a time, the first being row "
+                f"{sites.index[repeat > 0][0]}. They count as further measurements."
+            )
+        keys = place * (repeat.max() + 1) + repeat
+        _, first, column = np.unique(keys, return_index=True, return_inverse=True)
+        what = f"A table of {len(self.times):,} times by {first.size:,} locations"
+        require_memory(200.0 * len(self.times) * first.size, what, "Are --time and --coords right?")
+        y = np.full((len(self.times), first.size), np.nan)
+        self._rows = np.zeros(y.shape, int)
+        y[row, column], self._rows[row, column] = values, sites.index
+        return sites.iloc[first].reset_index(drop=True), y
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        found = {
+            "notes": self.notes,
+            "rows_read": self.rows_read,
+            "rows_dropped": self.rows_dropped,
+            "rows": self._rows,
+        }
+        if self.times is None:
+            return found
+        times = self.times.tolist()
+        if dated := isinstance(self.times, pd.DatetimeIndex):
+            days = all(time == time.normalize() for time in times)
+            times = [(time.date() if days else time).isoformat() for time in times]
+        elif self.times.dtype.kind == "f" and all(time.is_integer() for time in times):
+            times = [int(time) for time in times]
+        return found | {"times": times, "dated": dated}

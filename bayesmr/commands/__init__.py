@@ -1,1 +1,0 @@
-"""What each command does. Its ``run`` takes the arguments, and yields what there is to say."""

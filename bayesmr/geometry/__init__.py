@@ -1,0 +1,1 @@
+"""Coordinates, projections and splines. It knows no model."""

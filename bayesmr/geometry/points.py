@@ -1,0 +1,48 @@
+"""Sets of points."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmr.common.types import Array
+
+
+def column_names(table: Any) -> tuple[str, ...]:
+    """The names of a DataFrame's columns, or a Series' name, if they are distinct strings."""
+    names = list(table.columns) if hasattr(table, "columns") else [getattr(table, "name", None)]
+    named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    return tuple(map(str, names)) if named else ()
+
+
+def require_volume(points: Array) -> None:
+    """Two opposite corners give a box; more points must not lie in a line or plane."""
+    sides, dim = np.ptp(points, axis=0), points.shape[1]
+    if not sides.any():
+        raise ValueError("Too few points: X has only one distinct location, so it spans no box.")
+    if sides.all() and len(points) == 2:
+        return
+    spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    if (rank := np.sum(spread > 1e-9 * spread[0])) < dim:
+        raise ValueError(
+            f"The points of X are {'collinear' if rank == 1 else 'coplanar'}: they span {rank} of "
+            f"{dim} dimensions. Give their {rank}-dimensional coordinates instead."
+        )
+
+
+def grid_points(axes: list[Array]) -> Array:
+    """Every combination of the axes' coordinates, in C order."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def spread(points: Array, per_axis: int = 2) -> Array:
+    """The locations nearest to a small grid over the region."""
+    low, high = np.quantile(points, [0.4 / per_axis, 1 - 0.4 / per_axis], axis=0)
+    steps = np.indices((per_axis, per_axis, 1)[: points.shape[1]]).reshape(points.shape[1], -1).T
+    goals = low + steps / (per_axis - 1) * (high - low)
+    return points[np.unique([np.linalg.norm(points - goal, axis=1).argmin() for goal in goals])]
+
+
+def evenly_spaced(total: int, count: int) -> Array:
+    """Up to ``count`` indices spread over ``range(total)``."""
+    count = min(count, total)
+    return (2 * np.arange(count) + 1) * total // max(2 * count, 1)

@@ -1,0 +1,1 @@
+"""Estimating a model's parameters: by maximising, or by sampling."""

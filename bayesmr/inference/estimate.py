@@ -1,0 +1,82 @@
+"""What every method returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from bayesmr.common.types import Array, Params
+from bayesmr.geometry.points import evenly_spaced
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.evaluation import LeaveOneOut
+from bayesmr.model.parameters import row_labels
+from bayesmr.model.prediction import Scenario
+
+
+class Resolution(NamedTuple):
+    """The correlation of neighbours' errors, what the model expects, and the verdict.
+
+    The first two are NaN if the model tells every pair of locations apart.
+    """
+
+    observed: float
+    expected: float
+    pvalue: float
+    too_coarse: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A method's answer.
+
+    ``samples`` are the free parameters' posterior draws, or draws from the estimator's normal
+    approximation. Only with ``idata`` do predictions average over them.
+    """
+
+    free: dict[str, Array]
+    samples: dict[str, Array]
+    beta: Array
+    loglik: float
+    errors: LeaveOneOut  # at `free`
+    table: pd.DataFrame
+    problems: list[str] = field(default_factory=list)
+    idata: Any = None
+    checks: dict[str, Array] | None = None  # leave-one-out, averaged over the posterior
+    resolution: Resolution | None = None
+
+    def with_problem(self, text: str) -> "Estimate":
+        return replace(self, problems=[*self.problems, text])
+
+
+def sampled_params(
+    model: AdditiveModel, estimate: Estimate | None, count: int
+) -> list[dict[str, Array]]:
+    """Up to ``count`` evenly spaced samples, with the fixed parameters."""
+    samples = estimate.samples if estimate is not None and estimate.free else {}
+    total = max((len(values) for values in samples.values()), default=1)
+    return [
+        model.complete({name: values[i] for name, values in samples.items()})
+        for i in evenly_spaced(total, count)
+    ]
+
+
+def scenarios(model: AdditiveModel, estimate: Estimate | None, count: int) -> list[Scenario]:
+    """What a prediction averages over."""
+    if estimate is not None and estimate.idata is None:
+        return [Scenario(model.complete(estimate.free), model.data.y)]
+    return [Scenario(params, model.data.y) for params in sampled_params(model, estimate, count)]
+
+
+def make_table(model: AdditiveModel, free: Params, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A row for each reported number and then for each coefficient."""
+    reported, estimated = model.reported(free), {p.name for p in model.free}
+    labels = row_labels(reported) + [f"beta[{name}]" for name in model.data.design.names]
+    learned = model.learning.happened and not estimated
+    given = "set by the estimator" if learned else "fixed"
+    notes = [
+        "" if name in estimated else given if name in model.fixed else "derived"
+        for name, value in reported.items()
+        for _ in range(value.size)
+    ]
+    return pd.DataFrame({**columns, "note": notes + [""] * model.data.design.width}, index=labels)

@@ -1,0 +1,130 @@
+"""The posterior under the default model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayesmr.bayes.compat import convergence, from_groups, get_group, set_group, smooth_weights
+from bayesmr.bayes.default_model import RESPONSE, default_model, prior_draws
+from bayesmr.bayes.posterior import leave_one_out, pointwise
+from bayesmr.bayes.sampling import convergence_problems, sample
+from bayesmr.common.parallel import Workers
+from bayesmr.common.types import Array
+from bayesmr.geometry.points import evenly_spaced
+from bayesmr.inference.estimate import Estimate, make_table
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.evaluation import LeaveOneOut
+from bayesmr.model.parameters import flatten
+from bayesmr.model.settings import Settings
+
+# Thinned this far, the draws are nearly independent, and each costs a selected inverse.
+_LOO_DRAWS, _PRIOR_DRAWS = 400, 4000
+
+
+def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
+    """A refit has no use for the prior's draws or for leave-one-out."""
+    data, chains, draws, workers = model.data, settings.chains, settings.draws, settings.workers
+    pymc_model = default_model(model, priors := settings.priors)
+    idata = sample(
+        draws,
+        chains=chains,
+        model=pymc_model,
+        random_seed=rng,
+        cores=workers.cores,
+        progressbar=workers.progressbar,
+        executor=workers.executor,
+    )
+    posterior = _name_coefficients(get_group(idata, "posterior"), data.design.names)
+    set_group(idata, "posterior", posterior)
+    checks = _complete(model, pymc_model, idata, workers) if settings.announce else None
+
+    samples = {p.name: posterior[p.name].values.reshape(-1, *p.start.shape) for p in model.free}
+    medians = [p.name for p in model.free if not p.prior.has_mean and p.name not in priors]
+    free = {n: (np.median if n in medians else np.mean)(v, axis=0) for n, v in samples.items()}
+    free = {name: np.asarray(value) for name, value in free.items()}
+    betas = posterior["beta"].values if data.design.width else np.empty((chains, draws, 0))
+    beta, evaluation = betas.mean(axis=(0, 1)), model.at(free)
+    offset = np.linalg.solve(evaluation.beta_root, beta - evaluation.beta)
+    table = _table(model, free, samples, betas)
+    for name in medians:
+        table.loc[name, ["estimate", "sd", "note"]] = [float(free[name]), np.nan, "median"]
+    return Estimate(
+        free=free,
+        samples=samples,
+        beta=beta,
+        loglik=float(evaluation.conditional_terms.sum() - offset @ offset / 2),
+        errors=evaluation.leave_one_out(),
+        table=table,
+        problems=convergence_problems(idata, list(samples)),
+        idata=idata,
+        checks=checks,
+    )
+
+
+def _complete(
+    model: AdditiveModel, pymc_model: Any, idata: Any, workers: Workers
+) -> dict[str, Array]:
+    """Add the prior's draws and the leave-one-out terms, and return the leave-one-out checks."""
+    posterior = get_group(idata, "posterior")
+    each = max(_LOO_DRAWS // posterior.sizes["chain"], 1)
+    thinned = posterior.isel(draw=evenly_spaced(posterior.sizes["draw"], each))
+    errors = leave_one_out(
+        pymc_model, pymc_model[RESPONSE], from_groups({"posterior": thinned}), workers
+    )
+    terms = pointwise(pymc_model, RESPONSE, errors.log_density, thinned)
+    set_group(idata, "log_likelihood", xr.Dataset({RESPONSE: terms}))
+    set_group(idata, "prior", prior_draws(pymc_model, _PRIOR_DRAWS))
+    return _average(errors, ~np.isnan(model.y))
+
+
+def _name_coefficients(posterior: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
+    if not names:
+        return posterior
+    renamed = posterior.rename({f"{RESPONSE}_beta": "beta", f"{RESPONSE}_beta_dim_0": "term"})
+    return renamed.assign_coords(term=list(names))
+
+
+def _table(
+    model: AdditiveModel, free: dict[str, Array], samples: dict[str, Array], betas: Array
+) -> pd.DataFrame:
+    rows = zip(*samples.values(), strict=True)
+    reported = [flatten(model.reported(dict(zip(samples, row, strict=True)))) for row in rows]
+    draws = np.concatenate([np.reshape(reported, (*betas.shape[:2], -1)), betas], axis=-1)
+    varies = np.ptp(draws, axis=(0, 1)) > 0
+    diagnostics = np.full((varies.size, 3), np.nan)
+    for j in np.flatnonzero(varies):
+        diagnostics[j] = convergence(draws[..., j])
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    columns = {
+        "estimate": draws.mean(axis=(0, 1)),
+        "sd": draws.std(axis=(0, 1), ddof=1) * varies,
+        "lower": lower,
+        "upper": upper,
+        **dict(zip(("r_hat", "ess_bulk", "ess_tail"), diagnostics.T, strict=True)),
+    }
+    return make_table(model, free, columns)
+
+
+def _average(errors: LeaveOneOut, present: Array) -> dict[str, Array]:
+    """Mix each value's predictions over the posterior without it, by importance sampling."""
+    draws = LeaveOneOut(*(array[:, :, present].reshape(-1, present.sum()).T for array in errors))
+    if draws.error.shape[1] >= 50:
+        log_weights, pareto_k = smooth_weights(-draws.log_density)
+    else:  # too few draws to fit a tail
+        log_weights, pareto_k = -draws.log_density, np.full(present.sum(), np.inf)
+    weights = special.softmax(log_weights, axis=1)
+    error = np.sum(weights * draws.error, axis=1)
+    variance = np.sum(weights * (draws.variance + (draws.error - error[:, None]) ** 2), axis=1)
+    results = {
+        "error": error,
+        "sd": np.sqrt(variance),
+        "pit": np.sum(weights * special.ndtr(draws.error / np.sqrt(draws.variance)), axis=1),
+        "log_density": special.logsumexp(draws.log_density, axis=1, b=weights),
+        "pareto_k": pareto_k,
+    }
+    full = np.full((len(results), *present.shape), np.nan)
+    full[:, present] = list(results.values())
+    return dict(zip(results, full, strict=True))

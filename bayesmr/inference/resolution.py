@@ -1,0 +1,64 @@
+"""Testing whether a model is too coarse for its data.
+
+Variation that the model cannot represent is treated as independent noise, but neighbours share
+it. So the leave-one-out errors of nearest neighbours are more alike than in data simulated from
+the fitted model.
+"""
+
+import numpy as np
+from scipy import spatial, stats
+
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.interface import missing_patterns
+from bayesmr.inference.estimate import Resolution
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.evaluation import LeaveOneOut
+from bayesmr.model.structure import Field
+
+_LEVEL = 0.002
+# An excess correlation r costs about r² / 2 of log score a value: this one, 3% of the predictive
+# standard deviation. Real data are never quite stationary, and show smaller ones at any resolution.
+_LEAST_EXCESS = 0.25
+_LEAST_POINTS = 20
+
+
+def advice(field: Field, resolution: Resolution) -> str:
+    return (
+        f"The leave-one-out errors of neighbours have the correlation {resolution.observed:.2f}, "
+        f"where the model expects {resolution.expected:.2f}. Fine detail is being treated as "
+        "noise. " + field.refinement
+    )
+
+
+def check_resolution(
+    model: AdditiveModel, field: Field, params: Params, errors: LeaveOneOut
+) -> Resolution | None:
+    """Uses the replicates with the pattern of missing values that holds the most data."""
+    patterns = missing_patterns(np.atleast_2d(model.y))
+    rows, present = max(patterns, key=lambda pattern: pattern[0].size * pattern[1].sum())
+    points = model.data.points[present]
+    if len(points) < _LEAST_POINTS or model.rows.support is not None:
+        return None
+    distance, two = spatial.KDTree(points).query(points, 2)
+    unresolved = distance[:, 1] < field.resolution  # no refinement helps other pairs
+    if not unresolved.any():
+        return Resolution(np.nan, np.nan, 1.0, False)
+    neighbour = np.where(two[:, 0] == np.arange(len(points)), two[:, 1], two[:, 0])
+    sd = np.sqrt(errors.variance[rows[0], present])
+
+    def correlation(standard: Array) -> Array:
+        # Clipped, so that one outlier and its neighbour do not decide.
+        z = np.clip(standard / standard.std(axis=1, keepdims=True).clip(1e-300), -3, 3)
+        return (z * z[:, neighbour]) @ unresolved / np.sum(z * z, axis=1).clip(1e-300)
+
+    count = int(np.clip(2e6 // present.size, 10, 40))
+    gaussian = model.gaussian(params)
+    # A fixed seed: whether a fit warns should depend on the data alone.
+    simulated = gaussian.draw(np.random.default_rng(0), count) * present[:, None]
+    solved = gaussian.observe(present).solve(simulated).dual[: present.size][present]
+    null = correlation(solved.T * sd)
+    observed = correlation(errors.error[rows][:, present] / sd).mean()
+    spread = null.std(ddof=1) * np.sqrt(1 / rows.size + 1 / count)
+    pvalue = stats.t.sf((observed - null.mean()) / spread, count - 1)
+    too_coarse = pvalue < _LEVEL and observed - null.mean() > _LEAST_EXCESS
+    return Resolution(float(observed), float(null.mean()), float(pvalue), bool(too_coarse))

@@ -1,0 +1,48 @@
+"""From a model and its settings to an estimate, by any method."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmr.common.errors import ResolutionWarning, warn
+from bayesmr.common.parallel import Workers
+from bayesmr.inference import gcv, maximum_likelihood
+from bayesmr.inference.estimate import Estimate
+from bayesmr.inference.resolution import advice, check_resolution
+from bayesmr.inputs.source import Source
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.settings import Settings
+
+
+def run(
+    data: Source, settings: Settings, rng: np.random.Generator
+) -> tuple[AdditiveModel, Estimate | None]:
+    """EM needs no likelihood, which can cost more than EM itself, so that is left for later."""
+    model = data.model(settings, rng)
+    return model, None if settings.method == "em" else estimate(model, settings, rng)
+
+
+def again(settings: Settings, model: AdditiveModel) -> Settings:
+    """For quiet refits, one to a thread, with whatever was tuned kept as it is."""
+    options = model.learning.repeat or settings.options
+    return replace(settings, options=options, workers=Workers(1, False), announce=False)
+
+
+def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
+    method, progressbar = settings.method, settings.workers.progressbar
+    if method == "bayes" and model.free:
+        from bayesmr.inference import posterior  # PyMC loads only when needed
+
+        found = posterior.estimate(model, settings, rng)
+    elif method == "gcv" and model.free:
+        found = gcv.estimate(model, progressbar)
+    else:
+        found = maximum_likelihood.estimate(model, method == "reml", progressbar)
+    # With all fixed, a misfit says more about the values than about the geometry.
+    if model.field is None or not settings.announce or not (model.free or model.learning.happened):
+        return found
+    resolution = check_resolution(model, model.field, model.complete(found.free), found.errors)
+    if resolution is not None and resolution.too_coarse:
+        message = f"The resolution is too coarse for these data. {advice(model.field, resolution)}"
+        warn(message, ResolutionWarning)
+    return replace(found, resolution=resolution)

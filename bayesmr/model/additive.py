@@ -1,0 +1,155 @@
+"""The model that every fit and every distribution evaluates."""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from bayesmr.common.errors import UndeterminedError
+from bayesmr.common.ranges import POSITIVE_OR_INFINITE, Rule, check_proposal, require_known
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.interface import Gaussian
+from bayesmr.linalg import resolve_engine
+from bayesmr.model.basis import BasisTerm
+from bayesmr.model.data import Data
+from bayesmr.model.evaluation import Evaluation
+from bayesmr.model.parameters import Parameter, Shapes
+from bayesmr.model.rows import Rows
+from bayesmr.model.structure import Field, Learning
+from bayesmr.model.sum import Sum
+from bayesmr.model.term import Form, Observation, Part, Term, own
+
+
+class AdditiveModel:
+    """Values are offset + design · β + a sum of terms, seen through an observation law.
+
+    The terms and β are integrated out. A term's key begins the names of its parameters, and ""
+    is the main field's. β has a flat prior unless the parameters include ``beta_sd``.
+    """
+
+    def __init__(
+        self, data: Data, terms: Mapping[str, Term], observation: Observation, engine: str
+    ) -> None:
+        resolve_engine(engine)
+        self.data, self.terms, self.observation, self.engine = data, terms, observation, engine
+        self.rows, self.design, self.form = data.rows, data.design, _form(terms, data.rows, engine)
+        self.field = main if isinstance(main := terms.get(""), Field) else None
+        self.learning = Learning() if self.field is None else self.field.learning
+        scored = self.learning.scored
+        self.y = data.y if scored is None else np.where(scored[:, None], data.y, np.nan)
+        """The values that the likelihood sees."""
+        self._parts: list[tuple[str, Part]] = [*terms.items(), ("", observation)]
+        self.rules = self._gathered(lambda key, part: part.rules)
+        self.fixed: Params = {}
+        self.free: list[Parameter] = []
+        self.names: list[str] = []
+
+    def _gathered(self, find: Callable[[str, Part], Mapping[str, Any]]) -> dict[str, Any]:
+        return {key + n: v for key, part in self._parts for n, v in find(key, part).items()}
+
+    def holding(self, fixed: Mapping[str, Any], priors: Shapes) -> "AdditiveModel":
+        """With these parameters fixed and the others free, some under priors of these shapes."""
+        model, owners = (
+            copy(self),
+            self._gathered(lambda key, part: dict.fromkeys(part.rules, (key, part))),
+        )
+        derivable = self._gathered(lambda key, part: dict.fromkeys(part.derives, (key, part)))
+        require_known(self.rules, [*priors, *(name for name in fixed if name not in derivable)])
+        owners = derivable | owners
+        model.fixed = self._gathered(
+            lambda key, part: part.constants(
+                {name[len(key) :]: v for name, v in fixed.items() if owners[name] == (key, part)}
+            )
+        )
+        for name, shape in priors.items():
+            self.rules[name].check_shape(f"priors[{name!r}]", shape)
+            if name in fixed:
+                raise ValueError(f"{name} is in both fixed and priors: choose one.")
+        given = {**{name: value.shape for name, value in model.fixed.items()}, **priors}
+        parameters = self._parameters(given, 1.0)
+        model.names = [parameter.name for parameter in parameters]
+        if sizes := [len(p.free_limits) for p in parameters if p.name not in model.fixed]:
+            if self.data.count <= (unknowns := self.design.width + sum(sizes)):
+                raise UndeterminedError(
+                    f"Too few points: {self.data.name} has {self.data.count} values, and the model "
+                    f"has {unknowns} parameters and coefficients to estimate."
+                )
+            parameters = self._parameters(given, self.data.scale())
+        model.free = [parameter for parameter in parameters if parameter.name not in model.fixed]
+        return model
+
+    def _parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+        found = []
+        for key, part in self._parts:
+            by = self.rows.by.get(key) if isinstance(part, Term) else None
+            size = 1.0 if by is None else np.sqrt(np.mean(by**2))
+            for p in part.parameters(own(key, part, given), scale / size):
+                found.append(replace(p, name=key + p.name, dim=p.dim and key + p.dim))
+        return found
+
+    def complete(self, free: Params) -> dict[str, Array]:
+        """All the parameters, in their usual order."""
+        values = {**self.fixed, **free}
+        return {name: np.asarray(values[name], float) for name in self.names}
+
+    def reported(self, free: Params) -> dict[str, Array]:
+        """All the parameters and what is derived from them."""
+        params = self.complete(free)
+        return params | self._gathered(lambda key, part: part.derived(own(key, part, params)))
+
+    @property
+    def all_rules(self) -> dict[str, Rule]:
+        return {**self.rules, "beta_sd": Rule(POSITIVE_OR_INFINITE, ((), (self.design.width,)))}
+
+    def gaussian(self, params: Params) -> Gaussian:
+        """The terms plus the noise, at the data's rows."""
+        check_proposal(self.all_rules, params)
+        return self.form.gaussian(params, self.observation.variance(params, self.rows))
+
+    def evaluate(self, params: Params, values: Array) -> Evaluation:
+        """Factorise and solve for values of shape (replicates, n), NaN where missing."""
+        with np.errstate(all="ignore"):  # overflow ends as a ParameterError
+            return Evaluation(self, params, values)
+
+    def at(self, free: Params) -> Evaluation:
+        """`evaluate` for the model's own data."""
+        return self.evaluate(self.complete(free), np.atleast_2d(self.y))
+
+    def draw(self, params: Params, rng: np.random.Generator, count: int) -> Array:
+        """Replicates that share one draw of β, (count, n)."""
+        draws = self.gaussian(params).draw(rng, count).T + self.rows.offset
+        if self.design.width:
+            if np.isinf(params.get("beta_sd", np.inf)).any():
+                raise ValueError("Coefficients with a flat prior have no draws: set beta_sd.")
+            draws += self.design.matrix @ (params["beta_sd"] * rng.normal(size=self.design.width))
+        return draws
+
+    def changed(self, **attributes: Any) -> "AdditiveModel":
+        model = copy(self)
+        vars(model).update(attributes)
+        return model
+
+    @property
+    def identity(self) -> list[Any]:
+        """Arrays and plain values that are equal only for models that are interchangeable."""
+        parts = [value for key, part in self._parts for value in (key, *part.identity)]
+        parts += [
+            v for key, t in self.terms.items() for v in t.inputs_identity(self.rows.inputs[key])
+        ]
+        return [type(self.form).__name__, *parts, *self.rows.identity, self.engine]
+
+
+def _form(terms: Mapping[str, Term], rows: Rows, engine: str) -> Form:
+    if not (others := [term for term in terms.values() if not isinstance(term, BasisTerm)]):
+        return Sum(cast(Mapping[str, BasisTerm], terms), rows, engine)
+    title = getattr(others[0], "title", "sparse precision")
+    if rows.support is not None:
+        raise ValueError(f"Observations with a support need a Lattice, not a {title}.")
+    if len(terms) > 1 or rows.by:
+        raise ValueError(
+            f"A {title} must be the model's only field, smooth or group, and takes no by=. Use a "
+            "Lattice."
+        )
+    return others[0].alone(rows, engine)

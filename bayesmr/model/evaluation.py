@@ -1,0 +1,232 @@
+"""The likelihood of replicated, incomplete data with a linear mean, for any form.
+
+The residuals r are N(Zβ, C), independent given β, which they share. With the prior precision Λ of
+β, M = Σ ZᵀC⁻¹Z + Λ is its posterior precision.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import numpy as np
+from scipy import linalg
+
+from bayesmr.common.errors import NotPositiveDefiniteError, ParameterError
+from bayesmr.common.memory import require_memory
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.gaps import Gaps, worthwhile
+from bayesmr.gaussian.interface import Conditioned, Observed, Solution, missing_patterns
+from bayesmr.model.parameters import added
+
+if TYPE_CHECKING:
+    from bayesmr.model.additive import AdditiveModel
+
+_LOG_2PI = np.log(2 * np.pi)
+
+
+class LeaveOneOut(NamedTuple):
+    """Each value minus its mean given all the others, and that error's variance; NaN if missing."""
+
+    error: Array
+    variance: Array
+
+    @property
+    def log_density(self) -> Array:
+        return -0.5 * (_LOG_2PI + np.log(self.variance) + self.error**2 / self.variance)
+
+
+class _Group(NamedTuple):
+    """The replicates that miss the same values."""
+
+    rows: Array
+    present: Array
+    observed: Observed
+    residuals: Solution
+    design: Solution
+
+
+class Evaluation:
+    """Everything that follows from factorising at these parameter values."""
+
+    def __init__(self, model: "AdditiveModel", params: Params, values: Array) -> None:
+        residuals = values - model.rows.offset
+        self._design, self._shape = model.design, residuals.shape
+        self._params, self._model = params, model
+        self._beta_sd = np.broadcast_to(params.get("beta_sd", np.inf), self._design.width)
+        self._gaussian = model.gaussian(params)
+        patterns = missing_patterns(residuals)
+        self._gaps = None
+        if model.form.shares_factor and worthwhile(residuals, len(patterns)):
+            self._gaps = Gaps(self._gaussian, residuals, self._design.basis)
+        else:
+            require_memory(
+                len(patterns) * float(model.form.factor_bytes),
+                f"Holding a factor for each of {len(patterns)} patterns of missing values",
+            )
+        groups = [self._solve(residuals, rows, present) for rows, present in patterns]
+        self._estimate(groups)
+        self._groups = [
+            g._replace(residuals=g.residuals.minus(g.design.times(self._mean[:, None])))
+            for g in groups
+        ]
+        self.conditional_terms = np.empty(len(residuals))
+        """The log-density of each replicate at `beta`."""
+        for g in self._groups:
+            squares = np.einsum("ij,ij->j", *g.residuals)
+            constant = g.present.sum() * _LOG_2PI + g.observed.logdet
+            self.conditional_terms[g.rows] = -0.5 * (constant + squares)
+        if not np.isfinite(self.conditional_terms).all():
+            raise ParameterError("The log-density is not finite at these parameter values.")
+
+    def _solve(self, residuals: Array, rows: Array, present: Array) -> _Group:
+        observed: Observed
+        if self._gaps is None:
+            observed = self._gaussian.observe(present)
+            columns = np.hstack([residuals[rows].T, self._design.basis])
+            both = observed.solve(np.where(present[:, None], columns, 0.0))
+        else:
+            observed, both = self._gaps.observe(rows, present)
+        own, design = both.take(slice(rows.size)), both.take(slice(rows.size, None))
+        return _Group(rows, present, observed, own, design)
+
+    def _estimate(self, groups: list[_Group]) -> None:
+        """The posterior of β in the design's orthonormal coordinates: a mean and a root."""
+        prior_root = self._design.to_user / self._beta_sd[:, None]
+        precision = prior_root.T @ prior_root
+        precision += sum(g.rows.size * g.design.primal.T @ g.design.dual for g in groups)
+        score = sum(g.design.primal.T @ g.residuals.dual.sum(axis=1) for g in groups)
+        try:
+            self._root = linalg.inv(linalg.cholesky(precision)) if precision.size else precision
+        except (linalg.LinAlgError, ValueError):
+            raise NotPositiveDefiniteError("The data do not determine the coefficients.") from None
+        self._mean = self._root @ (self._root.T @ score)
+
+    @property
+    def beta(self) -> Array:
+        """The generalised least squares estimate, or with a prior the posterior mean."""
+        return self._design.to_user @ self._mean
+
+    @property
+    def beta_root(self) -> Array:
+        """A square root of the covariance of β."""
+        return self._design.to_user @ self._root
+
+    @property
+    def terms(self) -> Array:
+        """The log-density with β integrated out, one term for each replicate.
+
+        Replicates that share coefficients are not independent, so they share the total equally.
+        """
+        if not self._design.width:
+            return self.conditional_terms
+        proper = np.isfinite(self._beta_sd)
+        standard = (self.beta / self._beta_sd)[proper]
+        log_prior = -np.sum(0.5 * (_LOG_2PI + standard**2) + np.log(self._beta_sd[proper]))
+        volume = np.log(np.diag(self._root)).sum() - self._design.logdet
+        total = self.conditional_terms.sum() + log_prior + volume + 0.5 * proper.size * _LOG_2PI
+        return np.full(self._shape[0], total / self._shape[0])
+
+    def residual_gradient(self, weights: Array) -> Array:
+        """The gradient of ``weights @ terms`` in the residuals."""
+        gradient = np.empty(self._shape)
+        for g in self._groups:
+            gradient[g.rows] = -g.residuals.dual[: self._shape[1]].T
+        return gradient * self._shared(weights)[:, None]
+
+    def gradient(self, weights: Array, profile: bool = False) -> dict[str, Array]:
+        """The gradient of ``weights @ terms``; with ``profile``, of `conditional_terms`."""
+        weights = self._shared(weights)
+        parts: list[Any] = []
+        for g in self._groups:
+            solution, each, count = g.residuals, weights[g.rows], weights[g.rows].sum()
+            if not profile:  # log|M| varies as these columns' quadratic forms do
+                solution = solution.beside(g.design.times(self._root))
+                each = np.append(each, np.full(self._design.width, count))
+            parts.append((g.observed, solution, each, count))
+        if self._gaps is None:
+            slopes = (observed.gradient(*rest) for observed, *rest in parts)
+            total = reduce(lambda a, b: tuple(map(np.add, a, b)), slopes)
+        else:
+            total = self._gaps.gradient(parts)
+        by_noise = self._model.observation.pullback(self._params, self._model.rows, total[-1])
+        gradient = added(self._gaussian.pullback(total), by_noise)
+        if "beta_sd" in self._params:
+            moment = self.beta**2 + np.sum(self.beta_root**2, axis=1)
+            slope = weights[0] * (moment / self._beta_sd**2 - 1) / self._beta_sd
+            gradient["beta_sd"] = slope if self._params["beta_sd"].ndim else slope.sum()
+        return gradient
+
+    def information(self, nearby: Sequence[Params]) -> Array:
+        """The average of the observed and the expected information, in steps to ``nearby``.
+
+        It is ½ uⱼᵀPuₖ, with uⱼ = dCⱼ C⁻¹r and P the inverse of C with β projected out: no traces.
+        """
+        n, count = self._shape[1], len(nearby)
+        solved = np.hstack([g.residuals.dual[:n] for g in self._groups])
+        model, variance = self._model, self._model.observation.variance
+        noisier = np.array([variance(p, model.rows) for p in nearby]) - variance(
+            self._params, model.rows
+        )
+        changes = model.form.changes(self._gaussian, nearby, solved)
+        changes += solved[..., None] * noisier.T[:, None]
+        ends = np.cumsum([g.rows.size for g in self._groups])[:-1]
+        total, along = np.zeros((count, count)), np.zeros((self._design.width, count))
+        for g, own in zip(self._groups, np.split(changes, ends, axis=1), strict=True):
+            primal, dual = g.observed.solve(own.reshape(n, -1) * g.present[:, None])
+            total += primal.reshape(-1, count).T @ dual.reshape(-1, count)
+            along += g.design.dual[:n].T @ own.sum(axis=1)
+        return (total + total.T) / 4 - (self._root.T @ along).T @ (self._root.T @ along) / 2
+
+    def _shared(self, weights: Array) -> Array:
+        return np.full(weights.size, weights.mean()) if self._design.width else weights
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """Exact, with β estimated again without each value."""
+        n = self._shape[1]
+        error, variance = np.empty(self._shape), np.empty(self._shape)
+        for g in self._groups:
+            from_beta = np.sum((g.design.dual[:n] @ self._root) ** 2, axis=1)
+            diagonal = g.observed.inverse_diagonal()
+            # A value that alone determines a coefficient cannot be predicted from the others.
+            precision = np.maximum(diagonal - from_beta, np.finfo(float).eps * diagonal)
+            variance[g.rows] = 1 / np.where(g.present, precision, np.nan)
+            error[g.rows] = g.residuals.dual[:n].T * variance[g.rows]
+        return LeaveOneOut(error, variance)
+
+    def krige(self, design: Array) -> tuple[Array, Array]:
+        """Mean and variance of Zβ plus the field at the targets, each (replicates, targets)."""
+        return self._universal(design, lambda g, both: cast(Conditioned, g.observed).krige(both))
+
+    def krige_functionals(self, design: Array, cross: Array, prior: Array) -> tuple[Array, Array]:
+        """As `krige`, from the targets' covariances with the data, (n, k), and their variances."""
+
+        def simple(g: _Group, both: Solution) -> tuple[Array, Array]:
+            explained = np.einsum("ij,ij->j", *g.observed.solve(cross * g.present[:, None]))
+            return cross.T @ both.dual[: len(cross)], np.maximum(prior - explained, 0.0)
+
+        return self._universal(design, simple)
+
+    def _universal(
+        self, design: Array, simple: Callable[[_Group, Solution], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """Add the trend and its uncertainty to simple kriging of the residuals and the design."""
+        basis = design @ self._design.to_user
+        mean, variance = np.empty((2, self._shape[0], len(design)))
+        for g in self._groups:
+            fitted, field = simple(g, g.residuals.beside(g.design))
+            unexplained = (basis - fitted[:, g.rows.size :]) @ self._root
+            mean[g.rows] = fitted[:, : g.rows.size].T + basis @ self._mean
+            variance[g.rows] = field + np.sum(unexplained**2, axis=1)
+        return mean, variance
+
+    def simulate(self, design: Array, rng: np.random.Generator, count: int) -> Array:
+        """Conditional draws of Zβ plus the field at the targets, (count, replicates, targets)."""
+        deviations = self._root @ rng.normal(size=(self._design.width, count))
+        trend = design @ self._design.to_user @ (self._mean[:, None] + deviations)
+        draws = np.empty((count, self._shape[0], len(design)))
+        for g in self._groups:
+            data = g.residuals.take(np.tile(np.arange(g.rows.size), count))
+            solution = data.minus(g.design.times(np.repeat(deviations, g.rows.size, axis=1)))
+            fields = cast(Conditioned, g.observed).simulate(solution, rng)
+            draws[:, g.rows] = fields.T.reshape(count, g.rows.size, -1)
+        return draws + trend.T[:, None]

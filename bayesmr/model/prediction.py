@@ -1,0 +1,267 @@
+"""Prediction and simulation at new points, averaged over any number of parameter values."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from bayesmr.common.errors import OutsideDomainWarning, warn
+from bayesmr.common.lazy import lazy
+from bayesmr.common.memory import require_memory
+from bayesmr.common.parallel import Workers
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.predictive import Predictive
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.rows import Rows
+from bayesmr.model.structure import Field, Structure
+from bayesmr.model.sum import unseen_root
+from bayesmr.model.term import own
+
+_BATCH_BYTES, _AREAS_AT_ONCE, _TILE = 2**28, 64, 200_000
+
+
+class Scenario(NamedTuple):
+    """One value of the parameters: the data, their mean, and the mean at the new points."""
+
+    params: Params
+    data: Array
+    mean: Array = np.zeros(())
+    new_mean: Array = np.zeros(())
+    new_noise: Array | None = None  # where the model's noise has a value for each row
+
+    def like_data(self, values: Array) -> Array:
+        """Drop the axis of replicates, the last but one, if the data have none."""
+        return values if self.data.ndim > 1 else values[..., 0, :]
+
+    @property
+    def residuals(self) -> Array:
+        """As (replicates, n)."""
+        if not np.isfinite(self.mean).all():
+            raise ValueError("mu must be finite: a NaN in it would hide an observation.")
+        return (self.data - self.mean).reshape(-1, self.data.shape[-1])
+
+
+class Points:
+    """New points. Those outside the domain get NaN and a warning."""
+
+    def __init__(self, structure: Structure | None, points: Array, quiet: bool = False) -> None:
+        self._structure, self._all = structure, points
+        self.mask = np.ones(len(points), bool) if structure is None else structure.contains(points)
+        self.inside = points[self.mask]
+        if structure is not None and not self.mask.all():
+            message = structure.outside_message("X_new", points)
+            if not self.mask.any():
+                raise ValueError(message)
+            if not quiet:
+                warn(f"{message} Their results are NaN.", OutsideDomainWarning)
+
+    def fill(self, values: Array) -> Array:
+        """From the points inside, along the last axis, to all of them."""
+        full = np.full((*values.shape[:-1], self.mask.size), np.nan)
+        full[..., self.mask] = values
+        return full
+
+    def label(self, values: Array, drawn: bool = False) -> xr.DataArray:
+        dims = ["draw"] * drawn + ["replicate"] * (values.ndim - drawn - 1) + ["point"]
+        return xr.DataArray(values, self._coordinates, dims)
+
+    @lazy
+    def _coordinates(self) -> dict[str, Any]:
+        return {} if self._structure is None else self._structure.frame.coordinates(self._all)
+
+
+class Kriging(ABC):
+    """A model's predictions at some rows, mixed over scenarios."""
+
+    def __init__(self, model: AdditiveModel, rows: Rows) -> None:
+        self.model, self.rows, self.size = model, rows, len(rows)
+
+    def _noise(self, scenario: Scenario) -> Array:
+        noise = {} if scenario.new_noise is None else {"noise": scenario.new_noise}
+        return self.model.observation.variance({**scenario.params, **noise}, self.rows)
+
+    @abstractmethod
+    def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
+        """The mean of design and field, and its variance, each (replicates, targets)."""
+
+    @abstractmethod
+    def label(self, values: Array) -> xr.DataArray: ...
+
+    def _all_moments(
+        self, scenarios: Sequence[Scenario], workers: Workers
+    ) -> Iterator[tuple[Array, Array]]:
+        return workers.map(self._moments, scenarios, "Predicting")
+
+    def _krige(
+        self, scenarios: Sequence[Scenario], workers: Workers
+    ) -> Iterator[tuple[Array, Array]]:
+        moments = self._all_moments(scenarios, workers)
+        for (mean, variance), scenario in zip(moments, scenarios, strict=True):
+            yield (
+                scenario.like_data(mean) + scenario.new_mean + self.rows.offset,
+                scenario.like_data(variance),
+            )
+
+    def predict(self, scenarios: Sequence[Scenario], workers: Workers) -> xr.Dataset:
+        """The moments of the mixture, by Welford's update."""
+        results = self._krige(scenarios, workers)
+        mean, spread = next(results)
+        for count, (value, variance) in enumerate(results, 2):
+            step = value - mean
+            mean += step / count
+            spread += variance + step * (value - mean)
+        variance = spread / len(scenarios)
+        noise = sum(map(self._noise, scenarios)) / len(scenarios)
+        moments = {"mean": mean, "sd": np.sqrt(variance), "sd_obs": np.sqrt(variance + noise)}
+        return xr.Dataset({name: self.label(value) for name, value in moments.items()})
+
+    def predictive(
+        self, scenarios: Sequence[Scenario], workers: Workers, label: Any = None
+    ) -> Predictive:
+        """The whole mixture."""
+        size = 48.0 * len(scenarios) * len(scenarios[0].residuals) * self.size
+        require_memory(
+            size, "Holding each draw's prediction", "Use fewer posterior_draws or points."
+        )
+        means, variances = map(np.array, zip(*self._krige(scenarios, workers), strict=True))
+        noise = np.reshape(
+            [self._noise(s) for s in scenarios], (len(means), *[1] * (means.ndim - 2), -1)
+        )
+        return Predictive(means, variances, noise, label or self.label)
+
+
+class AreaPredictor(Kriging):
+    """Linear functionals of the terms at some points. Each takes one solve."""
+
+    def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
+        model, new, params, parts = self.model, self.rows, scenario.params, []
+        evaluation, old = model.evaluate(params, scenario.residuals), model.rows
+        unseen, support = unseen_root(model.terms, new, params), cast(sparse.csr_array, new.support)
+        for rows in np.array_split(np.arange(self.size), -(-self.size // _AREAS_AT_ONCE)):
+            columns, cross, prior = support[rows].toarray().T, 0.0, 0.0
+            for key, term in model.terms.items():
+                there, scaled = new.inputs[key], columns * new.factor(key)
+                everywhere = np.vstack([old.inputs[key], there])
+                both = term.apply(everywhere, there, scaled, own(key, term, params))
+                cross += both[: -len(there)] * old.factor(key)
+                prior += np.sum(both[-len(there) :] * scaled, axis=0)
+            prior += np.sum((unseen.T @ columns) ** 2, axis=0)
+            seen = cross if old.support is None else old.support @ cross
+            parts.append(
+                evaluation.krige_functionals(new.design[rows], np.asarray(seen), np.asarray(prior))
+            )
+        mean, variance = np.concatenate(parts, axis=-1)
+        return mean, variance
+
+    def label(self, values: Array) -> xr.DataArray:
+        return xr.DataArray(values, dims=("replicate", "area")[-values.ndim :])
+
+
+class Predictor(Kriging):
+    """A model aimed at new points."""
+
+    def __init__(self, model: AdditiveModel, rows: Rows, quiet: bool = False) -> None:
+        super().__init__(model, rows)
+        self._where = Points(model.field, rows.points, quiet)
+        self._inside = rows.take(self._where.mask)
+        _require_inside(model, self._inside)
+        self._aimed = model.changed(form=model.form.toward(self._inside))
+
+    def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
+        evaluation = self._aimed.evaluate(scenario.params, scenario.residuals)
+        mean, variance = evaluation.krige(self._inside.design)
+        return self._where.fill(mean), self._where.fill(variance)
+
+    def _all_moments(
+        self, scenarios: Sequence[Scenario], workers: Workers
+    ) -> Iterator[tuple[Array, Array]]:
+        """With one scenario, an executor gets tiles. Each costs an analysis and a factor."""
+        model, rows, (params, *_) = self.model, self._inside, scenarios[0]
+        if workers.executor is None or len(scenarios) > 1 or len(rows) <= _TILE:
+            return super()._all_moments(scenarios, workers)
+
+        def krige(tile: Rows) -> tuple[Array, Array]:
+            aimed = model.changed(form=model.form.toward(tile))
+            return aimed.evaluate(params, scenarios[0].residuals).krige(tile.design)
+
+        tiles = [rows.take(slice(i, i + _TILE)) for i in range(0, len(rows), _TILE)]
+        mean, variance = np.concatenate(list(workers.map(krige, tiles, "Predicting")), axis=-1)
+        return iter([(self._where.fill(mean), self._where.fill(variance))])
+
+    def label(self, values: Array) -> xr.DataArray:
+        return self._where.label(values)
+
+    def simulate(
+        self, scenarios: Sequence[Scenario], draws: int, rng: np.random.Generator, workers: Workers
+    ) -> xr.DataArray:
+        """Draws given the data, shared evenly among the scenarios."""
+        replicates = len(scenarios[0].residuals)
+
+        def conditional(job: tuple[Scenario, int, np.random.Generator]) -> Array:
+            scenario, count, rng = job
+            evaluation = self._aimed.evaluate(scenario.params, scenario.residuals)
+            return np.concatenate(
+                [
+                    self._complete(evaluation.simulate(self._inside.design, rng, size), scenario)
+                    for size in self._batches(count, replicates)
+                ]
+            )
+
+        jobs = self._share(scenarios, draws, replicates, rng)
+        return self._where.label(
+            np.concatenate(list(workers.map(conditional, jobs, "Simulating"))), True
+        )
+
+    def simulate_prior(
+        self, scenarios: Sequence[Scenario], draws: int, rng: np.random.Generator, workers: Workers
+    ) -> xr.DataArray:
+        """Draws of a new field that ignores the data, about each scenario's ``new_mean``."""
+
+        def unconditional(job: tuple[Scenario, int, np.random.Generator]) -> Array:
+            scenario, count, rng = job
+            rows, params = self._inside, scenario.params
+            batches = [
+                sum(
+                    term.draw(rows.inputs[key], own(key, term, params), rng, n) * rows.factor(key)
+                    for key, term in self.model.terms.items()
+                )
+                for n in self._batches(count, 1)
+            ]
+            return self._where.fill(np.hstack(batches).T) + scenario.new_mean + self.rows.offset
+
+        results = workers.map(unconditional, self._share(scenarios, draws, 1, rng), "Simulating")
+        return self._where.label(np.concatenate(list(results)), True)
+
+    def _share(
+        self, scenarios: Sequence[Scenario], draws: int, replicates: int, rng: np.random.Generator
+    ) -> list[tuple[Scenario, int, np.random.Generator]]:
+        size = 16.0 * draws * replicates * self.size
+        require_memory(size, f"Holding {draws:,} draws", "Ask for fewer draws or points.")
+        counts = np.diff(np.arange(len(scenarios) + 1) * draws // len(scenarios))
+        jobs = zip(scenarios, counts.tolist(), rng.spawn(len(scenarios)), strict=True)
+        return [job for job in jobs if job[1]]
+
+    def _batches(self, count: int, replicates: int) -> list[int]:
+        """Sizes that keep the working arrays of a simulation small."""
+        rows = len(self.model.rows) + self.size
+        size = int(np.clip(_BATCH_BYTES // (64 * rows * replicates), 1, 256))
+        return [min(size, count - start) for start in range(0, count, size)]
+
+    def _complete(self, values: Array, scenario: Scenario) -> Array:
+        return scenario.like_data(self._where.fill(values)) + scenario.new_mean + self.rows.offset
+
+
+def aim(model: AdditiveModel, rows: Rows) -> Kriging:
+    if rows.support is None:
+        return Predictor(model, rows)
+    _require_inside(model, rows)
+    return AreaPredictor(model, rows)
+
+
+def _require_inside(model: AdditiveModel, rows: Rows) -> None:
+    for key, term in model.terms.items():
+        if isinstance(term, Field):
+            term.require_inside("X_new", rows.inputs[key])

@@ -1,0 +1,63 @@
+"""What a model reads at the data, or at the places to predict."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayesmr.common.checks import as_support, as_weights
+from bayesmr.common.lazy import lazy
+from bayesmr.common.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """``inputs`` and ``by`` have the keys of the model's terms, so "" is the main field's.
+
+    With a ``support``, each row is a linear functional of the terms at all the inputs.
+    """
+
+    inputs: Mapping[str, Array]
+    design: Array
+    weights: Array
+    support: sparse.csr_array | None = None
+    offset: Array = field(default_factory=lambda: np.zeros(()))
+    by: Mapping[str, Array] = field(default_factory=dict)  # what multiplies a term, if anything
+
+    @classmethod
+    def at(cls, points: Array, weights: Any = None, support: Any = None) -> "Rows":
+        """For one field and no design, from a user's ``weights`` and ``support``."""
+        support = None if support is None else as_support(support, len(points))
+        n = len(points) if support is None else support.shape[0]
+        return cls({"": points}, np.empty((n, 0)), as_weights(weights, n), support)
+
+    def __len__(self) -> int:
+        return len(self.design)
+
+    @lazy
+    def points(self) -> Array:
+        """Where each row lies: with a support, its centre. Without a field there are no axes."""
+        sites = self.inputs.get("", np.empty((len(self), 0)))
+        if self.support is None or not sites.size:
+            return sites[: len(self)]
+        return abs(self.support) @ sites / abs(self.support).sum(axis=1)[:, None]
+
+    def factor(self, key: str) -> Array:
+        """What multiplies a term, as a column."""
+        return np.reshape(self.by.get(key, 1.0), (-1, 1))
+
+    def take(self, index: Array | slice) -> "Rows":
+        offset = self.offset[index] if self.offset.ndim else self.offset
+        rows = replace(self, design=self.design[index], weights=self.weights[index], offset=offset)
+        if self.support is not None:
+            return replace(rows, support=self.support[index])
+        inputs, by = ({key: v[index] for key, v in part.items()} for part in (self.inputs, self.by))
+        return replace(rows, inputs=inputs, by=by)
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        support = () if (s := self.support) is None else (s.data, s.indices, s.indptr)
+        arrays = *self.inputs.values(), *self.by.values(), self.design, self.weights, self.offset
+        return *self.inputs, *self.by, *arrays, *support

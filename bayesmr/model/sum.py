@@ -1,0 +1,175 @@
+"""A sum of terms in the basis form: their bases side by side, their precisions on the diagonal."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import copy
+from typing import cast
+
+import numpy as np
+from scipy import sparse
+
+from bayesmr.common.lazy import lazy
+from bayesmr.common.threads import together
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.averaged import Averaged
+from bayesmr.gaussian.basis import BasisGaussian, BasisSystem, Signal, TargetChunk
+from bayesmr.gaussian.block_loops import Scatter
+from bayesmr.gaussian.blocks import Blocks
+from bayesmr.gaussian.cliques import Cliques
+from bayesmr.gaussian.interface import Gaussian
+from bayesmr.linalg import Pattern, resolve_engine
+from bayesmr.model.basis import CHUNK, BasisTerm, Coefficients
+from bayesmr.model.rows import Rows
+from bayesmr.model.term import Form, Term, keyed, own
+
+
+class _Bases:
+    """Every term's basis at some rows."""
+
+    def __init__(self, terms: Mapping[str, BasisTerm], rows: Rows) -> None:
+        self.each = [term.basis(rows.inputs[key]) for key, term in terms.items()]
+        self.by = [rows.factor(key) for key in terms]
+        self.blocks = Blocks.beside([basis.blocks for basis in self.each])
+        self.missing = None
+        if any(basis.missing is not None for basis in self.each):
+            zeros = (np.zeros((b.blocks.shape[0], b.blocks.groups)) for b in self.each)
+            pairs = zip(self.each, zeros, strict=True)
+            self.missing = np.hstack([z if b.missing is None else b.missing for b, z in pairs])
+
+    def scales(self, priors: Sequence[Coefficients]) -> list[Array]:
+        return [prior.scale(basis) for prior, basis in zip(priors, self.each, strict=True)]
+
+    def joined(self, scales: Sequence[Array]) -> Array:
+        return np.hstack([scale * by for scale, by in zip(scales, self.by, strict=True)])
+
+    def remainder(self, scale: Array) -> Array:
+        """The variance of what the basis lacks, which is independent of the data."""
+        return np.zeros(()) if self.missing is None else np.sum(scale**2 * self.missing, axis=1)
+
+
+class Sum(Form):
+    shares_factor = tells_changes = True
+
+    def __init__(self, terms: Mapping[str, BasisTerm], rows: Rows, engine: str) -> None:
+        self.terms, self.bases, self._engine = terms, _Bases(terms, rows), resolve_engine(engine)
+        blocks = self.bases.blocks
+        self.patterns = [term.pattern for term in terms.values()]
+        seen = blocks if rows.support is None else Averaged(rows.support, blocks)
+        self.system = BasisSystem(seen, Pattern.diagonally(self.patterns), self._engine)
+        self.targets = rows.take(slice(0))
+        self._kept: list[tuple[_Bases, Scatter]] = []
+
+    def gaussian(self, params: Params, noise: Array) -> BasisGaussian:
+        signal = _Summed(self, params)
+        return BasisGaussian(self.system, signal, noise + signal.remainder)
+
+    def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
+        """With c = Q⁻¹Φᵀv, the change is dΦ c + ΦQ⁻¹(dΦᵀv − dQ c)."""
+        here = cast(_Summed, cast(BasisGaussian, gaussian).signal)
+        blocks, prior = self.system.blocks, self.system.prior
+        coefficients = here.solve(blocks.multiply_transposed(here.scale, columns))
+
+        def parts(params: Params) -> tuple[Array, Array]:
+            there = _Summed(self, params)
+            moved, stiffer = there.scale - here.scale, there.precision - here.precision
+            rest = np.reshape(there.remainder - here.remainder, (-1, 1))
+            return (
+                blocks.multiply(moved, coefficients) + rest * columns,
+                blocks.multiply_transposed(moved, columns) - prior.multiply(stiffer, coefficients),
+            )
+
+        direct, pulled = zip(*together(parts, nearby), strict=True)
+        total = np.hstack(direct) + blocks.multiply(here.scale, here.solve(np.hstack(pulled)))
+        return total.reshape(len(columns), len(nearby), -1).swapaxes(1, 2)
+
+    def toward(self, targets: Rows) -> "Sum":
+        """In a gap of the data, G lacks pairs of basis functions that meet at a target."""
+        form = copy(self)
+        form.targets = targets
+        if len(self.terms) == 1:
+            extra = next(term.cliques(targets.inputs[key]) for key, term in self.terms.items())
+        else:
+            extra = Cliques.joined([bases.blocks.cliques for bases in form.target_bases()])
+        form.system = BasisSystem(self.system.blocks, self.system.prior, self._engine, extra)
+        form.keep_targets()
+        return form
+
+    def target_bases(self) -> Iterator[_Bases]:
+        starts = range(0, len(self.targets), CHUNK)
+        return (_Bases(self.terms, self.targets.take(slice(i, i + CHUNK))) for i in starts)
+
+    def keep_targets(self) -> None:
+        """A few targets are kept from one posterior draw to the next."""
+        self._kept = []
+        if len(self.targets) <= CHUNK:
+            self._kept = list(self.placed_targets())
+
+    def placed_targets(self) -> Iterable[tuple[_Bases, Scatter]]:
+        """Each chunk of the targets, with its map onto the pattern of G."""
+        pattern = self.system.pattern
+        return self._kept or ((b, b.blocks.placed_on(pattern)) for b in self.target_bases())
+
+    @property
+    def factor_bytes(self) -> int:
+        return self.system.analysis.factor_bytes
+
+
+class _Summed(Signal):
+    def __init__(self, form: Sum, params: Params) -> None:
+        self._form, self._params = form, params
+        self._priors = [t.coefficients(own(key, t, params)) for key, t in form.terms.items()]
+        self._scales = form.bases.scales(self._priors)
+        self.scale = form.bases.joined(self._scales)
+        self.remainder = form.bases.remainder(self.scale)
+        self.precision = np.concatenate([prior.precision for prior in self._priors])
+
+    @lazy
+    def logdet(self) -> float:
+        return sum(prior.logdet for prior in self._priors)
+
+    def _by_term(self, columns: Array) -> Iterator[tuple[Coefficients, Array]]:
+        sizes = [pattern.size for pattern in self._form.patterns]
+        return zip(self._priors, _split(columns, sizes), strict=True)
+
+    def solve(self, columns: Array) -> Array:
+        return np.concatenate([prior.solve(part) for prior, part in self._by_term(columns)])
+
+    def color(self, normals: Array) -> Array:
+        return np.concatenate([prior.color(part) for prior, part in self._by_term(normals)])
+
+    def pullback(
+        self, scale: Array, precision: Array, logdet: Array, noise: Array
+    ) -> dict[str, Array]:
+        bases, slopes = self._form.bases, dict[str, Array]()
+        if bases.missing is not None:
+            scale = scale + 2 * self.scale * bases.missing * noise[:, None]
+        by_scale = _split(scale.T, [part.shape[1] for part in self._scales])
+        by_precision = _split(precision, [pattern.nnz for pattern in self._form.patterns])
+        for i, key in enumerate(self._form.terms):
+            gradients = by_scale[i].T * bases.by[i], by_precision[i], logdet
+            slopes |= keyed(
+                key, self._priors[i].pullback(bases.each[i], self._scales[i], *gradients)
+            )
+        return slopes
+
+    def targets(self) -> Iterator[TargetChunk]:
+        for bases, scatter in self._form.placed_targets():
+            scale = bases.joined(bases.scales(self._priors))
+            yield TargetChunk(bases.blocks, scale, lambda s=scatter: s, bases.remainder(scale))  # type: ignore[misc]
+
+    def unseen(self) -> sparse.csr_array:
+        return unseen_root(self._form.terms, self._form.targets, self._params)
+
+
+def unseen_root(terms: Mapping[str, Term], rows: Rows, params: Params) -> sparse.csr_array:
+    """`Term.unseen` for a sum."""
+    roots = [
+        sparse.csr_array(
+            term.unseen(rows.inputs[key], own(key, term, params)).multiply(rows.factor(key))
+        )
+        for key, term in terms.items()
+    ]
+    return sparse.hstack(roots, format="csr")
+
+
+def _split(values: Array, lengths: list[int]) -> list[Array]:
+    return np.split(values, np.cumsum(lengths)[:-1])

@@ -1,0 +1,125 @@
+"""The two things that a model is made of: terms, and the law of an observation given their sum."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayesmr.common.ranges import Rule, check_constants
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.interface import Gaussian
+from bayesmr.model.parameters import Parameter, Shapes
+from bayesmr.model.rows import Rows
+
+
+class Part(ABC):
+    """Something with parameters. It holds no values of them, and pickles."""
+
+    derives: tuple[str, ...] = ()  # what `derived` may give, and `constants` then accepts back
+
+    @property
+    @abstractmethod
+    def rules(self) -> Mapping[str, Rule]:
+        """The values that each parameter may take."""
+
+    def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+        """Each parameter's start and default prior, for data of standard deviation ``scale``.
+
+        ``given`` holds those that the user fixed or gave a prior, which may decide among
+        parameterisations.
+        """
+        raise NotImplementedError
+
+    @property
+    @abstractmethod
+    def identity(self) -> tuple[Any, ...]:
+        """Arrays and plain values that are equal only for parts that are interchangeable."""
+
+    def constants(self, values: Mapping[str, Any]) -> dict[str, Array]:
+        """Check some parameter values that a user gave."""
+        return check_constants(self.rules, values)
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        """Quantities that follow from the parameters and are reported beside them."""
+        return {}
+
+
+class Observation(Part):
+    """The law of a value, given the sum of the terms at its row."""
+
+    @abstractmethod
+    def variance(self, params: Params, rows: Rows) -> Array:
+        """The variance of each row's noise."""
+
+    @abstractmethod
+    def pullback(self, params: Params, rows: Rows, variance: Array) -> dict[str, Array]:
+        """Turn a gradient in `variance` into a gradient for each parameter."""
+
+
+class Term(Part):
+    """A Gaussian effect with mean zero, such as a field. Its inputs are an array's rows."""
+
+    rough: tuple[str, ...] = ()  # parameters that have no gradient
+    needs_noise = True  # or else it can be observed exactly
+
+    def apply(self, first: Array, second: Array, columns: Array, params: Params) -> Array:
+        """The covariance between two sets of inputs, times the columns."""
+        raise NotImplementedError
+
+    def draw(self, inputs: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
+        """Unconditional draws, (n, count)."""
+        raise NotImplementedError
+
+    def inputs_identity(self, inputs: Array) -> list[Array]:
+        """What `identity` cannot tell, such as a user's function's values at these inputs."""
+        return []
+
+    def unseen(self, inputs: Array, params: Params) -> sparse.csr_array:
+        """A root of the covariance that `apply` leaves out because no datum can tell of it."""
+        return sparse.csr_array((len(inputs), 0))
+
+    def alone(self, rows: Rows, engine: str) -> "Form":
+        """Its own form at the data's rows. Only a term that has no basis to sum needs one."""
+        raise NotImplementedError
+
+
+class Form(ABC):
+    """A model's terms at its rows: the Gaussians that share one analysis.
+
+    It pickles, and threads may share it.
+    """
+
+    shares_factor = False  # whether patterns of missing values may, through `Gaps`
+    tells_changes = False
+
+    @abstractmethod
+    def gaussian(self, params: Params, noise: Array) -> Gaussian:
+        """With these parameters, which obey the rules, and these variances of the noise."""
+
+    def toward(self, targets: Rows) -> "Form":
+        """The same, prepared to predict at ``targets``. Its Gaussians become `Conditioned`."""
+        raise NotImplementedError
+
+    def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
+        """How the terms' covariance times the columns changes towards some nearby parameters.
+
+        The result is (n, columns, nearby), to first order. It needs ``tells_changes``.
+        """
+        raise NotImplementedError
+
+    @property
+    @abstractmethod
+    def factor_bytes(self) -> int:
+        """The memory that one `Observed` takes."""
+
+
+def own(key: str, part: Part, values: Mapping[str, Any]) -> dict[str, Any]:
+    """A part's share of a model's parameters, whose names begin with the part's key."""
+    return {name: values[key + name] for name in part.rules if key + name in values}
+
+
+def keyed(key: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `own`."""
+    return {key + name: value for name, value in values.items()}

@@ -1,0 +1,1 @@
+"""The Matérn covariance, its simulation on grids, and a quick fit of it."""

@@ -1,0 +1,1 @@
+"""The small terms of a model, one in each file."""
