@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     )
     from bayesmr.common.scores import score
     from bayesmr.fitting.entry import fit
+    from bayesmr.fitting.model import Model
     from bayesmr.fitting.result import Fit
     from bayesmr.fitting.validation import CrossValidation
     from bayesmr.geometry.projection import Projection
@@ -50,6 +51,7 @@ __all__ = [
     "Lattice",
     "LatticeField",
     "LatticeNormal",
+    "Model",
     "OutsideDomainWarning",
     "Projection",
     "ResolutionWarning",
@@ -88,6 +90,7 @@ _HOMES = {
     "Lattice": "lattice.structure",
     "LatticeField": "bayes.lattice_field",
     "LatticeNormal": "bayes.distributions",
+    "Model": "fitting.model",
     "OutsideDomainWarning": "common.errors",
     "Projection": "geometry.projection",
     "ResolutionWarning": "common.errors",

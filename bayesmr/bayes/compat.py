@@ -1,4 +1,4 @@
-"""Everything that differs between the PyMC 5 and the PyMC 6 stack."""
+"""What differs between the ArviZ of PyMC 5 and that of PyMC 6."""
 
 import warnings
 from collections.abc import Mapping
@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from pytensor.graph.op import Op
 
 from bayesmr.common.types import Array
 
@@ -17,30 +16,10 @@ with warnings.catch_warnings():
 InferenceData = Any
 """ArviZ 0's ``InferenceData``, or with ArviZ 1 an ``xarray.DataTree``."""
 
+RESPONSE = "y"
+"""The observed variable of a `Fit`."""
+
 _ARVIZ_1 = not az.__version__.startswith("0.")
-
-
-class PortableOp(Op):
-    """An Op that defines ``pullback`` and ``output_shapes`` for either PyTensor."""
-
-    def output_shapes(self, input_shapes: list[Any]) -> list[Any]:
-        raise NotImplementedError
-
-    if hasattr(Op, "pullback"):
-
-        def infer_shape(self, node: Any, input_shapes: list[Any]) -> list[Any]:
-            return self.output_shapes(input_shapes)
-
-    else:
-
-        def infer_shape(self, fgraph: Any, node: Any, input_shapes: list[Any]) -> list[Any]:  # type: ignore[misc]
-            return self.output_shapes(input_shapes)
-
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-            return self.pullback(inputs, outputs, cotangents)
-
-        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-            raise NotImplementedError(f"{self} has no gradient.")
 
 
 def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:

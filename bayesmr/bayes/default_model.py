@@ -9,14 +9,13 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 
+from bayesmr.bayes.compat import RESPONSE
 from bayesmr.bayes.draws import label
 from bayesmr.bayes.graphs import interpret
 from bayesmr.bayes.priors import as_variable
 from bayesmr.bayes.variable import GaussianDistribution
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.parameters import GivenPrior
-
-RESPONSE = "y"
 
 
 class ModelNormal(GaussianDistribution):
@@ -49,7 +48,7 @@ def _distribution(name: str) -> Any:
 
 
 def default_model(additive: AdditiveModel, priors: Mapping[str, GivenPrior]) -> pm.Model:
-    """The coefficients have a flat prior, and are integrated out."""
+    """The coefficients are integrated out."""
     with pm.Model(model=None) as model:  # not part of any model that encloses the call
         params = {name: pt.constant(value) for name, value in additive.fixed.items()}
         for parameter in additive.free:

@@ -55,7 +55,7 @@ class LatticeNormal(GaussianDistribution):
     support : sparse matrix, shape (observations, n)
         Each observation is this row times the field at `X`, such as an average over an area.
         Then `mu`, `weights` and `design` have one row for each observation.
-    noise : tensor_like
+    noise : tensor_like, scalar or (n,)
         The standard deviation of the noise. It must be positive.
     weights : array_like, shape (n,)
         Observation i has the noise variance ``noise**2 / weights[i]``.
@@ -129,7 +129,7 @@ class WaveletNormal(GaussianDistribution):
         0 is the hard rule, |h| ≥ τ. Then τ has no gradient, and samplers step without one.
     sigma : tensor_like, scalar or (levels + 1,)
         A factor on H, or on its rows of each level, coarsest first.
-    noise : tensor_like
+    noise : tensor_like, scalar or (n,)
         The standard deviation of the noise. It may be 0 if the covariance stays non-singular.
     mu, weights, design, beta_sd
         As for `LatticeNormal`.
@@ -197,7 +197,7 @@ class TaperedNormal(GaussianDistribution):
     strength : tensor_like, optional
         Of the warp, from 0 to 1. The default is the taper's. A random one needs a pattern that
         covers every strength, which is slower.
-    noise : tensor_like
+    noise : tensor_like, scalar or (n,)
         The standard deviation of the noise. It must be positive.
     mu, weights, design, beta_sd, engine
         As for `LatticeNormal`.

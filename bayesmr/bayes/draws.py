@@ -51,18 +51,34 @@ class Inputs:
 class Draws(Inputs):
     """An observed Gaussian variable at each draw."""
 
-    def __init__(self, model: pm.Model, rv: Any, idata: InferenceData, new_mean: Any = 0.0) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        rv: Any,
+        idata: InferenceData,
+        new_mean: Any = 0.0,
+        new_noise: Any = None,
+    ) -> None:
         data, *given = as_sampled(model, [model.rvs_to_values[rv], *rv.owner.inputs[2:]], idata)
-        super().__init__([new_mean, *given], get_group(idata, "posterior"), repr(rv.name))
+        self._noise_given = new_noise is not None
+        super().__init__(
+            [new_mean, new_noise if self._noise_given else 0.0, *given],
+            get_group(idata, "posterior"),
+            repr(rv.name),
+        )
         self.callback, self.data = (
             rv.owner.op.callback,
             np.asarray(interpret([], data)(), dtype=float),
         )
 
     def __getitem__(self, index: int) -> Scenario:
-        new_mean, mean, *params = super().__getitem__(index)
+        new_mean, new_noise, mean, *params = super().__getitem__(index)
         return Scenario(
-            dict(zip(self.callback.names, params, strict=True)), self.data, mean, new_mean
+            dict(zip(self.callback.names, params, strict=True)),
+            self.data,
+            mean,
+            new_mean,
+            new_noise if self._noise_given else None,
         )
 
     def map(self, function: Callable[[Scenario], T], workers: Workers, label: str) -> Iterator[T]:

@@ -11,7 +11,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from bayesmr import __version__
 from bayesmr.bayes.callback import call, digest
-from bayesmr.bayes.compat import PortableOp
+from bayesmr.bayes.portable import PortableOp
 
 
 class CallbackOp(PortableOp):

@@ -16,7 +16,7 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.predictive import Predictive
-from bayesmr.model.evaluation import LeaveOneOut
+from bayesmr.model.evaluation import Checks
 from bayesmr.model.prediction import Scenario
 
 
@@ -28,6 +28,7 @@ def predict(
     design: Any = None,
     weights: Any = None,
     support: Any = None,
+    noise: Any = None,
     posterior_draws: int = 100,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -42,7 +43,8 @@ def predict(
     idata : InferenceData
         The result of `sample` or of ``pm.sample``.
     X_new : array_like, shape (n_new, d)
-        Points outside the model's domain get NaN, and a warning.
+        Points outside the model's domain get NaN, and a warning. For the result of
+        `Model.to_pymc`, it is a table of new rows.
     mu : tensor_like, optional
         The mean at `X_new`; it may be an expression in the model's variables. Needed unless the
         model's mean is the same everywhere.
@@ -53,6 +55,9 @@ def predict(
     support : sparse matrix, shape (areas, n_new)
         Predict these linear functionals of the points, such as averages, along the dimension
         ``area``. Then `mu`, `design` and `weights` have one row for each.
+    noise : tensor_like, optional
+        The noise's standard deviation at `X_new`, for ``sd_obs``; it may be an expression. Needed
+        only if the variable's noise is a vector.
     posterior_draws : int
         How many evenly spaced draws to average over. Each costs one factorisation.
     var_name : str, optional
@@ -72,7 +77,9 @@ def predict(
         dimensions are ``point``, or ``replicate`` and ``point``. A `LatticeField` has no noise, and
         so no ``sd_obs``; its `mu` is zero by default.
     """
-    source = field_source(idata, X_new, mu, design, support, posterior_draws, var_name, model)
+    source = field_source(
+        idata, X_new, mu, design, support, posterior_draws, var_name, model, noise
+    )
     return source.predict(weights, Workers(cores, progressbar, executor))
 
 
@@ -83,6 +90,7 @@ def predictive(
     mu: Any = None,
     design: Any = None,
     support: Any = None,
+    noise: Any = None,
     posterior_draws: int = 100,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -91,7 +99,9 @@ def predictive(
     executor: Any = None,
 ) -> Predictive:
     """The whole distribution that `predict` summarises: for exceedances, quantiles and exp."""
-    source = field_source(idata, X_new, mu, design, support, posterior_draws, var_name, model)
+    source = field_source(
+        idata, X_new, mu, design, support, posterior_draws, var_name, model, noise
+    )
     return source.predictive(Workers(cores, progressbar, executor))
 
 
@@ -165,19 +175,19 @@ def compute_log_likelihood(
     return idata
 
 
-def leave_one_out(model: pm.Model, rv: Any, idata: InferenceData, workers: Workers) -> LeaveOneOut:
+def leave_one_out(model: pm.Model, rv: Any, idata: InferenceData, workers: Workers) -> Checks:
     """At every draw: arrays of shape (chains, draws, *the data's shape)."""
     draws = Draws(model, rv, idata)
     additive, size = draws.callback.model, len(draws) * draws.data.size
-    require_memory(32.0 * size, f"Holding {size:,} leave-one-out terms", "Thin the posterior.")
-    both = np.empty((2, len(draws), draws.data.size))
+    require_memory(64.0 * size, f"Holding {size:,} leave-one-out terms", "Thin the posterior.")
+    found = np.empty((4, len(draws), draws.data.size))
 
-    def compute(scenario: Scenario) -> LeaveOneOut:
-        return additive.evaluate(scenario.params, scenario.residuals).leave_one_out()
+    def compute(scenario: Scenario) -> Checks:
+        return additive.evaluate(scenario.params, scenario.residuals).checks()
 
     for index, result in enumerate(draws.map(compute, workers, "Leave-one-out")):
-        both[:, index] = np.reshape(result, (2, -1))
-    return LeaveOneOut(*both.reshape(2, *draws.shape, *draws.data.shape))
+        found[:, index] = np.reshape(result, (4, -1))
+    return Checks(*found.reshape(4, *draws.shape, *draws.data.shape))
 
 
 def pointwise(model: pm.Model, name: str, terms: Array, posterior: xr.Dataset) -> xr.DataArray:

@@ -1,5 +1,6 @@
 """Users' priors: checking them, and writing them down without pickling."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -67,3 +68,16 @@ def as_variable(name: str, prior: GivenPrior) -> Any:
         )
     kind, arguments = prior.record["distribution"], prior.record["arguments"]
     return getattr(pm, kind).dist(**arguments, shape=prior.shape)
+
+
+def as_function(name: str, prior: GivenPrior) -> Callable[[Array], Array]:
+    """Its log-density."""
+    variable = as_variable(name, prior)
+    value = variable.type()
+    return interpret([value], pm.logp(variable, value))
+
+
+def given_draws(name: str, prior: GivenPrior, count: int) -> Array:
+    return interpret(
+        [], change_dist_size(as_variable(name, prior), (count,), expand=True), random_seed=0
+    )()

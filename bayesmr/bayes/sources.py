@@ -11,11 +11,14 @@ from pytensor.graph.basic import Constant
 from bayesmr.bayes.compat import InferenceData, get_group
 from bayesmr.bayes.draws import Draws
 from bayesmr.bayes.lattice_field import field_draws, lattice_fields
-from bayesmr.bayes.variable import as_mean, gaussian_variables
+from bayesmr.bayes.variable import as_mean, as_parameter, gaussian_variables
 from bayesmr.common.checks import as_columns, as_count, as_weights
 from bayesmr.common.parallel import Workers
+from bayesmr.common.ranges import NON_NEGATIVE, Rule
 from bayesmr.common.types import Array
 from bayesmr.gaussian.predictive import Predictive
+from bayesmr.inputs.table import Tabular
+from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.prediction import Points, Predictor, aim
 from bayesmr.model.rows import Rows
 
@@ -29,11 +32,12 @@ def field_source(
     count: int,
     name: str | None,
     model: Any,
+    noise: Any = None,
 ) -> "_Observed | _Sampled":
     model, count = pm.modelcontext(model), as_count("posterior_draws", count)
     sampled = lattice_fields(model)
     observed = [
-        rv.name for rv in gaussian_variables(model) if rv.owner.op.callback.model.field is not None
+        rv.name for rv in gaussian_variables(model) if _predicts(rv.owner.op.callback.model)
     ]
     if not (names := [*observed, *sampled]):
         raise ValueError("The model has no observed variable with a field, and no LatticeField.")
@@ -41,12 +45,16 @@ def field_source(
         raise ValueError(f"var_name must be one of {names}, got {name!r}.")
     name = name or names[0]
     if name not in sampled:
-        return _Observed(model, model[name], idata, X_new, mu, design, support, count)
-    if design is not None or support is not None:
+        return _Observed(model, model[name], idata, X_new, mu, design, support, count, noise)
+    if design is not None or support is not None or noise is not None:
         raise ValueError(
-            "A LatticeField takes no design or support: give mu, or average bmr.simulate."
+            "A LatticeField takes no design, support or noise: give mu, or average bmr.simulate."
         )
     return _Sampled(sampled[name], get_group(idata, "posterior"), X_new, mu, count)
+
+
+def _predicts(model: AdditiveModel) -> bool:
+    return model.field is not None or isinstance(model.data, Tabular)
 
 
 class _Observed:
@@ -60,11 +68,15 @@ class _Observed:
         design: Any,
         support: Any,
         count: int,
+        noise: Any,
     ) -> None:
         self._model = additive = rv.owner.op.callback.model
-        rows = Rows.at(additive.field.frame.locations("X_new", X_new), None, support)
+        if isinstance(additive.data, Tabular):
+            rows = additive.data.rows_at(X_new, None, support)
+        else:
+            rows = Rows.at(additive.field.frame.locations("X_new", X_new), None, support)
         n, width, support = len(rows), additive.design.width, rows.support
-        matrix = np.empty((n, 0)) if design is None else as_columns("design", design, n)
+        matrix = rows.design if design is None else as_columns("design", design, n)
         if matrix.shape[1] != width:
             raise ValueError(
                 f"{rv.name!r} was given a design with {width} columns, so design must have {width} "
@@ -77,7 +89,9 @@ class _Observed:
                 if not np.allclose(sums, 1):
                     raise ValueError("A support's rows are not averages, so give mu, the new mean.")
             new_mean = _common_mean(rv)
-        self._scenarios = Draws(model, rv, idata, new_mean).spread(count)
+        rule = {"noise": Rule(NON_NEGATIVE, ((), (n,)))}
+        new_noise = None if noise is None else as_parameter(rule, "noise", noise)
+        self._scenarios = Draws(model, rv, idata, new_mean, new_noise).spread(count)
         self._rows = replace(rows, design=matrix)
 
     def predict(self, weights: Any, workers: Workers) -> xr.Dataset:

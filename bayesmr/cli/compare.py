@@ -32,7 +32,8 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     for name in order:
         gap, fit = terms[name] - terms[order[0]], fits[name]
         rows[name] = {
-            "model": fit.structure.title + ", log" * ("log" in fit.provenance),
+            "model": (fit.structure.title if fit.data.structure else "No field")
+            + ", log" * ("log" in fit.provenance),
             "method": fit.method,
             "elpd_loo": terms[name].sum(),
             "difference": gap.sum(),

@@ -3,22 +3,21 @@
 from collections.abc import Iterator
 from types import SimpleNamespace
 
-import numpy as np
 import xarray as xr
 
 from bayesmr import datasets
 from bayesmr.common.files import require_writable
 from bayesmr.fitting.entry import fit
+from bayesmr.fitting.model import Model
 from bayesmr.fitting.result import Fit
-from bayesmr.lattice.structure import Lattice
 from bayesmr.wavelet.structure import Wavelet
 
 
 def _rainfall(draws: int, seed: int) -> Fit:
     data = datasets.rainfall()
-    X, y = data[["x", "y"]], np.log(data["precip"]).rename("log precipitation (0.1 mm)")
-    lattice = Lattice(X, nodes=16, levels=3)
-    return fit(lattice, X, y, covariates=data[["elevation"]], draws=draws, random_seed=seed)
+    data["summer rainfall (mm)"] = data["precip"] / 10
+    formula = "`summer rainfall (mm)` ~ elevation + field(longitude, latitude)"
+    return Model(formula, data).fit(draws=draws, random_seed=seed)
 
 
 def _ozone(draws: int, seed: int) -> Fit:

@@ -24,6 +24,7 @@ from bayesmr.geometry.projection import (
     enclosing,
     unit_vectors,
 )
+from bayesmr.inputs.covariates import Covariates, classes_in
 from bayesmr.stationary.estimation import Stationary, bin_pairs, fit_stationary
 
 _MOST_LOCATIONS, _LEAST_LOCATIONS = 3000, 10
@@ -75,7 +76,10 @@ def _plane(survey: Survey, crs: str | None) -> Array:
 
 def _residuals(survey: Survey, points: Array) -> Array:
     y = np.atleast_2d(survey.y.values)
-    columns = points if survey.covariates is None else np.hstack([points, survey.covariates])
+    reader = Covariates(survey.covariate_names, classes_in(survey.covariates))
+    columns = np.hstack(
+        [points, reader.design(reader.read(survey.covariates, len(points)), True)[0]]
+    )
     design = np.column_stack([np.ones(len(points)), columns - columns.mean(axis=0)])
     residuals = y - design @ np.linalg.lstsq(design, np.nanmean(y, axis=0))[0]
     if np.nanmax(np.abs(residuals)) <= 1e-12 * np.nanmax(np.abs(y)):

@@ -12,46 +12,39 @@ from typing import Any
 import numpy as np
 
 from bayesmr import __version__
+from bayesmr.cli.models import chosen_model, given_formula, number_list, source
 from bayesmr.cli.shared import cluster, map_cells, require_free
 from bayesmr.cli.survey import Survey
 from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.parallel import Workers
 from bayesmr.fitting.entry import checked_settings
+from bayesmr.fitting.model import METHODS
 from bayesmr.fitting.result import Fit
-from bayesmr.geometry.projection import MOST_DEGREES, enclosing
 from bayesmr.inputs.arrays import Arrays
+from bayesmr.inputs.cautions import cautions
+from bayesmr.inputs.formula import Formula
 from bayesmr.io.fits import write_netcdf
-from bayesmr.lattice.sphere import SphereLattice
-from bayesmr.lattice.structure import Lattice
-from bayesmr.model.structure import Structure
 from bayesmr.report.verdict import verdicts
-from bayesmr.taper.structure import Taper
-from bayesmr.wavelet.structure import Wavelet
 
 _OUTPUTS = ("fit.nc", "summary.json", "surface.nc", "report.html")
-_OWN_FLAGS = {
-    "lattice": ("nodes", "levels", "anisotropic"),
-    "wavelet": ("shape",),
-    "taper": ("neighbors", "warp"),
-}
 _NOT_REPEATED = ("file", "overwrite", "quiet", "cores", "scheduler")
 _NEGATIONS = {"lonlat": "--planar", "day_first": "--month-first"}
 
 
 def run(given: SimpleNamespace) -> Iterator[str]:
-    fixed = _check(given)
-    survey = Survey(given)
-    structure = _structure(given, survey)
+    fixed, model, formula = _check(given)
+    survey = Survey(given, formula)
+    data = source(given, model, survey, formula)
     yield from (f"Note: {note}" for note in survey.notes)
-    cells = map_cells(given, structure, survey.covariate_names, len(np.atleast_2d(survey.y)))
+    cells = map_cells(given, data)
     saved, summary, gridded, page = (given.out / name for name in _OUTPUTS)
+    method, methods = str(given.method), METHODS
+    if isinstance(data, Arrays):
+        method, methods = method.replace("auto", "bayes"), data.structure.methods
     workers = Workers(given.cores, not given.quiet)
     settings = checked_settings(
-        structure.methods, str(given.method), fixed, None, given.draws, given.chains, "auto",
-        given.seed, workers, {},
-    )  # fmt: skip
-    arrays = survey.X, survey.y, survey.covariates, str(given.trend), survey.weights
-    data = Arrays.of(structure, *arrays, None)
+        methods, method, fixed, None, given.draws, given.chains, "auto", given.seed, workers, {}
+    )
     with cluster(given.scheduler) as executor:
         found = Fit.of(data, settings, given.seed, executor, survey.provenance | _origin(given))
         given.out.mkdir(parents=True, exist_ok=True)
@@ -68,18 +61,20 @@ def run(given: SimpleNamespace) -> Iterator[str]:
             found.save(saved, overwrite=True)
             yield f"{checked}\n"
         with replacing(summary) as draft:
-            draft.write_text(json.dumps(_plain(_summary(found, given)), indent=2) + "\n")
-        surface = found.surface(*cells, executor=executor)
-    write_netcdf({"/": surface}, gridded)
+            draft.write_text(json.dumps(_plain(_summary(found, model)), indent=2) + "\n")
+        surface = found.surface(*cells, executor=executor) if cells else None
+    if surface is not None:
+        write_netcdf({"/": surface}, gridded)
     found.report(page, title=given.title, surface=surface)
     yield from (f"{v.question} {v.answer} {v.detail}" for v in verdicts(found))
-    if "comment" in surface.attrs:
+    if surface is not None and "comment" in surface.attrs:
         yield f"{surface.attrs['comment']} --grid gives them on a grid."
-    yield f"Wrote {', '.join(_OUTPUTS)} in {given.out}"
+    written = [name for name in _OUTPUTS if (given.out / name).exists()]
+    yield f"Wrote {', '.join(written)} in {given.out}"
 
 
-def _check(given: SimpleNamespace) -> dict[str, Any]:
-    """Whatever can be refused before the file is read. Returns the fixed parameters."""
+def _check(given: SimpleNamespace) -> tuple[dict[str, Any], str, Formula | None]:
+    """Whatever can be refused before the file is read. Returns what is fixed, and the model."""
     out: Path = given.out
     if out.is_dir():
         for name in _OUTPUTS:
@@ -88,51 +83,13 @@ def _check(given: SimpleNamespace) -> dict[str, Any]:
         raise NotADirectoryError(f"Cannot write in {out}: it is not a folder.")
     else:
         require_writable(next(p for p in (out, *out.parents) if p.parent.exists()))
-    for model, flags in _OWN_FLAGS.items():
-        for flag in flags:
-            if model != given.model and getattr(given, flag):
-                raise ValueError(f"--{flag} is for --model {model}, not {given.model}.")
-    if given.method == "em" and given.model != "wavelet":
-        raise ValueError("--method em is for --model wavelet.")
-    if not given.time and (given.model == "wavelet" or given.validate == "replicates"):
-        raise ValueError(
-            "The wavelet model and --validate replicates need repeated fields: give --time."
-        )
+    model, formula = chosen_model(given), given_formula(given)
     fixed = {}
     for setting in given.fix or ():
         name, _, text = setting.partition("=")
-        values = _numbers("--fix", text, float, "nu=1.5 or alpha=0.7,0.3")
+        values = number_list("--fix", text, float, "nu=1.5 or alpha=0.7,0.3")
         fixed[name.strip()] = values if len(values) > 1 else values[0]
-    return fixed
-
-
-def _numbers(flag: str, text: str, kind: type, example: str) -> list[Any]:
-    try:
-        return [kind(part) for part in text.replace("x", ",").split(",")]
-    except ValueError:
-        raise ValueError(f"{flag} must be like {example}, got {text!r}.") from None
-
-
-def _structure(given: SimpleNamespace, survey: Survey) -> Structure:
-    X, projection = survey.X, (given.crs or "auto") if survey.geographic else None
-    if projection == "auto" and enclosing(X.to_numpy())[1] > MOST_DEGREES:
-        if given.model != "lattice" or given.nodes or given.anisotropic:
-            raise ValueError(
-                "The locations spread over too much of the globe for one flat map. Use the lattice "
-                "with no more than --levels, which then lies on the sphere, or give --crs."
-            )
-        survey.notes.append(
-            "The locations spread over much of the globe, so the model is on the sphere."
-        )
-        return SphereLattice(X, levels=given.levels)
-    if given.model == "taper":
-        return Taper(X, given.neighbors, warp=given.warp, projection=projection)
-    if given.model == "wavelet":
-        shape = given.shape and _numbers("--shape", given.shape, int, "48,48")
-        return Wavelet(X, shape[0] if shape and len(shape) == 1 else shape, projection=projection)
-    return Lattice(
-        X, given.nodes, given.levels, anisotropic=given.anisotropic, projection=projection
-    )
+    return fixed, model, formula
 
 
 def _origin(given: SimpleNamespace) -> dict[str, Any]:
@@ -151,19 +108,21 @@ def _origin(given: SimpleNamespace) -> dict[str, Any]:
     return found | ({"log": given.value} if given.log else {})
 
 
-def _summary(found: Fit, given: SimpleNamespace) -> dict[str, Any]:
-    known, projection = found.provenance, found.structure.projection
+def _summary(found: Fit, model: str) -> dict[str, Any]:
+    known, structure = found.provenance, found.data.structure and found.structure
+    projection = structure and structure.projection
     return {
         "n": found.data.count,
         "locations": len(found.data.points),
         "replicates": len(found.data.replicates),
         "rows_read": known["rows_read"],
         "rows_dropped": known["rows_dropped"],
-        "model": given.model,
+        "model": model,
         "method": found.method,
         "value": found.data.name,
-        "structure": repr(found.structure),
-        "crs": projection and projection.crs.to_string(),
+        "formula": found.data.description.get("Formula"),
+        "structure": structure and repr(structure),
+        "crs": projection.crs.to_string() if projection else structure and structure.frame.crs,
         "params": {
             name: v for name, v in found.params.items() if isinstance(v, float | np.ndarray)
         },
@@ -172,8 +131,10 @@ def _summary(found: Fit, given: SimpleNamespace) -> dict[str, Any]:
         "edf": found.edf,
         "table": found.summary().to_dict("index"),
         "verdict": {v.topic: {"good": v.good, "text": v.detail} for v in verdicts(found)},
-        "cross_validation": known["validation"][1].to_dict("index") if given.validate else None,
-        "notes": known["notes"],
+        "cross_validation": known["validation"][1].to_dict("index")
+        if "validation" in known
+        else None,
+        "notes": known["notes"] + cautions(found.data, found.settings),
         "command": known["command"],
         "version": __version__,
     }

@@ -41,19 +41,26 @@ def _main(
 @app.command()
 def fit(
     file: o.File,
-    value: o.Value,
     out: Annotated[Path, option(OUTPUT, "The folder for the results. It is made if need be.")],
+    value: Annotated[str | None, option(DATA, "The column of measurements.")] = None,
     coords: o.Coords = None,
     covariates: o.Covariates = None,
+    factors: o.Factors = None,
+    formula: Annotated[
+        str | None,
+        option(DATA, "In place of the four above, as 'zinc ~ sqrt(dist) + field(x, y)'."),
+    ] = None,
     weights: Annotated[str | None, option(DATA, "The column of inverse noise variances.")] = None,
     log: o.Log = False,
     time: o.Time = None,
     lonlat: o.LonLat = None,
     crs: o.Crs = None,
-    model: Annotated[o.Model, option(MODEL, "The covariance.")] = o.Model.lattice,
+    model: Annotated[
+        o.Model, option(MODEL, "The covariance. auto adapts to the data.")
+    ] = o.Model.auto,
     method: Annotated[
-        o.Method, option(MODEL, "The estimator. em is the wavelet's.")
-    ] = o.Method.bayes,
+        o.Method, option(MODEL, "The estimator. auto is bayes or laplace. em is the wavelet's.")
+    ] = o.Method.auto,
     trend: Annotated[o.Trend, option(MODEL, "In the coordinates.")] = o.Trend.linear,
     nodes: Annotated[
         int | None, option(MODEL, "Lattice: coarsest nodes on the longest side.")
@@ -152,6 +159,7 @@ def diagnose(
     value: o.Value,
     coords: o.Coords = None,
     covariates: o.Covariates = None,
+    factors: o.Factors = None,
     log: o.Log = False,
     time: o.Time = None,
     lonlat: o.LonLat = None,

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 Demo = StrEnum("Demo", ["rainfall", "ozone"])
-Model = StrEnum("Model", ["lattice", "wavelet", "taper"])
-Method = StrEnum("Method", ["bayes", "ml", "reml", "em"])
+Model = StrEnum("Model", ["auto", "lattice", "wavelet", "taper"])
+Method = StrEnum("Method", ["auto", "bayes", "laplace", "ml", "reml", "em"])
 Trend = StrEnum("Trend", ["linear", "constant", "none"])
 Scheme = StrEnum("Scheme", ["random", "blocks", "replicates"])
 
@@ -29,7 +29,10 @@ Coords = Annotated[
     ),
 ]
 Value = Annotated[str, option(DATA, "The column of measurements.")]
-Covariates = Annotated[list[str] | None, option(DATA, "Columns of regressors, as a,b.")]
+Covariates = Annotated[
+    list[str] | None, option(DATA, "Columns of regressors, as a,b. Words are classes.")
+]
+Factors = Annotated[list[str] | None, option(DATA, "Covariates whose numbers are classes, as a,b.")]
 Log = Annotated[bool, option(DATA, "Model the logarithm of the values.", "--log")]
 Time = Annotated[
     str | None, option(DATA, "The column that tells replicates apart, in a long table.")

@@ -29,11 +29,11 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     fit, coords = open_fit(given), split_names([given.coords])
     covariates, weights = list(fit.data.covariate_names), split_names([given.weights])
     table = Table(given.at, coords + covariates + weights, read_options(given))
-    coords = coords or like(list(fit.structure.frame.user_names), table.columns)
-    if len(coords) != fit.structure.dim:
-        raise ValueError(f"--coords must name {fit.structure.dim} columns, as the fit has.")
-    rows = table.numbers(coords + covariates + weights)
-    if fit.structure.frame.geographic:
+    coords = coords or like(list(fit.data.coordinate_names), table.columns)
+    if len(coords) != (dim := len(fit.data.coordinate_names)):
+        raise ValueError(f"--coords must name {dim} columns, as the fit has.")
+    rows = table.values(coords + covariates + weights, fit.data.class_names)
+    if coords and fit.structure.frame.geographic:
         coords = coords[::-1] if is_swapped(coords) else coords
         require_degrees(rows[coords[0]], rows[coords[1]])
     for name in weights:
@@ -47,7 +47,7 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     require_rows(given.at, len(rows) * len(fit.data.replicates), len(table.columns) + 8)
     with cluster(given.scheduler) as executor:
         found = fit.predict(
-            complete[coords].to_numpy(),
+            complete[coords].to_numpy() if coords else complete,
             complete[covariates] if covariates else None,
             weights=complete[weights[0]] if weights else None,
             executor=executor,
@@ -67,14 +67,17 @@ def run(given: SimpleNamespace) -> Iterator[str]:
         }
         write_netcdf({"/": xr.Dataset(columns)}, given.out)
     if "log" in fit.provenance:
-        yield f"mean, sd and sd_obs are of {fit.data.name}. The exp_ columns are not."
+        yield (
+            f"mean, sd and sd_obs are of {fit.data.name}. The exp_ columns are not: exp_lower and "
+            "exp_upper bound the field, and exp_lower_obs and exp_upper_obs a new measurement."
+        )
     yield f"Wrote {len(result):,} rows to {given.out}"
 
 
 def _beside(fit: Fit, table: Table, rows: pd.DataFrame, found: xr.Dataset) -> pd.DataFrame:
     """The file's own columns and then the predictions, once for each replicate."""
     own, count = table.cells.copy(), len(fit.data.replicates)
-    for name, values in rows.items():
+    for name, values in rows.select_dtypes(float).items():
         own.isetitem(find_column(table.columns, str(name)), values)
     used = [bool(name) or any(map(clean, cells)) for name, cells in own.items()]
     own = own.loc[:, used].iloc[np.tile(np.arange(len(own)), count)]

@@ -11,9 +11,8 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     path = given.out or source.with_name("report.html")
     require_free(path, given.overwrite, source, given.grid)
     fit, surface = open_fit(given), None
-    data, structure = fit.data, fit.structure
-    if given.grid or structure.dim < 3:  # of a volume, the report needs only a slice
-        cells = map_cells(given, structure, list(data.covariate_names), len(data.replicates))
+    cells, volume = map_cells(given, fit.data), len(fit.data.coordinate_names) == 3
+    if cells and (given.grid or not volume):  # of a volume, the report needs only a slice
         with cluster(given.scheduler) as executor:
             surface = fit.surface(*cells, executor=executor)
     yield f"Wrote {fit.report(path, title=given.title, surface=surface)}"

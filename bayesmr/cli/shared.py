@@ -1,6 +1,6 @@
 """What several commands do: checking output, opening fits and grids, and reaching a cluster."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -13,13 +13,13 @@ import pandas as pd
 from bayesmr.common.files import require_writable
 from bayesmr.fitting.result import Fit
 from bayesmr.geometry.projection import nearest_turn, recognize
+from bayesmr.inputs.source import Source
 from bayesmr.io.fits import load
 from bayesmr.io.formats import optional
 from bayesmr.io.headers import holds
 from bayesmr.io.limits import require_cells
 from bayesmr.io.options import ReadOptions
 from bayesmr.io.tables import Table
-from bayesmr.model.structure import Structure
 
 
 def read_options(given: SimpleNamespace) -> ReadOptions:
@@ -63,28 +63,33 @@ def like(coords: list[str], columns: list[str]) -> list[str]:
     return found if not holds(columns, coords) and list(map(recognize, found)) == kinds else coords
 
 
-def _grid_rows(given: SimpleNamespace, coords: list[str], covariates: list[str]) -> pd.DataFrame:
+def _grid_rows(
+    given: SimpleNamespace, coords: list[str], covariates: list[str], classes: Sequence[str]
+) -> pd.DataFrame:
     """The reading flags are for the main file, so they come second."""
     own = read_options(given)
     for options in ReadOptions(na=own.na, keep_codes=own.keep_codes), own:
         try:
             table = Table(given.grid, coords + covariates, options)
-            rows = table.numbers(like(coords, table.columns) + covariates)
+            rows = table.values(like(coords, table.columns) + covariates, classes)
             return rows.set_axis(coords + covariates, axis=1)
         except ValueError as error:
             cause = str(error)
     raise ValueError(f"In {given.grid}: {cause}")
 
 
-def map_cells(
-    given: SimpleNamespace, structure: Structure, covariates: list[str], replicates: int
-) -> tuple[Any, Any]:
+def map_cells(given: SimpleNamespace, data: Source) -> tuple[Any, Any] | None:
     """The axes and the covariates for `Fit.surface`. A grid's file may lack some of its cells."""
-    coords, sides = list(structure.frame.user_names), np.ptp(structure.bounds, axis=0)
+    if (structure := data.structure) is None:
+        if given.grid is not None:
+            raise ValueError("--grid is for a map, and the formula has no field(...).")
+        return None
+    coords, sides = list(data.coordinate_names), np.ptp(structure.bounds, axis=0)
+    covariates, replicates = list(data.covariate_names), len(data.replicates)
     if given.grid is None:
         require_cells(replicates * np.prod(1 + given.grid_size * sides / sides.max()))
         return given.grid_size, None
-    cells = _grid_rows(given, coords, covariates)
+    cells = _grid_rows(given, coords, covariates, data.class_names)
     if (projection := structure.projection) is not None:
         cells[coords[0]] = nearest_turn(cells[coords[0]].to_numpy(), projection.bounds[:, 0].mean())
     cells = cells.dropna(subset=coords)

@@ -12,7 +12,9 @@ import xarray as xr
 
 from bayesmr.cli.shared import read_options
 from bayesmr.common.memory import require_memory
-from bayesmr.geometry.projection import is_swapped, recognize
+from bayesmr.geometry.projection import as_crs, is_swapped, recognize
+from bayesmr.inputs.formula import Formula
+from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.io.headers import key
 from bayesmr.io.numbers import bad_cell
 from bayesmr.io.tables import Table
@@ -38,19 +40,32 @@ def require_degrees(longitude: pd.Series, latitude: pd.Series, advice: str = "")
 class Survey:
     """``y`` has a row for each of any times. ``notes`` say what was done to the rows."""
 
-    def __init__(self, given: SimpleNamespace) -> None:
-        self.coords = split_names([given.coords])
-        self.covariate_names = split_names(given.covariates)
+    def __init__(self, given: SimpleNamespace, formula: Formula | None = None) -> None:
+        self.coords, classes = split_names([given.coords]), split_names(given.factors)
+        self.covariate_names, response = split_names(given.covariates), [given.value]
+        self.covariate_names += [n for n in classes if key(n) not in map(key, self.covariate_names)]
+        classes = [n for n in self.covariate_names if key(n) in map(key, classes)]
+        if formula is not None:
+            main, response, classes = (
+                formula.main_field,
+                formula.response.columns,
+                formula.class_columns,
+            )
+            self.coords = [argument.text for argument in main.arguments] if main else []
+            self.covariate_names = [n for n in formula.predictors if n not in self.coords]
         weights = [name for name in [getattr(given, "weights", None)] if name]
         others, times = [*self.covariate_names, *weights], [name for name in [given.time] if name]
-        table = Table(given.file, [*self.coords, given.value, *others, *times], read_options(given))
-        self._choose_coordinates(table.columns, given)
-        names = [*self.coords, given.value, *others]
+        table = Table(given.file, [*self.coords, *response, *others, *times], read_options(given))
+        self.geographic = False
+        if formula is None or self.coords:
+            self._choose_coordinates(table.columns, given, formula is None)
+        names = [*self.coords, *response, *others]
         if len({key(name) for name in names + times}) < len(names + times):
             raise ValueError(f"A column can have only one role, but these are {names + times}.")
-        rows = table.numbers(names).assign(**{name: table.times(name) for name in times})
+        rows = table.values(names, set(classes) - set(self.coords), self.covariate_names)
+        rows = rows.assign(**{name: table.times(name) for name in times})
         self.notes, self.rows_read = list(table.notes), len(rows)
-        rows = self._complete(rows)
+        self.table = rows = self._complete(rows)
         if self.geographic:
             advice = " If the coordinates are not degrees, give --planar."
             require_degrees(rows[self.coords[0]], rows[self.coords[1]], advice)
@@ -58,7 +73,7 @@ class Survey:
             self.notes.append("The coordinates are taken as planar. For degrees, give --lonlat.")
         for name in weights:
             require_where(rows[name], rows[name] > 0, "is not positive, as a weight must be.")
-        values, label = rows[given.value], given.value
+        values, label = rows[response[0]], response[0]
         if given.log:
             require_where(values, values > 0, "is not positive, so --log cannot be taken.")
             values, label = np.log(values), f"log({label})"
@@ -66,7 +81,7 @@ class Survey:
         sites, self._rows = rows[[*self.coords, *others]], rows.index.to_numpy()
         if times:
             sites, values = self._by_time(sites, rows[given.time], values)
-        elif sites.duplicated(self.coords).mean() > 0.5:
+        elif formula is None and sites.duplicated(self.coords).mean() > 0.5:
             self.notes.append(
                 "Most rows repeat a location, and are taken as measurements of one field. If they "
                 "are from different times, give --time."
@@ -75,7 +90,10 @@ class Survey:
         self.covariates = sites[self.covariate_names] if self.covariate_names else None
         self.weights = sites[weights[0]] if weights else None
 
-    def _choose_coordinates(self, columns: list[str], given: SimpleNamespace) -> None:
+    def _choose_coordinates(
+        self, columns: list[str], given: SimpleNamespace, crs_projects: bool
+    ) -> None:
+        """With a formula, --crs may name the system of planar coordinates, as in `Model`."""
         if not self.coords:
             degrees = [
                 [c for c in columns if recognize(c) == kind] for kind in ("longitude", "latitude")
@@ -90,10 +108,11 @@ class Survey:
             self.coords = [names[0] for names in found]
         if len(self.coords) > 3:
             raise ValueError(f"--coords takes one to three columns, got {self.coords}.")
-        kinds = [recognize(name) for name in self.coords]
-        named = {"longitude", "latitude"} <= set(kinds)
-        self.geographic = (named or bool(given.crs)) if given.lonlat is None else given.lonlat
-        if given.crs and not self.geographic:
+        implied = named_as_degrees(self.coords) or bool(
+            given.crs and (crs_projects or as_crs(given.crs).is_geographic)
+        )
+        self.geographic = implied if given.lonlat is None else given.lonlat
+        if given.crs and crs_projects and not self.geographic:
             raise ValueError(
                 "--crs projects longitude and latitude, so it cannot go with --planar."
             )
@@ -125,7 +144,7 @@ class Survey:
     ) -> tuple[pd.DataFrame, Any]:
         """A location is a place with its covariates and weight. A repeat at one time is another."""
         row, self.times = pd.factorize(times, sort=True)
-        place = np.unique(sites.to_numpy(), axis=0, return_inverse=True)[1].ravel()
+        place = sites.groupby(list(sites.columns), observed=True).ngroup().to_numpy()
         repeat = pd.Series(place).groupby([place, row]).cumcount().to_numpy()
         if repeat.any():
             self.notes.append(

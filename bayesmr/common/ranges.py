@@ -75,7 +75,7 @@ class Simplex(_NonNegative):
         return np.log(value[1:] / value[0])
 
     def from_free(self, free: Array) -> Array:
-        return softmax(np.append(0.0, free))
+        return softmax(np.insert(free, 0, 0.0, axis=-1), axis=-1)
 
     def jacobian(self, value: Array) -> Array:
         return (np.diag(value) - np.outer(value, value))[:, 1:]

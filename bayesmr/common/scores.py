@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayesmr.common.checks import as_floats, as_probability, require_all
+from bayesmr.common.types import Array
 
 Z95 = float(special.ndtri(0.975))
 """Standard deviations on each side of a normal 95% interval."""
@@ -31,10 +32,17 @@ def score(observed: Any, mean: Any, sd: Any, *, level: float = 0.95) -> dict[str
     error, sd = np.abs(y - mean)[present], sd[present]
     z, reach = error / sd, special.ndtri((1 + as_probability("level", level)) / 2) * sd
     crps = z * special.erf(z / np.sqrt(2)) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
+    return averaged(error, sd * crps, 2 * reach, error - reach, level)
+
+
+def averaged(
+    error: Array, crps: Array, width: Array, beyond: Array, level: float
+) -> dict[str, float]:
+    """From each value's own. ``beyond`` is its distance outside its interval, negative inside."""
     return {
-        "mae": float(error.mean()),
+        "mae": float(np.abs(error).mean()),
         "rmse": float(np.sqrt(np.mean(error**2))),
-        "crps": float(np.mean(sd * crps)),
-        "interval_score": float(np.mean(2 * reach + 2 / (1 - level) * (error - reach).clip(0))),
-        "coverage": float(np.mean(error <= reach)),
+        "crps": float(crps.mean()),
+        "interval_score": float(np.mean(width + 2 / (1 - level) * beyond.clip(0))),
+        "coverage": float(np.mean(beyond <= 0)),
     }

@@ -13,7 +13,7 @@ from bayesmr.fitting.result import Fit
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.linalg import resolve_engine
 from bayesmr.model.settings import Settings
-from bayesmr.model.structure import Structure
+from bayesmr.model.structure import Structure, require_structure
 
 
 def fit(
@@ -48,7 +48,8 @@ def fit(
     y : array_like, shape (n,) or (replicates, n)
         NaN is missing. Replicates have independent fields, and share everything else.
     covariates : array_like, shape (n,) or (n, p)
-        A table's column names are kept, and matched at prediction.
+        A table's column names are kept, and matched at prediction. Its text and its categories
+        are classes.
     trend : {"linear", "constant", "none"}
         A polynomial in the coordinates.
     weights : array_like, shape (n,)
@@ -56,20 +57,20 @@ def fit(
     support : sparse matrix, shape (observations, n)
         For a lattice: each observation is this row times the field at `X`, such as an average over
         an area. Then `y`, `covariates` and `weights` have one value for each row.
-    method : {"bayes", "ml", "reml", "gcv", "em"}
-        The posterior, maximum likelihood, restricted maximum likelihood, the noise ratio by
-        generalised cross-validation, or a wavelet's EM.
+    method : {"bayes", "laplace", "ml", "reml", "gcv", "em"}
+        The posterior, a quick approximation to it, maximum likelihood, restricted maximum
+        likelihood, the noise ratio by generalised cross-validation, or a wavelet's EM.
     fixed : dict
         Parameters to hold at a value. If it holds them all, the fit is plain kriging.
     priors : dict
-        For "bayes", PyMC distributions that replace default priors, such as
+        For a posterior, PyMC distributions that replace default priors, such as
         ``{"kappa": pm.LogNormal.dist(0, 1)}``.
     draws, chains : int
         For "bayes", as in `sample`.
     engine : {"auto", "builtin", "cholmod"}
         The sparse Cholesky factorisation to use.
     random_seed : int or numpy.random.Generator, optional
-        For "bayes", and for a Monte Carlo E step. Everything else is deterministic.
+        For a posterior, and for a Monte Carlo E step. Everything else is deterministic.
     cores : int, optional
         Threads for sampling and for prediction. The default is all of them, up to four.
     progressbar : bool
@@ -86,10 +87,7 @@ def fit(
     ConvergenceWarning
         If the optimiser or the sampler did not converge.
     """
-    if not isinstance(structure, Structure):
-        raise TypeError(
-            f"structure must be such as bmr.Lattice(X), got {type(structure).__name__}."
-        )
+    require_structure(structure)
     settings = checked_settings(
         structure.methods, method, fixed, priors, draws, chains, engine, random_seed,
         Workers(cores, progressbar), options,
@@ -106,8 +104,8 @@ def checked_settings(
     resolve_engine(engine)
     draws, chains = as_count("draws", draws, 4), as_count("chains", chains)
     fixed, priors = _mapping("fixed", fixed), _mapping("priors", priors)
-    if priors and method != "bayes":
-        raise ValueError(f"priors are for method='bayes', got method={method!r}.")
+    if priors and method not in ("auto", "bayes", "laplace"):
+        raise ValueError(f"priors are for method='bayes' or 'laplace', got method={method!r}.")
     seed = int(random_seed) if isinstance(random_seed, int | np.integer) else None
     if priors:
         from bayesmr.bayes.priors import check_prior  # PyMC loads only when needed

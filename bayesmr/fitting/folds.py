@@ -20,6 +20,10 @@ def assign_folds(
         raise ValueError(f"block_size is for by='blocks', got by={by!r}.")
     if by == "replicates":
         units = np.arange(len(present))[:, None]
+    elif not data.points.size:
+        if by == "blocks":
+            raise ValueError("Spatial blocks need a field(...) in the formula.")
+        units = np.arange(present.shape[1])
     else:
         keys = data.points if by == "random" else _blocks(data, folds, block_size)
         units = np.unique(keys, axis=0, return_inverse=True)[1].ravel()

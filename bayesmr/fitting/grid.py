@@ -75,7 +75,7 @@ class Grid:
             return None
         if hasattr(values, "items") and not isinstance(values, pd.DataFrame):
             return pd.DataFrame({name: self._column(name, v) for name, v in values.items()})
-        array = self._aligned(values)
+        array = as_floats("covariates", self._aligned(values))
         if array.shape == self.shape or array.ndim == 0:
             array = array[..., None]
         return np.column_stack([self._column("covariates", c) for c in np.moveaxis(array, -1, 0)])
@@ -87,7 +87,8 @@ class Grid:
                 if given.shape != axis.shape or np.abs(given - axis).max() > 1e-6 * np.ptp(axis):
                     raise ValueError(f"A covariate's {name} coordinates differ from the grid's.")
             values = values.transpose(*self.names, ...)
-        return as_floats("covariates", values)
+        classes = np.asarray(values).dtype.kind in "OU"
+        return np.asarray(values, object) if classes else as_floats("covariates", values)
 
     def _column(self, name: str, values: Any) -> Array:
         array = self._aligned(values)

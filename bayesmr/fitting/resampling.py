@@ -11,6 +11,7 @@ from bayesmr.common.checks import as_count
 from bayesmr.common.types import Array, Params
 from bayesmr.fitting.dependence import NO_FIELD, Member
 from bayesmr.geometry.points import evenly_spaced
+from bayesmr.inference.assembly import assemble
 from bayesmr.inference.run import again, run
 from bayesmr.model.parameters import flatten, row_labels
 from bayesmr.model.structure import Field
@@ -51,13 +52,15 @@ class Bootstrap:
 
 
 def _refit(fit: "Fit", y: Array, rng: np.random.Generator) -> tuple[Field | None, Params]:
-    refitted, estimate = run(fit.data.with_values(y), again(fit.settings, fit.additive), rng)
+    _, refitted, estimate = run(fit.data.with_values(y), again(fit.settings, fit.additive), rng)
     return refitted.field, refitted.reported({} if estimate is None else estimate.free)
 
 
 def _require_point_estimate(fit: "Fit", what: str) -> None:
-    if fit.method == "bayes":
-        raise ValueError(f"{what} refits many times, so it needs a method other than 'bayes'.")
+    if fit.method in ("bayes", "laplace"):
+        raise ValueError(
+            f"{what} refits many times, so it needs a method other than {fit.method!r}."
+        )
 
 
 def bootstrap(
@@ -73,11 +76,14 @@ def bootstrap(
             "estimator aims at, so its refits would mislead."
         )
     data = fit.data
-    model, params, mean = fit.additive, fit.estimated, data.replicates - data.residuals()
+    model, params = fit.additive, fit.estimated
+    transform = model.observation.transform(params)
+    normal = data.with_values(transform.forward(data.y))
+    mean = normal.replicates - normal.residuals()
 
     def refit(rng: np.random.Generator) -> tuple[Field | None, Params]:
         y = mean + model.gaussian(params).draw(rng, len(mean)).T  # NaN where the data are
-        return _refit(fit, y.reshape(data.y.shape), rng)
+        return _refit(fit, transform.inverse(y).reshape(data.y.shape), rng)
 
     return Bootstrap(
         list(fit.settings.workers.on(executor).map(refit, rng.spawn(samples), "Bootstrap"))
@@ -92,7 +98,7 @@ def relearn(fit: "Fit", samples: list[dict[str, Array]], count: int) -> list[Mem
     def refit(index: int) -> Member:
         rng, resampled = np.random.default_rng(index), y.copy()
         resampled[rows] = y[rng.choice(rows, rows.size)]
-        learned = fit.data.with_values(resampled).model(again(fit.settings, fit.additive), rng)
+        learned = assemble(fit.data.with_values(resampled), again(fit.settings, fit.additive), rng)
         return Member(
             cast(Field, learned.field), {**samples[index % len(samples)], **learned.fixed}
         )

@@ -1,4 +1,4 @@
-"""The result of `fit`."""
+"""The result of `fit` and of `Model.fit`."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -12,10 +12,12 @@ import xarray as xr
 from scipy import special
 
 from bayesmr.common.checks import as_count, as_response, as_weights
+from bayesmr.common.errors import warn
 from bayesmr.common.lazy import lazy
 from bayesmr.common.threads import limited_blas
 from bayesmr.common.types import Array, Seed
 from bayesmr.fitting import dependence, resampling
+from bayesmr.fitting.contributions import contributions
 from bayesmr.fitting.dependence import NO_FIELD, Member
 from bayesmr.fitting.folds import assign_folds
 from bayesmr.fitting.grid import Grid
@@ -23,8 +25,9 @@ from bayesmr.fitting.surface import build_surface
 from bayesmr.fitting.validation import CrossValidation, validate
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.geometry.points import spread
-from bayesmr.inference.estimate import Estimate, sampled_params, scenarios
+from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, sampled_params, scenarios
 from bayesmr.inference.run import estimate, run
+from bayesmr.inputs.cautions import cautions
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.design import Design
@@ -36,7 +39,7 @@ _BAND_DRAWS, _BAND_REFITS = 200, 40
 
 
 class Fit:
-    """A fitted model. `fit` makes it.
+    """A fitted model. `fit` and `Model.fit` make it.
 
     Where some replicates were set aside to learn the covariance, as for a wavelet's posterior,
     `beta`, `loglik`, `edf` and `leave_one_out` come from the others. Predictions use them all.
@@ -44,7 +47,7 @@ class Fit:
     Attributes
     ----------
     method : str
-        As given to `fit`.
+        As it was given, or the one that "auto" chose.
     """
 
     def __init__(
@@ -72,8 +75,10 @@ class Fit:
     ) -> "Fit":
         running = replace(settings, workers=settings.workers.on(executor))
         with limited_blas(settings.workers.cores):
-            found = run(data, running, np.random.default_rng(random_seed))
-        return cls(data, settings, *found, provenance)
+            for note in cautions(data, settings):
+                warn(note, UserWarning)
+            used, model, found = run(data, running, np.random.default_rng(random_seed))
+        return cls(data, replace(settings, method=used.method), model, found, provenance)
 
     @property
     def field(self) -> Field:
@@ -89,12 +94,20 @@ class Fit:
 
     def __repr__(self) -> str:
         return (
-            f"Fit of {self.structure!r} by {self.method!r} to {self.data.count:,} values\n"
+            f"Fit of {self.data.title(self.additive.field)} by {self.method!r} "
+            f"to {self.data.count:,} values\n"
             f"loglik {self.loglik:.3f}, edf {self.edf:.1f}\n" + self.formatted_summary().to_string()
         )
 
     def formatted_summary(self) -> pd.DataFrame:
+        """Without the vectors that shape a surface, or the columns that the method leaves empty."""
         table = self.summary()
+        table = table[
+            ~table.index.str.replace(r"\[\d+\]$", "", regex=True).isin(self.additive.minor)
+        ]
+        table = table.drop(
+            columns=[n for n in CHAIN_CHECKS if n in table and table[n].isna().all()]
+        )
         for name in table.columns.drop("note"):
             form = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}.get(
                 name, "{:.4g}"
@@ -104,7 +117,7 @@ class Fit:
 
     @property
     def structure(self) -> Structure:
-        """The structure that was fitted."""
+        """The structure that was fitted: for a formula, that of its main field."""
         given = self.data.structure  # an option may have changed one that is a covariance itself
         return self.field if given is None or isinstance(given, Field) else given
 
@@ -113,13 +126,13 @@ class Fit:
         """The estimates or posterior means, with the fixed and the derived values."""
         reported = self.additive.reported(self._free)
         values = {name: v.copy() if v.ndim else float(v) for name, v in reported.items()}
-        return {**values, **self.field.learned()}
+        return values | (self.field.learned() if self.additive.field else {})
 
     @property
     def details(self) -> dict[str, Any]:
         """What else the structure's own estimator found. Its page in the manual lists the keys."""
         samples = {} if self.idata is None else self.estimate.samples
-        posterior = self.field.posterior_details(samples)
+        posterior = self.field.posterior_details(samples) if self.additive.field else {}
         return {**deepcopy(self.additive.learning.details), **posterior}
 
     @property
@@ -129,7 +142,7 @@ class Fit:
 
     @property
     def loglik(self) -> float:
-        """The full Gaussian log-density of the data at `params` and `beta`, for every method."""
+        """The log-density of the data as given, at `params` and `beta`, for every method."""
         return self.estimate.loglik
 
     @property
@@ -174,15 +187,13 @@ class Fit:
         probability of a smaller value, which is uniform if the model is calibrated. A posterior is
         reweighted to leave the value out, and ``pareto_k`` above 0.7 marks where that failed.
         """
-        errors, sd = self.estimate.errors, np.sqrt(self.estimate.errors.variance)
-        pit = special.ndtr(errors.error / sd)
-        at_params = {"error": errors.error, "sd": sd, "pit": pit, "log_density": errors.log_density}
-        y = self.data.y
+        y, transform = self.data.y, self.additive.observation.transform(self.estimated)
+        at_params = self.estimate.errors.checks(self.data.replicates, transform).named()
         checks = {k: v.reshape(y.shape) for k, v in (self.estimate.checks or at_params).items()}
         values = {"observed": y, "mean": y - checks.pop("error"), **checks}
         dims = ("replicate", "point")[-y.ndim :]
-        coords = self.structure.frame.coordinates(self.data.points)
-        return xr.Dataset({k: (dims, v) for k, v in values.items()}, coords).copy(deep=True)
+        found = xr.Dataset({k: (dims, v) for k, v in values.items()}, self.data.coordinates())
+        return found.copy(deep=True).assign_attrs({"skewed": 1} if self.data.power else {})
 
     @property
     def learned_from_scored(self) -> bool:
@@ -205,10 +216,11 @@ class Fit:
 
         Parameters
         ----------
-        X_new : array_like, shape (n_new, d)
-            Points outside the structure's domain get NaN, and a warning.
+        X_new : array_like, shape (n_new, d), or a table
+            Points outside the structure's domain get NaN, and a warning. For a `Model`, it is a
+            table with every column on the right of the formula.
         covariates : array_like, shape (n_new, p)
-            Needed if the fit has covariates.
+            Needed if `fit` was given covariates.
         weights : array_like, shape (n_new,)
             The weights of new observations, for ``sd_obs``. The default is 1.
         support : sparse matrix, shape (areas, n_new)
@@ -224,7 +236,8 @@ class Fit:
         xarray.Dataset
             ``mean`` and ``sd`` of trend plus field, with the uncertainty of `beta`, and ``sd_obs``,
             which adds the noise. A posterior's include the uncertainty of the parameters. The
-            dimensions are ``point``, or ``replicate`` and ``point``.
+            dimensions are ``point``, or ``replicate`` and ``point``. After a learned transform,
+            ``mean`` and ``sd`` describe a new observation's expected value, in the data's units.
         """
         scenarios, rows = (
             self.scenarios(posterior_draws),
@@ -258,6 +271,23 @@ class Fit:
         return kriging.predictive(
             scenarios, self._workers.on(executor), lambda values: grid.label(kriging.label(values))
         )
+
+    def contributions(
+        self,
+        X_new: Any,
+        covariates: Any = None,
+        *,
+        posterior_draws: int = 100,
+        executor: Any = None,
+    ) -> xr.Dataset:
+        """Each term's own ``mean`` and ``sd`` at new rows, along the dimension ``term``.
+
+        The arguments are those of `predict`. Each fixed effect is centred on its mean over the
+        data, which goes to the intercept, and a field includes its trend. The means add up to the
+        prediction; after a learned transform, to the prediction on the transformed scale.
+        """
+        rows, scenarios = self.data.rows_at(X_new, covariates), self.scenarios(posterior_draws)
+        return contributions(self.data, self.additive, rows, scenarios, self._workers.on(executor))
 
     def predict_grid(
         self,
@@ -310,11 +340,12 @@ class Fit:
         NaN in `y` is missing. A posterior averages the density over `posterior_draws` draws.
         """
         n = len(self.data.points)
-        residuals = np.atleast_2d(as_response("y", y, n)) - self.data.design.matrix @ self.beta
-        model = self.additive.changed(design=Design(np.empty((n, 0))))
+        values, rows = np.atleast_2d(as_response("y", y, n)), self.data.rows
+        rows = replace(rows, offset=rows.offset + rows.design @ self.beta)
+        model = self.additive.changed(rows=rows, design=Design(np.empty((n, 0))))
 
         def terms(scenario: Scenario) -> Array:
-            return model.evaluate(scenario.params, residuals).terms
+            return model.evaluate(scenario.params, values).terms
 
         scenarios = self.scenarios(posterior_draws)
         draws = list(self._workers.map(terms, scenarios, "Scoring"))
@@ -435,7 +466,7 @@ class Fit:
     def bootstrap(
         self, samples: int = 50, *, random_seed: Seed = None, executor: Any = None
     ) -> resampling.Bootstrap:
-        """Refit to data simulated from this fit, with the same gaps. Not for ``method="bayes"``."""
+        """Refit to data simulated from this fit, with the same gaps. Not for a posterior."""
         rng, count = np.random.default_rng(random_seed), as_count("samples", samples, 2)
         return resampling.bootstrap(self, count, rng, executor)
 

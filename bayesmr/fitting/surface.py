@@ -10,13 +10,12 @@ import xarray as xr
 from scipy import spatial
 
 from bayesmr import __version__
-from bayesmr.common.checks import as_floats
 from bayesmr.common.errors import ExtrapolationWarning
 from bayesmr.common.memory import require_memory
 from bayesmr.common.scores import Z95
 from bayesmr.common.types import Array
 from bayesmr.fitting.grid import Grid
-from bayesmr.geometry.projection import EARTH_RADIUS, unit_vectors
+from bayesmr.geometry.projection import EARTH_RADIUS, as_crs, unit_vectors
 from bayesmr.model.prediction import Predictor
 
 if TYPE_CHECKING:
@@ -26,21 +25,25 @@ _MEANINGS = {
     "mean": "predicted {}",
     "sd": "standard deviation of the predicted {}",
     "sd_obs": "standard deviation of a new measurement of {}",
-    "exp_mean": "mean of {}",
+    "exp_mean": "mean of a new measurement of {}",
     "exp_median": "median of {}",
-    "exp_lower": "lower 95% limit of {}",
-    "exp_upper": "upper 95% limit of {}",
+    "exp_lower": "lower 95% limit of the field's median of {}, without noise",
+    "exp_upper": "upper 95% limit of the field's median of {}, without noise",
+    "exp_lower_obs": "lower 95% limit of a new measurement of {}",
+    "exp_upper_obs": "upper 95% limit of a new measurement of {}",
 }
 
 
 def with_exponentials(found: xr.Dataset) -> xr.Dataset:
-    """For a model of the log: the values themselves, without noise, as a log-normal."""
-    mean, sd = found["mean"], found["sd"]
+    """For a model of the log: the values themselves, as a log-normal. Noise raises their mean."""
+    mean, sd, noisy = found["mean"], found["sd"], found["sd_obs"]
     logs = {
-        "mean": mean + sd**2 / 2,
+        "mean": mean + noisy**2 / 2,
         "median": mean,
         "lower": mean - Z95 * sd,
         "upper": mean + Z95 * sd,
+        "lower_obs": mean - Z95 * noisy,
+        "upper_obs": mean + Z95 * noisy,
     }
     return found.assign({f"exp_{name}": np.exp(log) for name, log in logs.items()})
 
@@ -54,14 +57,17 @@ def build_surface(
     comment = ""
     if covariates is None and data.covariate_names:
         covariates = data.typical()
-        held = ", ".join(f"{name} = {value:.4g}" for name, value in covariates.items())
+        held = ", ".join(
+            f"{n} = {v if isinstance(v, str) else f'{v:.4g}'}" for n, v in covariates.items()
+        )
+        usual = "their means" + " and commonest classes" * bool(data.class_names)
         comment = (
-            f"The covariates are known only at the data, so they are held at their means ({held}): "
+            f"The covariates are known only at the data, so they are held at {usual} ({held}): "
             "the map shows the spatial pattern that remains once their effect is removed."
         )
     columns, known = grid.covariates(covariates), np.ones(len(grid.points), bool)
     if columns is not None:
-        known = np.asarray(~np.isnan(as_floats("covariates", columns)).any(axis=1))
+        known = np.asarray(~pd.isna(columns).any(axis=1))
         columns = columns[known]
     if not known.any():
         raise ValueError("No cell of the grid has all the covariates.")
@@ -103,12 +109,11 @@ def _described(fit: "Fit", axes: dict[str, str], found: xr.Dataset, comment: str
         found[key].attrs |= {"long_name": given, "axis": axis}
         found[key].encoding["_FillValue"] = None
     if structure.frame.geographic:
-        import pyproj
-
         found["distance"].attrs["units"] = "km"
+    if crs := "EPSG:4326" if structure.frame.geographic else structure.frame.crs:
         for variable in found.data_vars.values():
             variable.attrs["grid_mapping"] = "crs"
-        found["crs"] = (), np.int32(0), pyproj.CRS("EPSG:4326").to_cf()
+        found["crs"] = (), np.int32(0), as_crs(crs).to_cf()
     found = found.transpose(..., *reversed(axes))
     if (times := fit.provenance.get("times")) is not None:
         found = _timed(found, times, fit.provenance["dated"])

@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from bayesmr.common.checks import as_probability
 from bayesmr.common.parallel import Workers
 from bayesmr.common.results import Result
-from bayesmr.common.scores import Z95, score
+from bayesmr.common.scores import Z95, averaged, score
 from bayesmr.common.style import BAND, INK
 from bayesmr.common.types import Array
+from bayesmr.gaussian.mixture import NormalMixture
 from bayesmr.inference.estimate import scenarios
 from bayesmr.inference.run import again, run
 from bayesmr.inputs.source import Source
@@ -35,7 +37,9 @@ class CrossValidation(Result):
     ----------
     predictions : xarray.Dataset
         In the shape of ``y``: ``observed``, its ``fold``, and the ``mean`` and ``sd`` of a new
-        observation there. A posterior's are scored as a normal distribution.
+        observation there. A posterior's are scored as a normal distribution. After a learned
+        transform the whole distribution is scored, and there are also each value's ``pit`` and
+        ``crps``, and its interval from ``lower`` to ``upper``.
     by, level, refit
         As given.
     """
@@ -54,7 +58,14 @@ class CrossValidation(Result):
         return self._score(self.predictions["observed"])
 
     def _score(self, observed: xr.DataArray) -> dict[str, float]:
-        return score(observed, self.predictions["mean"], self.predictions["sd"], level=self.level)
+        found = self.predictions
+        if "crps" not in found:
+            return score(observed, found["mean"], found["sd"], level=self.level)
+        y, mean, crps, lower, upper = (
+            found[name].values[observed.notnull()]
+            for name in ("observed", "mean", "crps", "lower", "upper")
+        )
+        return averaged(y - mean, crps, upper - lower, np.maximum(lower - y, y - upper), self.level)
 
     @property
     def heading(self) -> str:
@@ -95,34 +106,52 @@ def validate(
             own, draws = (model, kept) if kept else _refitted(settings, data, y, job[1])
             if by == "replicates":
                 return _from_the_rest(own, draws, inner)[:, held]
-            return _from_elsewhere(own, [s._replace(data=y) for s in draws], held, inner)
+            return _from_elsewhere(
+                own, [s._replace(data=y) for s in draws], data.y, held, level, inner
+            )
         except ValueError as error:
             raise ValueError(f"Without fold {job[0] + 1}: {error}") from error
 
-    moments, jobs = np.full((2, *folds.shape), np.nan), list(enumerate(rng.spawn(folds.max() + 1)))
+    names = ("mean", "sd", *(("pit", "crps", "lower", "upper") if data.power else ()))
+    moments, jobs = (
+        np.full((len(names), *folds.shape), np.nan),
+        list(enumerate(rng.spawn(folds.max() + 1))),
+    )
     results = map(predict, jobs) if fit.idata is not None else outer.map(predict, jobs, "Folds")
     for k, result in enumerate(results):
         moments[:, folds == k] = result
-    arrays = {"observed": data.y.copy(), "fold": folds, "mean": moments[0], "sd": moments[1]}
+    arrays = {"observed": data.y.copy(), "fold": folds, **dict(zip(names, moments, strict=True))}
     dims = ("replicate", "point")[-data.y.ndim :]
     labelled = {name: (dims, values.reshape(data.y.shape)) for name, values in arrays.items()}
-    return CrossValidation(
-        xr.Dataset(labelled, fit.structure.frame.coordinates(data.points)), by, level, refit
-    )
+    attrs = {"skewed": 1} if data.power else {}
+    return CrossValidation(xr.Dataset(labelled, data.coordinates(), attrs), by, level, refit)
 
 
 def _refitted(
     settings: Settings, data: Source, y: Array, rng: np.random.Generator
 ) -> tuple[AdditiveModel, list[Scenario]]:
-    refitted, estimate = run(data.with_values(y), settings, rng)
+    _, refitted, estimate = run(data.with_values(y), settings, rng)
     return refitted, [s._replace(data=data.y) for s in scenarios(refitted, estimate, _DRAWS)]
 
 
 def _from_elsewhere(
-    model: AdditiveModel, draws: list[Scenario], held: Array, workers: Workers
+    model: AdditiveModel,
+    draws: list[Scenario],
+    values: Array,
+    held: Array,
+    level: float,
+    workers: Workers,
 ) -> Array:
     at = np.flatnonzero(held.any(axis=0))
-    found = aim(model, model.rows.take(at)).predict(draws, workers)
+    kriging = aim(model, model.rows.take(at))
+    if "power" in model.rules:
+        means, variances, noise, transform = kriging.components(draws, workers)
+        mixture, y = NormalMixture(means, np.sqrt(variances + noise), transform), values[at]
+        mean, *parts = transform.moments(means, variances, noise)
+        sd = np.sqrt(mean.var(axis=0) + np.sum(parts, axis=0).mean(axis=0))
+        interval = [mixture.quantile((1 + sign * level) / 2) for sign in (-1, 1)]
+        return np.array([mean.mean(axis=0), sd, 1 - mixture.above(y), mixture.crps(y), *interval])
+    found = kriging.predict(draws, workers)
     return np.array([np.atleast_2d(found[name])[held[:, at]] for name in ("mean", "sd_obs")])
 
 
@@ -135,8 +164,15 @@ def _from_the_rest(model: AdditiveModel, draws: list[Scenario], workers: Workers
     return np.array([mean, np.sqrt(variance.mean(axis=0) + error.var(axis=0))])
 
 
+def standardized(found: xr.Dataset) -> Array:
+    """Errors that are standard normal if the model is right, however skewed its predictions."""
+    if found.attrs.get("skewed"):
+        return special.ndtri(found["pit"].values.clip(1e-15, 1 - 1e-15))
+    return ((found["observed"] - found["mean"]) / found["sd"]).values
+
+
 def draw_errors(found: xr.Dataset, label: str, ax: Any) -> None:
-    standard = (found["observed"] - found["mean"]) / found["sd"]
+    standard = standardized(found)
     ax.axhspan(-Z95, Z95, color=BAND, linewidth=0)
     ax.scatter(found["mean"], standard, s=5, color=INK, alpha=0.5, linewidths=0, rasterized=True)
     ax.set(xlabel=label, ylabel="standardised error")

@@ -171,5 +171,14 @@ class Blocks:
         return self._block(), np.empty(self._most_columns * k), np.empty(self._most_points * k)
 
 
+def padded(matrix: sparse.csr_array) -> sparse.csr_array:
+    """With a stored zero in each empty row, since the loops need a column in every cell."""
+    empty = np.diff(matrix.indptr) == 0
+    data, indices = (
+        np.insert(a, matrix.indptr[:-1][empty], 0) for a in (matrix.data, matrix.indices)
+    )
+    return sparse.csr_array((data, indices, matrix.indptr + offsets(empty)), matrix.shape)
+
+
 def _contiguous(*arrays: Array) -> list[Array]:
     return [np.ascontiguousarray(array, dtype=float) for array in arrays]

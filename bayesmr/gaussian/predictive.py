@@ -1,61 +1,73 @@
 """A predictive distribution as a mixture of normals, one for each value of the parameters."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
-from bayesmr.common.checks import as_finite, require_all
+from bayesmr.common.checks import as_finite, as_floats, require_all
+from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array
+from bayesmr.gaussian.mixture import Expectations, NormalMixture
 
-_BISECTIONS = 45
+UNKNOWN_NOISE = "The noise has a value for each observation, so give noise, its value at X_new."
 
 
 class Predictive:
-    """The distribution of the mean plus the field at each of some points.
+    """The distribution of the mean plus the field at each of some points, in the data's units.
 
-    Each method takes ``noise=True`` for that of a new observation. Results have the dimensions of
-    a prediction.
+    After a learned transform, that is the expected value of a new observation. With ``noise=True``
+    a method describes the observation itself. Results have the dimensions of a prediction.
     """
 
     def __init__(
-        self, means: Array, variances: Array, noise: Array, label: Callable[[Array], xr.DataArray]
+        self,
+        means: Array,
+        variances: Array,
+        noise: Array | None,
+        label: Callable[[Array], xr.DataArray],
+        transform: Transform = IDENTITY,
     ) -> None:
         self._means, self._variances, self._noise, self._label = means, variances, noise, label
+        self._transform = transform
 
     def _sd(self, noise: bool) -> Array:
-        return np.sqrt(self._variances + noise * self._noise).clip(np.finfo(float).tiny)
+        if noise and self._noise is None:
+            raise ValueError(UNKNOWN_NOISE)
+        return np.sqrt(self._variances + (self._noise if noise else 0.0)).clip(np.finfo(float).tiny)
 
-    def _above(self, value: Array, sd: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return special.ndtr((self._means - value) / sd).mean(axis=0)
+    def _mixture(self, noise: bool) -> NormalMixture:
+        if noise or self._transform is IDENTITY:
+            return NormalMixture(self._means, self._sd(noise), self._transform)
+        return Expectations(self._means, self._sd(False), self._transform, cast(Array, self._noise))
 
     def exceedance(self, threshold: Any, *, noise: bool = False) -> xr.DataArray:
-        """The probability of a value above each threshold. After a log transform, give its log."""
-        sd = self._sd(noise)
-        return self._stack(
-            "threshold", as_finite("threshold", threshold), lambda t: self._above(t, sd)
-        )
+        """The probability of a value above each threshold. If you took logs, give its log."""
+        above = self._mixture(noise).above
+        return self._stack("threshold", as_finite("threshold", threshold), above)
 
     def quantile(self, probability: Any, *, noise: bool = False) -> xr.DataArray:
         """The mixture's quantiles."""
-        levels, sd = as_finite("probability", probability), self._sd(noise)
+        levels = as_finite("probability", probability)
         require_all("probability", levels, (levels > 0) & (levels < 1), "strictly between 0 and 1")
+        return self._stack("probability", levels, self._mixture(noise).quantile)
 
-        def solve(level: Array) -> Array:
-            parts = self._means + special.ndtri(level) * sd
-            low, high = parts.min(axis=0), parts.max(axis=0)
-            for _ in range(_BISECTIONS if len(parts) > 1 else 0):
-                below = self._above(middle := (low + high) / 2, sd) > 1 - level
-                low, high = np.where(below, middle, low), np.where(below, high, middle)
-            return (low + high) / 2
-
-        return self._stack("probability", levels, solve)
+    def log_density(self, y: Any) -> xr.DataArray:
+        """The log-density of a new observation `y` at each point. NaN in `y` gives NaN."""
+        values, shape = as_floats("y", y), self._label(self._means[0]).shape
+        if values.shape not in ((), shape):
+            raise ValueError(f"y must have the prediction's shape {shape}, got {values.shape}.")
+        values = np.broadcast_to(values, shape).reshape(self._means.shape[1:])
+        return self._label(self._mixture(True).log_density(values))
 
     def exponentiated(self, *, level: float = 0.95, noise: bool = False) -> xr.Dataset:
         """For a model of log y: y's own ``mean``, ``sd``, ``median``, ``lower`` and ``upper``."""
+        if self._transform is not IDENTITY:
+            raise ValueError(
+                "This model learned its own transform. Fit the values themselves, not their "
+                "logs, or give Model transform=None."
+            )
         variance = self._sd(noise) ** 2
         means = np.exp(self._means + variance / 2)
         spread = np.mean(means**2 * np.expm1(variance), axis=0) + means.var(axis=0)

@@ -20,11 +20,13 @@ class Frame:
     named: bool  # whether the user gave those names
     projection: Projection | None = None
     spherical: bool = False  # the model itself is in degrees
+    crs: str | None = None  # of planar coordinates, if the user named it
+    planar: bool = False  # whether the user said that they are no degrees
 
     @classmethod
     def of(cls, X: Any, projection: Any = None) -> tuple["Frame", Array]:
         """The frame of some locations, and the locations in it."""
-        if projection is False:
+        if planar := projection is False:
             projection = None
         if projection is not None:
             if not isinstance(projection, Projection):
@@ -39,7 +41,9 @@ class Frame:
             )
         names, usual = column_names(X), ("east", "north") if projection else ("x", "y", "z")
         bounds, named = np.array([points.min(axis=0), points.max(axis=0)]), len(names) == dim
-        return cls(bounds, names if named else usual[:dim], named, projection), points
+        return cls(
+            bounds, names if named else usual[:dim], named, projection, planar=planar
+        ), points
 
     @property
     def geographic(self) -> bool:
@@ -52,7 +56,7 @@ class Frame:
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        return self.bounds, self.user_names, self.named, self.projection
+        return self.bounds, self.user_names, self.named, self.projection, self.spherical
 
     def to_user(self, points: Array) -> Array:
         return points if self.projection is None else self.projection.inverse(points)

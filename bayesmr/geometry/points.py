@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import spatial
 
 from bayesmr.common.types import Array
 
@@ -46,3 +47,17 @@ def evenly_spaced(total: int, count: int) -> Array:
     """Up to ``count`` indices spread over ``range(total)``."""
     count = min(count, total)
     return (2 * np.arange(count) + 1) * total // max(2 * count, 1)
+
+
+def extent(points: Array) -> tuple[Array, float]:
+    """A centre and a diameter, which turn with the points and ignore a few stray ones."""
+    distance = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    centre = points[distance <= np.quantile(distance, 0.9) * (1 + 1e-9)].mean(axis=0)
+    distance = np.linalg.norm(points - centre, axis=1)
+    return centre, 2 * float(np.quantile(distance, 0.9) or distance.max())
+
+
+def gaps(points: Array) -> Array:
+    """Each distinct point's distance to the nearest other."""
+    distinct = np.unique(points, axis=0)
+    return spatial.KDTree(distinct).query(distinct, [2])[0][:, 0]

@@ -79,19 +79,12 @@ class Projection:
     """
 
     def __init__(self, X: Any, crs: Any = "auto") -> None:
-        import pyproj
-
         given = [str(name) for name in getattr(X, "columns", ())]
         self.names = ("longitude", "latitude")
         if len(set(given)) == 2 and all(isinstance(name, str) for name in X.columns):
             self.names = (given[1], given[0]) if is_swapped(given) else (given[0], given[1])
         points = self._read("X", X)
-        try:
-            self.crs = pyproj.CRS(_stereographic(points) if str(crs) in ("auto", "True") else crs)
-        except pyproj.exceptions.CRSError as error:
-            raise ValueError(
-                f"{crs!r} is not a reference system that PROJ knows: {error}"
-            ) from None
+        self.crs = as_crs(_stereographic(points) if str(crs) in ("auto", "True") else crs)
         if not self.crs.is_projected:
             raise ValueError(f"The crs must be a projected one, but {self.crs.name} is not.")
         self.west = 0.0 if points[:, 0].max() > 180 else -180.0
@@ -147,6 +140,15 @@ class Projection:
         plane = as_locations("X", X, 2) / self._kilometres
         longitude, latitude = self._transformer.transform(*plane.T.tolist(), direction="INVERSE")
         return np.column_stack([self._wrapped(np.array(longitude)), latitude]).round(_DECIMALS)
+
+
+def as_crs(crs: Any) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.CRS(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise ValueError(f"{crs!r} is not a reference system that PROJ knows: {error}") from None
 
 
 def is_swapped(names: list[Any]) -> bool:

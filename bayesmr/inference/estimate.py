@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bayesmr.common.types import Array, Params
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.evaluation import LeaveOneOut
-from bayesmr.model.parameters import row_labels
+from bayesmr.model.parameters import flatten, row_labels
 from bayesmr.model.prediction import Scenario
+
+CHAIN_CHECKS = ("r_hat", "ess_bulk", "ess_tail")
 
 
 class Resolution(NamedTuple):
@@ -44,6 +47,7 @@ class Estimate:
     idata: Any = None
     checks: dict[str, Array] | None = None  # leave-one-out, averaged over the posterior
     resolution: Resolution | None = None
+    nodes: dict[str, Array] | None = None  # a few balanced draws, for predictions to use instead
 
     def with_problem(self, text: str) -> "Estimate":
         return replace(self, problems=[*self.problems, text])
@@ -61,10 +65,25 @@ def sampled_params(
     ]
 
 
+def reported_samples(model: AdditiveModel, samples: Params) -> Array:
+    """Every reported number at each sample of the free parameters, as rows."""
+    rows = [dict(zip(samples, row, strict=True)) for row in zip(*samples.values(), strict=True)]
+    found = np.array([flatten(model.reported(row)) for row in rows or [{}]])
+    for j, label in enumerate(row_labels(model.reported(rows[0] if rows else {}))):
+        if label.rpartition("_")[2] == "angle":  # it repeats every 180°, so keep its draws together
+            middle = np.degrees(np.angle(np.exp(2j * np.radians(found[:, j])).mean())) / 2
+            found[:, j] = middle + (found[:, j] - middle + 90) % 180 - 90
+    return found
+
+
 def scenarios(model: AdditiveModel, estimate: Estimate | None, count: int) -> list[Scenario]:
     """What a prediction averages over."""
     if estimate is not None and estimate.idata is None:
         return [Scenario(model.complete(estimate.free), model.data.y)]
+    if estimate is not None and estimate.nodes:
+        rows = list(zip(*estimate.nodes.values(), strict=True))[:count]
+        free = [dict(zip(estimate.nodes, row, strict=True)) for row in rows]
+        return [Scenario(model.complete(values), model.data.y) for values in free]
     return [Scenario(params, model.data.y) for params in sampled_params(model, estimate, count)]
 
 
@@ -80,3 +99,13 @@ def make_table(model: AdditiveModel, free: Params, columns: Mapping[str, Any]) -
         for _ in range(value.size)
     ]
     return pd.DataFrame({**columns, "note": notes + [""] * model.data.design.width}, index=labels)
+
+
+def posterior_table(
+    model: AdditiveModel, free: Params, draws: Array, more: Mapping[str, Any]
+) -> pd.DataFrame:
+    """From draws of the reported numbers and the coefficients, as rows."""
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    sd = draws.std(axis=0, ddof=1) * (np.ptp(draws, axis=0) > 0)
+    columns = {"estimate": draws.mean(axis=0), "sd": sd, "lower": lower, "upper": upper}
+    return make_table(model, free, {**columns, **more})

@@ -7,17 +7,23 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmr.bayes.compat import convergence, from_groups, get_group, set_group, smooth_weights
-from bayesmr.bayes.default_model import RESPONSE, default_model, prior_draws
+from bayesmr.bayes.compat import (
+    RESPONSE,
+    convergence,
+    from_groups,
+    get_group,
+    set_group,
+    smooth_weights,
+)
+from bayesmr.bayes.default_model import default_model, prior_draws
 from bayesmr.bayes.posterior import leave_one_out, pointwise
 from bayesmr.bayes.sampling import convergence_problems, sample
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import evenly_spaced
-from bayesmr.inference.estimate import Estimate, make_table
+from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
 from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.evaluation import LeaveOneOut
-from bayesmr.model.parameters import flatten
+from bayesmr.model.evaluation import Checks
 from bayesmr.model.settings import Settings
 
 # Thinned this far, the draws are nearly independent, and each costs a selected inverse.
@@ -47,7 +53,6 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     free = {name: np.asarray(value) for name, value in free.items()}
     betas = posterior["beta"].values if data.design.width else np.empty((chains, draws, 0))
     beta, evaluation = betas.mean(axis=(0, 1)), model.at(free)
-    offset = np.linalg.solve(evaluation.beta_root, beta - evaluation.beta)
     table = _table(model, free, samples, betas)
     for name in medians:
         table.loc[name, ["estimate", "sd", "note"]] = [float(free[name]), np.nan, "median"]
@@ -55,7 +60,7 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
         free=free,
         samples=samples,
         beta=beta,
-        loglik=float(evaluation.conditional_terms.sum() - offset @ offset / 2),
+        loglik=evaluation.loglik_at(beta),
         errors=evaluation.leave_one_out(),
         table=table,
         problems=convergence_problems(idata, list(samples)),
@@ -90,27 +95,19 @@ def _name_coefficients(posterior: xr.Dataset, names: tuple[str, ...]) -> xr.Data
 def _table(
     model: AdditiveModel, free: dict[str, Array], samples: dict[str, Array], betas: Array
 ) -> pd.DataFrame:
-    rows = zip(*samples.values(), strict=True)
-    reported = [flatten(model.reported(dict(zip(samples, row, strict=True)))) for row in rows]
+    reported = reported_samples(model, samples)
     draws = np.concatenate([np.reshape(reported, (*betas.shape[:2], -1)), betas], axis=-1)
     varies = np.ptp(draws, axis=(0, 1)) > 0
     diagnostics = np.full((varies.size, 3), np.nan)
     for j in np.flatnonzero(varies):
         diagnostics[j] = convergence(draws[..., j])
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    columns = {
-        "estimate": draws.mean(axis=(0, 1)),
-        "sd": draws.std(axis=(0, 1), ddof=1) * varies,
-        "lower": lower,
-        "upper": upper,
-        **dict(zip(("r_hat", "ess_bulk", "ess_tail"), diagnostics.T, strict=True)),
-    }
-    return make_table(model, free, columns)
+    columns = dict(zip(CHAIN_CHECKS, diagnostics.T, strict=True))
+    return posterior_table(model, free, draws.reshape(-1, varies.size), columns)
 
 
-def _average(errors: LeaveOneOut, present: Array) -> dict[str, Array]:
+def _average(errors: Checks, present: Array) -> dict[str, Array]:
     """Mix each value's predictions over the posterior without it, by importance sampling."""
-    draws = LeaveOneOut(*(array[:, :, present].reshape(-1, present.sum()).T for array in errors))
+    draws = Checks(*(array[:, :, present].reshape(-1, present.sum()).T for array in errors))
     if draws.error.shape[1] >= 50:
         log_weights, pareto_k = smooth_weights(-draws.log_density)
     else:  # too few draws to fit a tail
@@ -121,7 +118,7 @@ def _average(errors: LeaveOneOut, present: Array) -> dict[str, Array]:
     results = {
         "error": error,
         "sd": np.sqrt(variance),
-        "pit": np.sum(weights * special.ndtr(draws.error / np.sqrt(draws.variance)), axis=1),
+        "pit": np.sum(weights * special.ndtr(draws.score), axis=1),
         "log_density": special.logsumexp(draws.log_density, axis=1, b=weights),
         "pareto_k": pareto_k,
     }

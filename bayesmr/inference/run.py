@@ -7,19 +7,35 @@ import numpy as np
 from bayesmr.common.errors import ResolutionWarning, warn
 from bayesmr.common.parallel import Workers
 from bayesmr.inference import gcv, maximum_likelihood
+from bayesmr.inference.assembly import assemble
 from bayesmr.inference.estimate import Estimate
 from bayesmr.inference.resolution import advice, check_resolution
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.settings import Settings
 
+# The exact posterior's cost, in likelihoods: by the independence sampler, and by NUTS.
+_FEW_PARAMETERS, _FEW_EVALUATIONS, _MANY_EVALUATIONS = 15, 3_000, 200_000
+_LEAST_OPERATIONS, _MOST_OPERATIONS = 1e7, 4e11
+
 
 def run(
     data: Source, settings: Settings, rng: np.random.Generator
-) -> tuple[AdditiveModel, Estimate | None]:
+) -> tuple[Settings, AdditiveModel, Estimate | None]:
     """EM needs no likelihood, which can cost more than EM itself, so that is left for later."""
-    model = data.model(settings, rng)
-    return model, None if settings.method == "em" else estimate(model, settings, rng)
+    model = assemble(data, settings, rng)
+    if settings.method == "auto":
+        settings = replace(settings, method=_affordable(model))
+    return settings, model, None if settings.method == "em" else estimate(model, settings, rng)
+
+
+def _affordable(model: AdditiveModel) -> str:
+    """By a count of operations, so that the choice is the same on every machine."""
+    few = sum(len(p.free_limits) for p in model.free) <= _FEW_PARAMETERS
+    each = _LEAST_OPERATIONS + (model.form.factor_bytes / 8) ** 1.5 + 1e3 * len(model.rows)
+    slow = each * (_FEW_EVALUATIONS if few else _MANY_EVALUATIONS) > _MOST_OPERATIONS
+    rough = any(term.rough for term in model.terms.values())
+    return "laplace" if slow and not rough else "bayes"
 
 
 def again(settings: Settings, model: AdditiveModel) -> Settings:
@@ -34,6 +50,10 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
         from bayesmr.inference import posterior  # PyMC loads only when needed
 
         found = posterior.estimate(model, settings, rng)
+    elif method == "laplace" and model.free:
+        from bayesmr.inference import laplace  # and ArviZ
+
+        found = laplace.estimate(model, settings, rng)
     elif method == "gcv" and model.free:
         found = gcv.estimate(model, progressbar)
     else:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesmr.common.checks import as_columns, as_response, one_of
+from bayesmr.common.checks import as_response, one_of
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import column_names
-from bayesmr.inputs.source import Source
+from bayesmr.inputs.covariates import Covariates, classes_in
+from bayesmr.inputs.source import Source, require_same_index
 from bayesmr.model.rows import Rows
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Structure
@@ -24,25 +25,24 @@ class Arrays(Source):
         structure: Structure,
         sites: Array,
         y: Any,
-        covariates: Any,
+        covariates: Array,
         trend: str,
         weights: Any,
         support: Any,
         name: str,
         named: Sequence[str],
+        classes: Mapping[str, Sequence[str]],
     ) -> None:
-        """``sites`` are in the structure's coordinates. ``named`` names the covariates."""
-        self.structure, self.named = structure, tuple(named)
-        rows = Rows.at(sites, weights, support)
+        """``sites`` are in the structure's coordinates, and the last two are for `Covariates`."""
+        self.structure, self.named, self.classes = structure, tuple(named), classes
+        rows, self._reader = Rows.at(sites, weights, support), Covariates(named, classes)
         y = as_response("y", y, len(rows))
         self.trend = one_of("trend", trend, ("none", "constant", "linear"))
-        self.covariates = _covariates(covariates, len(rows))
-        numbered = tuple(f"covariate {j}" for j in range(self.covariates.shape[1]))
-        self.covariate_names = self.named or numbered
+        self.covariates, self.class_names = covariates, tuple(classes)
+        columns = self._reader.design(covariates, self.trend != "none")[1]
+        self.covariate_names = self.named or columns
         slopes = ("intercept", *structure.linear_terms(sites[:1])[1])[: self._trend_width]
-        super().__init__(
-            self._designed(rows, self.covariates), y, name, slopes + self.covariate_names
-        )
+        super().__init__(self._designed(rows, covariates), y, name, slopes + columns)
 
     @classmethod
     def of(
@@ -60,9 +60,9 @@ class Arrays(Source):
         by_location = y.T if hasattr(y, "columns") else y
         require_same_index(X=rows, y=by_location, covariates=covariates, weights=weights)
         name = y.name if isinstance(getattr(y, "name", None), str) else "y"
-        return cls(
-            structure, sites, y, covariates, trend, weights, support, name, column_names(covariates)
-        )
+        layout = column_names(covariates), classes_in(covariates)
+        values = Covariates(*layout).read(covariates, len(Rows.at(sites, None, support)))
+        return cls(structure, sites, y, values, trend, weights, support, name, *layout)
 
     def terms(self, settings: Settings, rng: np.random.Generator) -> Mapping[str, Term]:
         return {"": self.structure.field(self, settings, rng)}
@@ -72,24 +72,40 @@ class Arrays(Source):
         return {"Trend": self.trend, "Covariates": ", ".join(self.covariate_names)}
 
     def typical(self) -> dict[str, Any]:
-        means = self.covariates[self.present].mean(axis=0)
-        return dict(zip(self.covariate_names, means, strict=True))
+        columns = zip(self.covariate_names, self.covariates[self.present].T, strict=True)
+        return {
+            name: self.classes[name][int(np.bincount(c.astype(int)).argmax())]
+            if name in self.classes
+            else c.mean()
+            for name, c in columns
+        }
+
+    @property
+    def labels(self) -> tuple[list[str], dict[str, str]]:
+        names = self.design.names
+        owners = {
+            f"{name}[{level}]": name for name, levels in self.classes.items() for level in levels
+        }
+        first = (
+            len(names) - self._reader.design(self.covariates[:1], self.trend != "none")[0].shape[1]
+        )
+        return [
+            *["intercept", *["field"] * first][:first],
+            *(owners.get(n, n) for n in names[first:]),
+        ], {"": "field"}
+
+    @property
+    def slopes(self) -> dict[str, Array]:
+        columns = zip(self.covariate_names, self.covariates.T, strict=True)
+        return {name: column for name, column in columns if name not in self.classes}
 
     def rows_at(self, X: Any, covariates: Any, support: Any = None) -> Rows:
-        """A table's columns are matched by name."""
         require_same_index(X_new=X if support is None else None, covariates=covariates)
         rows = Rows.at(self.structure.frame.locations("X_new", X), None, support)
         names = ", ".join(self.covariate_names)
         if covariates is None and self.covariate_names:
             raise ValueError(f"The fit has covariates ({names}): give them at the new points too.")
-        if self.named and (given := column_names(covariates)):
-            if missing := [name for name in self.named if name not in given]:
-                raise ValueError(
-                    f"covariates lacks {missing}, which the fit has; got {list(given)}."
-                )
-            if hasattr(covariates, "columns"):
-                covariates = covariates[list(self.named)]
-        values = _covariates(covariates, len(rows))
+        values = self._reader.read(covariates, len(rows))
         if values.shape[1] != len(self.covariate_names):
             raise ValueError(
                 f"The fit has {len(self.covariate_names)} covariates ({names or 'none'}), "
@@ -105,20 +121,7 @@ class Arrays(Source):
         points, support = rows.inputs[""], rows.support
         trend = np.column_stack([np.ones(len(points)), self.structure.linear_terms(points)[0]])
         trend = (trend if support is None else support @ trend)[:, : self._trend_width]
-        return replace(rows, design=np.hstack([trend, covariates]))
-
-
-def _covariates(covariates: Any, n: int) -> Array:
-    return np.empty((n, 0)) if covariates is None else as_columns("covariates", covariates, n)
-
-
-def require_same_index(**arguments: Any) -> None:
-    """Rows are matched by position, which is a mistake if pandas has them in another order."""
-    indexed = [(name, value.index) for name, value in arguments.items() if hasattr(value, "iloc")]
-    for name, index in indexed[1:]:
-        first, reference = indexed[0]
-        if not index.equals(reference) and set(index) == set(reference):
-            raise ValueError(
-                f"{name} has the rows of {first} in another order. Rows are matched by position: "
-                "sort them alike, or pass arrays."
-            )
+        return replace(
+            rows,
+            design=np.hstack([trend, self._reader.design(covariates, self.trend != "none")[0]]),
+        )

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from bayesmr.common.transforms import Power
+from bayesmr.common.types import Array
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.data import Data
 from bayesmr.model.rows import Rows
 from bayesmr.model.settings import Settings
-from bayesmr.model.structure import Structure
+from bayesmr.model.structure import Field, Structure
 from bayesmr.model.term import Term
 from bayesmr.observations.normal import Normal
 
@@ -18,6 +20,9 @@ from bayesmr.observations.normal import Normal
 class Source(Data, ABC):
     structure: Structure | None  # of the main field
     covariate_names: tuple[str, ...]  # the columns that a new row needs beside its place
+    class_names: tuple[str, ...]  # those of them that hold classes or groups
+    even_noise = False  # if so, the noise does not follow a field's varying standard deviation
+    power: Power | None = None  # the transform to learn
 
     @abstractmethod
     def terms(self, settings: Settings, rng: np.random.Generator) -> Mapping[str, Term]:
@@ -36,12 +41,49 @@ class Source(Data, ABC):
     def description(self) -> dict[str, str]:
         """The model in the user's words, for the report."""
 
-    def model(self, settings: Settings, rng: np.random.Generator) -> AdditiveModel:
-        return self.model_of(self.terms(settings, rng), settings)
+    @property
+    @abstractmethod
+    def labels(self) -> tuple[list[str], dict[str, str]]:
+        """The user's term that each column of the design belongs to, and each key."""
 
-    def model_of(self, terms: Mapping[str, Term], settings: Settings) -> AdditiveModel:
-        model = AdditiveModel(self, terms, Normal(self, terms), settings.engine)
-        held = (
-            settings.fixed if model.field is None or model.field.held is None else model.field.held
-        )
+    @property
+    @abstractmethod
+    def slopes(self) -> dict[str, Array]:
+        """The user's columns that are fitted as they are, with one coefficient."""
+
+    @property
+    def coordinate_names(self) -> tuple[str, ...]:
+        return () if self.structure is None else self.structure.frame.user_names
+
+    def title(self, field: Field | None) -> str:
+        """The model in a line, given the main field that was fitted."""
+        return repr(field if isinstance(self.structure, Field) else self.structure)
+
+    def coordinates(self) -> dict[str, Any]:
+        """Of the rows, for xarray."""
+        return {} if self.structure is None else self.structure.frame.coordinates(self.points)
+
+    def model_of(
+        self, terms: Mapping[str, Term], settings: Settings, part: Data | None = None
+    ) -> AdditiveModel:
+        """Of these data, or of a ``part`` of them."""
+        field = main if isinstance(main := terms.get(""), Field) else None
+        held = settings.fixed if field is None or field.held is None else field.held
+        surface = None if field is None or self.even_noise else field.noise_surface
+        if "sigma_slopes" in held and "noise_slopes" not in {*held, *settings.priors}:
+            surface = surface if field and field.penalized else None  # a lattice given in full
+        noise = Normal(part or self, terms, surface=surface, power=self.power)
+        model = AdditiveModel(part or self, terms, noise, settings.engine)
         return model.holding(held, {name: prior.shape for name, prior in settings.priors.items()})
+
+
+def require_same_index(**arguments: Any) -> None:
+    """Rows are matched by position, which is a mistake if pandas has them in another order."""
+    indexed = [(name, value.index) for name, value in arguments.items() if hasattr(value, "iloc")]
+    for name, index in indexed[1:]:
+        first, reference = indexed[0]
+        if not index.equals(reference) and set(index) == set(reference):
+            raise ValueError(
+                f"{name} has the rows of {first} in another order. Rows are matched by position: "
+                "sort them alike, or pass arrays."
+            )

@@ -12,7 +12,7 @@ from bayesmr.fitting.result import Fit
 from bayesmr.io import manifest, records
 from bayesmr.io.formats import HDF5, readable
 
-FORMAT = 1
+FORMAT = 2
 _GROUP, _LEAST_COMPRESSED = "bayesmr", 1000
 
 
@@ -59,7 +59,7 @@ def load(path: str | Path, *, cores: int | None = None, progressbar: bool = True
     with readable(path, "saved fit, and may have been cut short"):
         tree = xr.open_datatree(path, engine="h5netcdf")
     with tree:
-        _require_format(path, tree)
+        found = _require_format(path, tree)
         require_memory(2.0 * tree.nbytes, f"Loading {path}", "Use a larger machine.")
         with readable(path, "saved fit"):
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
@@ -68,10 +68,11 @@ def load(path: str | Path, *, cores: int | None = None, progressbar: bool = True
                 from bayesmr.bayes.compat import from_groups
 
                 idata = from_groups({name: group.drop_encoding() for name, group in groups.items()})
+            saved = records.from_format_1(saved) if found == 1 else saved
             return records.rebuild(saved, idata, workers)
 
 
-def _require_format(path: Path, tree: xr.DataTree) -> None:
+def _require_format(path: Path, tree: xr.DataTree) -> int:
     found = str(tree.attrs.get("bayesmr_format", ""))
     if not found.isdigit():
         raise ValueError(f"{path} is a netCDF file, but not a fit that bayesmr saved.")
@@ -80,3 +81,4 @@ def _require_format(path: Path, tree: xr.DataTree) -> None:
             f"{path} has format {found}, from bayesmr {tree.attrs.get('bayesmr_version')}. This is "
             f"{__version__}, which reads formats up to {FORMAT}: upgrade it."
         )
+    return int(found)

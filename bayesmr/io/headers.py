@@ -1,6 +1,5 @@
 """Finding the header among a file's first rows, and columns by their names."""
 
-import difflib
 import re
 import unicodedata
 from collections import Counter
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayesmr.inputs.columns import no_such_column
 from bayesmr.io.limits import require_rows
 from bayesmr.io.text import HEAD, Row
 
@@ -35,10 +35,7 @@ def find_column(columns: Sequence[str], name: str) -> int:
         numbers = " and ".join(str(i + 1) for i in matches)
         raise ValueError(f"Columns {numbers} are both named {name!r}. Rename one of them.")
     if not matches:
-        close = difflib.get_close_matches(name, columns, 1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        listed = ", ".join(repr(column[:40]) for column in columns[:30] if column)
-        raise ValueError(f"There is no column {name!r}. The columns are {listed}.{hint}")
+        raise no_such_column(name, columns)
     return matches[0]
 
 

@@ -9,7 +9,9 @@ from bayesmr.common.parallel import Workers
 from bayesmr.fitting.result import Fit
 from bayesmr.inference.estimate import Estimate, Resolution
 from bayesmr.inputs.arrays import Arrays
-from bayesmr.io import structures
+from bayesmr.inputs.source import Source
+from bayesmr.inputs.table import Tabular
+from bayesmr.io import formulas, structures
 from bayesmr.model.evaluation import LeaveOneOut
 from bayesmr.model.parameters import GivenPrior
 from bayesmr.model.settings import Settings
@@ -19,22 +21,16 @@ _SETTINGS = ("method", "fixed", "options", "engine", "draws", "chains", "seed", 
 
 
 def describe(fit: Fit) -> dict[str, Any]:
-    data, model = cast(Arrays, fit.data), fit.additive
+    data, model = fit.data, fit.additive
     settings = {name: getattr(fit.settings, name) for name in _SETTINGS}
     # The structure that was fitted holds this option already.
     settings["options"] = {n: v for n, v in fit.settings.options.items() if n != "nonstationary"}
-    arrays = {
-        "sites": data.rows.inputs[""],
-        "weights": data.rows.weights,
-        "support": data.rows.support,
-    }
-    return {
-        "structure": structures.describe(fit.structure),
-        "data": arrays
-        | {n: getattr(data, n) for n in ("y", "covariates", "trend", "name", "named")},
+    source = formulas.describe(data, model) if isinstance(data, Tabular) else _arrays(fit)
+    return source | {
+        "even_noise": data.even_noise,
         "recipe": settings,
         "priors": {name: prior[:3] for name, prior in fit.settings.priors.items()},
-        "constants": {**model.fixed, **fit.field.learned()},
+        "constants": {**model.fixed, **(model.field.learned() if model.field else {})},
         "learned": model.learning._asdict(),
         "estimate": {
             f.name: getattr(fit.estimate, f.name) for f in fields(Estimate) if f.name != "idata"
@@ -43,15 +39,36 @@ def describe(fit: Fit) -> dict[str, Any]:
     }
 
 
+def _arrays(fit: Fit) -> dict[str, Any]:
+    data = cast(Arrays, fit.data)
+    arrays = {
+        "sites": data.rows.inputs[""],
+        "weights": data.rows.weights,
+        "support": data.rows.support,
+    }
+    given = {n: getattr(data, n) for n in ("y", "covariates", "trend", "name", "named", "classes")}
+    return {"structure": structures.describe(fit.structure), "data": arrays | given}
+
+
+def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """It had no classes among the covariates, and its noise never followed the field."""
+    return saved | {"data": saved["data"] | {"classes": {}}, "even_noise": True}
+
+
 def rebuild(saved: dict[str, Any], idata: Any, workers: Workers) -> Fit:
     priors = {
         name: GivenPrior(tuple(shape), *rest) for name, (shape, *rest) in saved["priors"].items()
     }
     # The engines agree to rounding, and the reader may have only the built-in one.
     settings = Settings(priors=priors, workers=workers, **saved["recipe"] | {"engine": "auto"})
-    data = Arrays(structures.rebuild(saved["structure"]), **saved["data"])
+    data: Source
+    if "formula" in saved:
+        data, refined = formulas.rebuild(saved)
+    else:
+        data, refined = Arrays(structures.rebuild(saved["structure"]), **saved["data"]), {}
+    data.even_noise = saved["even_noise"]
     known = replace(settings, fixed=saved["constants"])  # so that nothing is learned again
-    terms = dict(data.terms(known, np.random.default_rng(0)))
+    terms = dict(data.terms(known, np.random.default_rng(0))) | refined
     if (learning := Learning(**saved["learned"])).happened:
         terms[""] = cast(Field, terms[""]).changed(learning=learning)
     parts = saved["estimate"] | {

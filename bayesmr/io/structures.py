@@ -1,10 +1,10 @@
 """Each structure as plain values, and back. Whatever it chose or fitted is kept, not redone."""
 
-from dataclasses import replace
 from typing import Any
 
 from scipy.interpolate import RegularGridInterpolator
 
+from bayesmr.geometry.frame import Frame
 from bayesmr.geometry.projection import Projection
 from bayesmr.lattice.base import LatticeBase
 from bayesmr.lattice.sphere import SphereLattice
@@ -20,6 +20,7 @@ _SETTINGS: dict[type, tuple[str, ...]] = {
     Wavelet: ("shape", "coarse", "coupled_levels", "basis"),
     Taper: ("bandwidth", "max_bandwidth", "kind", "strength"),
 }
+_FRAME = ("bounds", "named", "spherical", "crs", "planar")
 
 
 def describe(structure: Structure) -> dict[str, Any]:
@@ -29,18 +30,28 @@ def describe(structure: Structure) -> dict[str, Any]:
         "kind": type(structure).__name__,
         "points": getattr(structure, "sites", structure.bounds),
         "settings": {name: getattr(structure, name) for name in _SETTINGS[type(structure)]},
-        "axis_names": structure.frame.names,
-        "named": structure.frame.named,
+        **describe_frame(structure.frame),
     }
-    if (projection := structure.projection) is not None:
-        parts = {"names": projection.names, "bounds": projection.bounds, "west": projection.west}
-        found["projection"] = {"crs": projection.crs.srs, **parts}
     if isinstance(structure, LatticeBase):
         surfaces = structure.variation.surfaces.items()
         found["nonstationary"] = {name: _surfaces(name, surface) for name, surface in surfaces}
     if isinstance(structure, Taper) and (warp := structure.warp) is not None:
         found["warp"] = warp.record()
     return found
+
+
+def describe_frame(frame: Frame) -> dict[str, Any]:
+    found = {"axis_names": frame.names, **{name: getattr(frame, name) for name in _FRAME}}
+    if (projection := frame.projection) is not None:
+        parts = {"names": projection.names, "bounds": projection.bounds, "west": projection.west}
+        found["projection"] = {"crs": projection.crs.srs, **parts}
+    return found
+
+
+def rebuild_frame(saved: dict[str, Any]) -> Frame:
+    projection = Projection.restored(**saved["projection"]) if "projection" in saved else None
+    kept = {name: saved[name] for name in _FRAME if name in saved}
+    return Frame(names=tuple(saved["axis_names"]), projection=projection, **kept)
 
 
 def _surfaces(name: str, surface: Any) -> Any:
@@ -68,6 +79,4 @@ def rebuild(saved: dict[str, Any]) -> Structure:
     if "warp" in saved:
         settings["warp"] = Warp.restored(saved["warp"])
     structure = kind(saved["points"], **settings)
-    projection = Projection.restored(**saved["projection"]) if "projection" in saved else None
-    labels = {"names": tuple(saved["axis_names"]), "named": saved["named"]}
-    return structure.changed(frame=replace(structure.frame, **labels, projection=projection))
+    return structure.changed(frame=rebuild_frame(describe_frame(structure.frame) | saved))

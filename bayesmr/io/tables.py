@@ -1,6 +1,6 @@
 """Reading the columns of a user's table, and writing one that a spreadsheet can open safely."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesmr.common.errors import warn
 from bayesmr.common.files import replacing
+from bayesmr.io.classes import mostly_words, parse_classes
 from bayesmr.io.formats import open_table
 from bayesmr.io.headers import find_column
 from bayesmr.io.numbers import parse_numbers, require_no_codes
@@ -33,6 +34,19 @@ class Table:
             for name, values in found.items():
                 require_no_codes(name, self.cells.index, values)
         return pd.DataFrame(found, self.cells.index)
+
+    def values(
+        self, names: Sequence[str], classes: Collection[str] = (), either: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """`numbers`, but for the ``classes``, and for those of ``either`` that are mostly words."""
+        na = self._options.na
+        words = [
+            n for n in names if n in classes or (n in either and mostly_words(self._column(n), na))
+        ]
+        found = self.numbers([name for name in names if name not in words])
+        for name in words:
+            found[name] = parse_classes(self._column(name), na)
+        return found[list(names)]
 
     def times(self, name: str) -> pd.Series:
         return parse_times(name, self._column(name), self._options.day_first, self._options.na)

@@ -31,6 +31,10 @@ class Pattern:
         return cls(lower.indptr.astype(np.int64), lower.indices.astype(np.int32))
 
     @classmethod
+    def identity(cls, size: int) -> "Pattern":
+        return cls(np.arange(size + 1, dtype=np.int64), np.arange(size, dtype=np.int32))
+
+    @classmethod
     def diagonally(cls, parts: Sequence["Pattern"]) -> "Pattern":
         """The block-diagonal pattern, whose values are those of the parts in turn."""
         if len(parts) == 1:

@@ -14,6 +14,7 @@ from bayesmr.gaussian.interface import Gaussian
 from bayesmr.linalg import resolve_engine
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
+from bayesmr.model.dense_sum import DenseSum, KernelTerm
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.parameters import Parameter, Shapes
 from bayesmr.model.rows import Rows
@@ -26,7 +27,7 @@ class AdditiveModel:
     """Values are offset + design · β + a sum of terms, seen through an observation law.
 
     The terms and β are integrated out. A term's key begins the names of its parameters, and ""
-    is the main field's. β has a flat prior unless the parameters include ``beta_sd``.
+    is the main field's. β has the design's prior unless the parameters include ``beta_sd``.
     """
 
     def __init__(
@@ -45,6 +46,15 @@ class AdditiveModel:
         self.fixed: Params = {}
         self.free: list[Parameter] = []
         self.names: list[str] = []
+
+    @property
+    def adapts(self) -> bool:
+        """Whether a field keeps its priors under every method, so that few values are enough."""
+        return any(isinstance(t, Field) and t.penalized for t in self.terms.values())
+
+    @property
+    def minor(self) -> set[str]:
+        return set(self._gathered(lambda key, part: dict.fromkeys(part.minor)))
 
     def _gathered(self, find: Callable[[str, Part], Mapping[str, Any]]) -> dict[str, Any]:
         return {key + n: v for key, part in self._parts for n, v in find(key, part).items()}
@@ -70,8 +80,9 @@ class AdditiveModel:
         given = {**{name: value.shape for name, value in model.fixed.items()}, **priors}
         parameters = self._parameters(given, 1.0)
         model.names = [parameter.name for parameter in parameters]
-        if sizes := [len(p.free_limits) for p in parameters if p.name not in model.fixed]:
-            if self.data.count <= (unknowns := self.design.width + sum(sizes)):
+        if free := [p for p in parameters if p.name not in model.fixed]:
+            sizes = [len(p.free_limits) for p in free if not (p.penalized and self.adapts)]
+            if self.data.count <= (unknowns := np.isinf(self.design.prior_sd).sum() + sum(sizes)):
                 raise UndeterminedError(
                     f"Too few points: {self.data.name} has {self.data.count} values, and the model "
                     f"has {unknowns} parameters and coefficients to estimate."
@@ -88,6 +99,10 @@ class AdditiveModel:
             for p in part.parameters(own(key, part, given), scale / size):
                 found.append(replace(p, name=key + p.name, dim=p.dim and key + p.dim))
         return found
+
+    def starting_at(self, values: Params) -> "AdditiveModel":
+        """With these starting values for whichever of them are free."""
+        return self.changed(free=[replace(p, start=values.get(p.name, p.start)) for p in self.free])
 
     def complete(self, free: Params) -> dict[str, Array]:
         """All the parameters, in their usual order."""
@@ -121,10 +136,10 @@ class AdditiveModel:
         """Replicates that share one draw of β, (count, n)."""
         draws = self.gaussian(params).draw(rng, count).T + self.rows.offset
         if self.design.width:
-            if np.isinf(params.get("beta_sd", np.inf)).any():
+            if np.isinf(sd := params.get("beta_sd", self.design.prior_sd)).any():
                 raise ValueError("Coefficients with a flat prior have no draws: set beta_sd.")
-            draws += self.design.matrix @ (params["beta_sd"] * rng.normal(size=self.design.width))
-        return draws
+            draws += self.design.matrix @ (sd * rng.normal(size=self.design.width))
+        return self.observation.transform(params).inverse(draws)
 
     def changed(self, **attributes: Any) -> "AdditiveModel":
         model = copy(self)
@@ -138,12 +153,21 @@ class AdditiveModel:
         parts += [
             v for key, t in self.terms.items() for v in t.inputs_identity(self.rows.inputs[key])
         ]
-        return [type(self.form).__name__, *parts, *self.rows.identity, self.engine]
+        return [
+            type(self.form).__name__,
+            *parts,
+            *self.rows.identity,
+            *self.data.identity,
+            self.design.prior_sd,
+            self.engine,
+        ]
 
 
 def _form(terms: Mapping[str, Term], rows: Rows, engine: str) -> Form:
     if not (others := [term for term in terms.values() if not isinstance(term, BasisTerm)]):
         return Sum(cast(Mapping[str, BasisTerm], terms), rows, engine)
+    if all(isinstance(term, KernelTerm) for term in terms.values()):
+        return DenseSum(cast(Mapping[str, KernelTerm], terms), rows)
     title = getattr(others[0], "title", "sparse precision")
     if rows.support is not None:
         raise ValueError(f"Observations with a support need a Lattice, not a {title}.")

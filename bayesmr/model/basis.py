@@ -53,6 +53,21 @@ class Coefficients(ABC):
         """Turn columns of standard normals into draws."""
 
 
+class Standard(Coefficients):
+    """Independent standard normals, so that every parameter is in the scales."""
+
+    logdet = 0.0
+
+    def __init__(self, size: int) -> None:
+        self.precision = np.ones(size)
+
+    def solve(self, columns: Array) -> Array:
+        return columns
+
+    def color(self, normals: Array) -> Array:
+        return normals
+
+
 class BasisTerm(Term):
     """A new one defines `pattern`, `basis` and `coefficients`, and the methods of a `Part`."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,11 +13,18 @@ from bayesmr.model.rows import Rows
 
 
 class Data:
-    def __init__(self, rows: Rows, y: Array, name: str = "y", columns: Sequence[str] = ()) -> None:
-        """``y`` is (n,) or (replicates, n), NaN where missing. ``columns`` names the design's."""
+    def __init__(
+        self,
+        rows: Rows,
+        y: Array,
+        name: str = "y",
+        columns: Sequence[str] = (),
+        prior_sd: Array | float = np.inf,
+    ) -> None:
+        """``y`` is (n,) or (replicates, n), NaN where missing. The rest is for the `Design`."""
         self.rows, self.y, self.name, self.points = rows, y, name, rows.points
         self.present = np.asarray(~np.isnan(self.replicates).all(axis=0))
-        self.design = Design(rows.design, columns, self.present)
+        self.design = Design(rows.design, columns, self.present, prior_sd)
 
     @property
     def replicates(self) -> Array:
@@ -33,6 +40,7 @@ class Data:
         """Other values at the same locations."""
         data = copy(self)
         data.y, data.present = y, np.asarray(~np.isnan(np.atleast_2d(y)).all(axis=0))
+        data.design.require_full_rank(data.design.matrix[data.present])
         return data
 
     def residuals(self) -> Array:
@@ -49,3 +57,8 @@ class Data:
     def scale(self) -> float:
         """The residuals' standard deviation, which sets the default priors."""
         return float(np.sqrt(np.nanmean(self.residuals() ** 2)))
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """What tells how new rows are read, beyond the rows themselves."""
+        return ()

@@ -19,28 +19,44 @@ class Design:
     """
 
     def __init__(
-        self, matrix: Array, names: Sequence[str] = (), present: Array | None = None
+        self,
+        matrix: Array,
+        names: Sequence[str] = (),
+        present: Array | None = None,
+        prior_sd: Array | float = np.inf,
     ) -> None:
-        """``present`` marks the rows that have an observation, which alone must give the rank."""
+        """``present`` marks the rows that have an observation, which alone must give the rank.
+
+        ``prior_sd`` is of each coefficient's normal prior, about zero.
+        """
+        self.prior_sd = np.broadcast_to(prior_sd, matrix.shape[1])
         self.matrix, self.width = matrix, matrix.shape[1]
         self.names = tuple(names) or tuple(f"column {j}" for j in range(self.width))
-        self._require_full_rank(matrix if present is None else matrix[present])
+        self.require_full_rank(matrix if present is None else matrix[present])
         self.basis, triangle = np.linalg.qr(matrix)
         self.to_user = linalg.solve_triangular(triangle, np.eye(self.width))
         self.logdet = float(np.log(np.abs(np.diag(triangle))).sum())
 
-    def _require_full_rank(self, matrix: Array) -> None:
+    def require_full_rank(self, matrix: Array) -> None:
         if len(matrix) < self.width:
             raise UndeterminedError(
                 f"Too few points: the mean has {self.width} coefficients "
                 f"({', '.join(self.names)}) but only {len(matrix)} locations have a value."
             )
-        new_part = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
-        redundant = np.flatnonzero(new_part <= _RANK_TOLERANCE * np.linalg.norm(matrix, axis=0))
-        if redundant.size:
-            j = redundant[0]
-            cause = f"collinear with {', '.join(self.names[:j])}" if j else "zero"
+        if (j := first_redundant(matrix)) is not None:
+            size = np.linalg.norm(matrix[:, : j + 1], axis=0)
+            shares = np.abs(np.linalg.lstsq(matrix[:, :j] / size[:j], matrix[:, j])[0])
+            others = [self.names[i] for i in np.flatnonzero(shares > 1e-7 * size[j])]
+            cause = f"collinear with {', '.join(others)}" if others else "zero"
             raise UndeterminedError(
                 f"The design is rank deficient: at the observed locations, {self.names[j]} is "
                 f"{cause}. Remove it, or use a simpler trend."
             )
+
+
+def first_redundant(matrix: Array) -> int | None:
+    """The first column that is a combination of those before it, if any is."""
+    new_part = np.zeros(matrix.shape[1])
+    new_part[: len(matrix)] = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
+    redundant = np.flatnonzero(new_part <= _RANK_TOLERANCE * np.linalg.norm(matrix, axis=0))
+    return int(redundant[0]) if redundant.size else None

@@ -9,10 +9,11 @@ from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from bayesmr.common.errors import NotPositiveDefiniteError, ParameterError
 from bayesmr.common.memory import require_memory
+from bayesmr.common.transforms import IDENTITY, Power, Transform
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.gaps import Gaps, worthwhile
 from bayesmr.gaussian.interface import Conditioned, Observed, Solution, missing_patterns
@@ -30,9 +31,29 @@ class LeaveOneOut(NamedTuple):
     error: Array
     variance: Array
 
-    @property
-    def log_density(self) -> Array:
-        return -0.5 * (_LOG_2PI + np.log(self.variance) + self.error**2 / self.variance)
+    def checks(self, values: Array, transform: Transform) -> "Checks":
+        """From the model's scale to that of the values."""
+        score, error, variance = self.error / np.sqrt(self.variance), self.error, self.variance
+        log_density = transform.log_slope(values) - (_LOG_2PI + np.log(variance) + score**2) / 2
+        if transform is not IDENTITY:
+            mean, variance, _ = transform.moments(
+                transform.forward(values) - error, variance, np.zeros(())
+            )
+            error = values - mean
+        return Checks(error, variance, score, log_density)
+
+
+class Checks(NamedTuple):
+    """Leave-one-out in the data's units. ``score`` is standard normal if the model is right."""
+
+    error: Array
+    variance: Array
+    score: Array
+    log_density: Array
+
+    def named(self) -> dict[str, Array]:
+        sd, pit = np.sqrt(self.variance), special.ndtr(self.score)
+        return {"error": self.error, "sd": sd, "pit": pit, "log_density": self.log_density}
 
 
 class _Group(NamedTuple):
@@ -49,10 +70,13 @@ class Evaluation:
     """Everything that follows from factorising at these parameter values."""
 
     def __init__(self, model: "AdditiveModel", params: Params, values: Array) -> None:
-        residuals = values - model.rows.offset
+        self._values, self._transform = values, model.observation.transform(params)
+        residuals = self._transform.forward(values) - model.rows.offset
         self._design, self._shape = model.design, residuals.shape
         self._params, self._model = params, model
-        self._beta_sd = np.broadcast_to(params.get("beta_sd", np.inf), self._design.width)
+        self._beta_sd = np.broadcast_to(
+            params.get("beta_sd", self._design.prior_sd), self._design.width
+        )
         self._gaussian = model.gaussian(params)
         patterns = missing_patterns(residuals)
         self._gaps = None
@@ -75,6 +99,8 @@ class Evaluation:
             squares = np.einsum("ij,ij->j", *g.residuals)
             constant = g.present.sum() * _LOG_2PI + g.observed.logdet
             self.conditional_terms[g.rows] = -0.5 * (constant + squares)
+        if self._transform is not IDENTITY:
+            self.conditional_terms += np.nansum(self._transform.log_slope(values), axis=1)
         if not np.isfinite(self.conditional_terms).all():
             raise ParameterError("The log-density is not finite at these parameter values.")
 
@@ -111,6 +137,17 @@ class Evaluation:
         """A square root of the covariance of β."""
         return self._design.to_user @ self._root
 
+    def loglik_at(self, beta: Array) -> float:
+        """The log-density at other coefficients."""
+        step = np.linalg.solve(self.beta_root, beta - self.beta)
+        relief = np.sum((beta**2 - self.beta**2) / self._beta_sd**2)
+        return float(self.conditional_terms.sum() - (step @ step - relief) / 2)
+
+    @property
+    def profile(self) -> float:
+        """The log-density at `beta`, less the penalty of any prior on it."""
+        return float(self.conditional_terms.sum() - np.sum((self.beta / self._beta_sd) ** 2) / 2)
+
     @property
     def terms(self) -> Array:
         """The log-density with β integrated out, one term for each replicate.
@@ -134,7 +171,7 @@ class Evaluation:
         return gradient * self._shared(weights)[:, None]
 
     def gradient(self, weights: Array, profile: bool = False) -> dict[str, Array]:
-        """The gradient of ``weights @ terms``; with ``profile``, of `conditional_terms`."""
+        """The gradient of ``weights @ terms``; with ``profile``, of that attribute."""
         weights = self._shared(weights)
         parts: list[Any] = []
         for g in self._groups:
@@ -150,6 +187,10 @@ class Evaluation:
             total = self._gaps.gradient(parts)
         by_noise = self._model.observation.pullback(self._params, self._model.rows, total[-1])
         gradient = added(self._gaussian.pullback(total), by_noise)
+        if isinstance(self._transform, Power):
+            by_value, by_slope = self._transform.by_power(self._values)
+            total_slope = self.residual_gradient(weights) * by_value + weights[:, None] * by_slope
+            gradient["power"] = np.nansum(total_slope)
         if "beta_sd" in self._params:
             moment = self.beta**2 + np.sum(self.beta_root**2, axis=1)
             slope = weights[0] * (moment / self._beta_sd**2 - 1) / self._beta_sd
@@ -169,6 +210,10 @@ class Evaluation:
         )
         changes = model.form.changes(self._gaussian, nearby, solved)
         changes += solved[..., None] * noisier.T[:, None]
+        if isinstance(self._transform, Power):  # stretching the values is like shrinking C
+            order = np.concatenate([g.rows for g in self._groups])
+            stretch = np.nan_to_num(self._transform.by_power(self._values[order])[0]).T
+            changes -= 2 * stretch[..., None] * [p["power"] - self._params["power"] for p in nearby]
         ends = np.cumsum([g.rows.size for g in self._groups])[:-1]
         total, along = np.zeros((count, count)), np.zeros((self._design.width, count))
         for g, own in zip(self._groups, np.split(changes, ends, axis=1), strict=True):
@@ -192,6 +237,9 @@ class Evaluation:
             variance[g.rows] = 1 / np.where(g.present, precision, np.nan)
             error[g.rows] = g.residuals.dual[:n].T * variance[g.rows]
         return LeaveOneOut(error, variance)
+
+    def checks(self) -> Checks:
+        return self.leave_one_out().checks(self._values, self._transform)
 
     def krige(self, design: Array) -> tuple[Array, Array]:
         """Mean and variance of Zβ plus the field at the targets, each (replicates, targets)."""

@@ -39,7 +39,7 @@ class Parameter:
     limits: tuple[float, float]
     prior: Prior
     dim: str | None = None
-    ridge: float = 0.0  # a normal prior's precision, which maximum likelihood keeps as a penalty
+    penalized: bool = False  # whether maximum likelihood keeps the prior, as a penalty
 
     @property
     def free_limits(self) -> Array:
@@ -49,11 +49,11 @@ class Parameter:
         return np.tile(bounded.to_free(np.array(self.limits)), (size, 1))
 
 
-def scale_parameter(name: str, typical: float, start: float) -> Parameter:
+def scale_parameter(name: str, typical: float, start: float, penalized: bool = False) -> Parameter:
     """A standard deviation, with the penalised-complexity prior whose mean is ``typical``."""
     limits = (1e-4 * typical, 1e3 * typical)
     prior = Prior("Exponential", {"lam": 1 / typical})
-    return Parameter(name, POSITIVE, np.array(start * typical), limits, prior)
+    return Parameter(name, POSITIVE, np.array(start * typical), limits, prior, penalized=penalized)
 
 
 def normal_parameter(
@@ -61,7 +61,14 @@ def normal_parameter(
 ) -> Parameter:
     prior = Prior("Normal", {"mu": 0.0, "sigma": sd, "shape": shape})
     limits = (-10 * sd, 10 * sd)
-    return Parameter(name, REAL, np.zeros(shape), limits, prior, ridge=penalized / sd**2)
+    return Parameter(name, REAL, np.zeros(shape), limits, prior, penalized=penalized)
+
+
+def lognormal_parameter(name: str, median: float, sd: float) -> Parameter:
+    """It is penalised."""
+    prior = Prior("LogNormal", {"mu": float(np.log(median)), "sigma": sd})
+    limits = (median * np.exp(-10 * sd), median * np.exp(10 * sd))
+    return Parameter(name, POSITIVE, np.array(float(median)), limits, prior, penalized=True)
 
 
 def row_labels(values: Params) -> list[str]:

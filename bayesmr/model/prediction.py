@@ -12,8 +12,9 @@ from bayesmr.common.errors import OutsideDomainWarning, warn
 from bayesmr.common.lazy import lazy
 from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
+from bayesmr.common.transforms import IDENTITY, Transform, stack
 from bayesmr.common.types import Array, Params
-from bayesmr.gaussian.predictive import Predictive
+from bayesmr.gaussian.predictive import UNKNOWN_NOISE, Predictive
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Structure
@@ -80,8 +81,14 @@ class Kriging(ABC):
         self.model, self.rows, self.size = model, rows, len(rows)
 
     def _noise(self, scenario: Scenario) -> Array:
-        noise = {} if scenario.new_noise is None else {"noise": scenario.new_noise}
-        return self.model.observation.variance({**scenario.params, **noise}, self.rows)
+        """NaN where it is not known."""
+        noise = scenario.params["noise"] if scenario.new_noise is None else scenario.new_noise
+        if scenario.new_noise is None and np.ndim(noise):
+            return np.full(self.size, np.nan)
+        return self.model.observation.variance({**scenario.params, "noise": noise}, self.rows)
+
+    def _transform(self, scenario: Scenario) -> Transform:
+        return self.model.observation.transform(scenario.params)
 
     @abstractmethod
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
@@ -105,23 +112,29 @@ class Kriging(ABC):
                 scenario.like_data(variance),
             )
 
-    def predict(self, scenarios: Sequence[Scenario], workers: Workers) -> xr.Dataset:
-        """The moments of the mixture, by Welford's update."""
-        results = self._krige(scenarios, workers)
-        mean, spread = next(results)
-        for count, (value, variance) in enumerate(results, 2):
+    def predict(
+        self, scenarios: Sequence[Scenario], workers: Workers, transformed: bool = False
+    ) -> xr.Dataset:
+        """The mixture's moments, by Welford's update. ``transformed`` keeps the terms' scale."""
+        mean, spread, noise = np.zeros((3, 1))
+        results = zip(self._krige(scenarios, workers), scenarios, strict=True)
+        for count, (moments, scenario) in enumerate(results, 1):
+            transform = IDENTITY if transformed else self._transform(scenario)
+            value, variance, added = transform.moments(*moments, self._noise(scenario))
             step = value - mean
-            mean += step / count
-            spread += variance + step * (value - mean)
-        variance = spread / len(scenarios)
-        noise = sum(map(self._noise, scenarios)) / len(scenarios)
-        moments = {"mean": mean, "sd": np.sqrt(variance), "sd_obs": np.sqrt(variance + noise)}
-        return xr.Dataset({name: self.label(value) for name, value in moments.items()})
+            mean = mean + step / count
+            spread, noise = spread + variance + step * (value - mean), noise + added
+        variance, noise = spread / len(scenarios), noise / len(scenarios)
+        found = {"mean": mean, "sd": np.sqrt(variance), "sd_obs": np.sqrt(variance + noise)}
+        if np.isnan(noise).all():
+            warn(f"{UNKNOWN_NOISE} The result has no sd_obs.", UserWarning)
+            del found["sd_obs"]
+        return xr.Dataset({name: self.label(value) for name, value in found.items()})
 
-    def predictive(
-        self, scenarios: Sequence[Scenario], workers: Workers, label: Any = None
-    ) -> Predictive:
-        """The whole mixture."""
+    def components(
+        self, scenarios: Sequence[Scenario], workers: Workers
+    ) -> tuple[Array, Array, Array, Transform]:
+        """Each scenario's means, variances and noise on the scale of the terms, and transform."""
         size = 48.0 * len(scenarios) * len(scenarios[0].residuals) * self.size
         require_memory(
             size, "Holding each draw's prediction", "Use fewer posterior_draws or points."
@@ -130,7 +143,15 @@ class Kriging(ABC):
         noise = np.reshape(
             [self._noise(s) for s in scenarios], (len(means), *[1] * (means.ndim - 2), -1)
         )
-        return Predictive(means, variances, noise, label or self.label)
+        return means, variances, noise, stack([self._transform(s) for s in scenarios], means.ndim)
+
+    def predictive(
+        self, scenarios: Sequence[Scenario], workers: Workers, label: Any = None
+    ) -> Predictive:
+        """The whole mixture."""
+        means, variances, noise, transform = self.components(scenarios, workers)
+        known = None if np.isnan(noise).all() else noise
+        return Predictive(means, variances, known, label or self.label, transform)
 
 
 class AreaPredictor(Kriging):
@@ -230,7 +251,7 @@ class Predictor(Kriging):
                 )
                 for n in self._batches(count, 1)
             ]
-            return self._where.fill(np.hstack(batches).T) + scenario.new_mean + self.rows.offset
+            return self._expected(self._where.fill(np.hstack(batches).T), scenario)
 
         results = workers.map(unconditional, self._share(scenarios, draws, 1, rng), "Simulating")
         return self._where.label(np.concatenate(list(results)), True)
@@ -251,12 +272,21 @@ class Predictor(Kriging):
         return [min(size, count - start) for start in range(0, count, size)]
 
     def _complete(self, values: Array, scenario: Scenario) -> Array:
-        return scenario.like_data(self._where.fill(values)) + scenario.new_mean + self.rows.offset
+        return self._expected(scenario.like_data(self._where.fill(values)), scenario)
+
+    def _expected(self, values: Array, scenario: Scenario) -> Array:
+        total = values + scenario.new_mean + self.rows.offset
+        return self._transform(scenario).expected(total, self._noise(scenario))
 
 
 def aim(model: AdditiveModel, rows: Rows) -> Kriging:
     if rows.support is None:
         return Predictor(model, rows)
+    if "power" in model.rules:
+        raise ValueError(
+            "After a learned transform, an average of the field is not the average of the values. "
+            "Average the draws of simulate, or give Model transform=None."
+        )
     _require_inside(model, rows)
     return AreaPredictor(model, rows)
 

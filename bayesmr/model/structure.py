@@ -1,7 +1,7 @@
 """A spatial model's geometry, and the field on it. docs/architecture.md says how to add one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Any, NamedTuple, Self
 
@@ -21,7 +21,7 @@ class Structure(ABC):
     """Immutable, picklable geometry, with no parameter values in it."""
 
     frame: Frame
-    methods: tuple[str, ...] = ("bayes", "ml", "reml", "gcv")
+    methods: tuple[str, ...] = ("bayes", "laplace", "ml", "reml", "gcv")
 
     def _start(self, X: Any, projection: Any = None) -> Array:
         """Record the frame, and return the points."""
@@ -101,6 +101,13 @@ class Structure(ABC):
         )
 
 
+def require_structure(structure: Any) -> None:
+    if not isinstance(structure, Structure):
+        raise TypeError(
+            f"structure must be such as bmr.Lattice(X), got {type(structure).__name__}."
+        )
+
+
 class Learning(NamedTuple):
     """What a field learned from the data before its parameters were estimated."""
 
@@ -113,12 +120,21 @@ class Learning(NamedTuple):
         return self.repeat is not None
 
 
+class NoiseSurface(NamedTuple):
+    """The log of the noise varies as regressors(points) · (sigma_slopes + noise_slopes)."""
+
+    regressors: Callable[[Array], Array]
+    size: int
+    sd: float  # of the prior on each of noise_slopes
+
+
 class Field(Structure, Term):
     """A term whose inputs are places. It needs only its parameters' values to give a covariance."""
 
     engine = "auto"
     stationary = True  # or meant to be, so that one correlation curve describes it
     locally_described = False  # whether `local` has anything to add to the parameters
+    penalized = False  # whether maximum likelihood keeps its priors, and the noise's
     learning = Learning()
     held: Mapping[str, Any] | None = None  # the parameters to hold, if not just the user's
     objective: "Field | None" = None  # whose density to maximise, in place of the likelihood
@@ -164,6 +180,15 @@ class Field(Structure, Term):
     def local(self, points: Array, params: Params) -> dict[str, Array]:
         """The range, standard deviation and shape about each point."""
         raise ValueError(f"A {self.title} has no local parameters: see covariance_maps.")
+
+    @property
+    def noise_surface(self) -> "NoiseSurface | None":
+        """If its standard deviation varies, how the noise's follows."""
+        return None
+
+    def other_starts(self) -> list[Params]:
+        """Values that are worth a look before an optimiser sets out from the usual ones."""
+        return []
 
     def part(self, centre: Array) -> "Field | None":
         """The same model on a smaller box about a point, if its parameters mean the same there."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmr.common.ranges import Rule, check_constants
+from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Gaussian
 from bayesmr.model.parameters import Parameter, Shapes
@@ -18,6 +19,7 @@ class Part(ABC):
     """Something with parameters. It holds no values of them, and pickles."""
 
     derives: tuple[str, ...] = ()  # what `derived` may give, and `constants` then accepts back
+    minor: tuple[str, ...] = ()  # long vectors that a printed table leaves out
 
     @property
     @abstractmethod
@@ -48,6 +50,10 @@ class Part(ABC):
 
 class Observation(Part):
     """The law of a value, given the sum of the terms at its row."""
+
+    def transform(self, params: Params) -> Transform:
+        """From the values to the scale of the terms."""
+        return IDENTITY
 
     @abstractmethod
     def variance(self, params: Params, rows: Rows) -> Array:

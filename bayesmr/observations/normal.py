@@ -6,41 +6,86 @@ from typing import Any
 
 import numpy as np
 
-from bayesmr.common.ranges import NON_NEGATIVE, POSITIVE, Rule
+from bayesmr.common.ranges import NON_NEGATIVE, POSITIVE, REAL, Interval, Rule
+from bayesmr.common.transforms import IDENTITY, Power, Transform
 from bayesmr.common.types import Array, Params
 from bayesmr.model.data import Data
-from bayesmr.model.parameters import Parameter, Shapes, scale_parameter
+from bayesmr.model.parameters import Parameter, Prior, Shapes, normal_parameter, scale_parameter
 from bayesmr.model.rows import Rows
+from bayesmr.model.structure import Field, NoiseSurface
 from bayesmr.model.term import Observation, Term
+
+# The prior's centre is no transform. At 0 it is the logarithm.
+_POWER = Interval(0.0, 2.0, "from 0 to 2")
+_POWER_PRIOR = Prior("TruncatedNormal", {"mu": 1.0, "sigma": 1.0, "lower": 0.0, "upper": 2.0})
 
 
 class Normal(Observation):
-    """Row i has the noise variance ``noise**2 / weights[i]``. ``noise`` may be a ``vector``."""
+    """Row i has the noise variance ``noise**2 / weights[i]``. ``noise`` may be a ``vector``.
 
-    def __init__(self, data: Data, terms: Mapping[str, Term], vector: bool = False) -> None:
+    The noise may also follow a ``surface``, and be normal only after a ``power`` transform.
+    """
+
+    minor = ("noise_slopes",)
+
+    def __init__(
+        self,
+        data: Data,
+        terms: Mapping[str, Term],
+        vector: bool = False,
+        surface: NoiseSurface | None = None,
+        power: Power | None = None,
+    ) -> None:
         shapes = ((), (len(data.rows),)) if vector else ((),)
         self._rule = Rule(
             POSITIVE if any(t.needs_noise for t in terms.values()) else NON_NEGATIVE, shapes
         )
         self._typical = np.sqrt(np.median(1 / data.rows.weights[data.present]))
+        self._surface, self._power = surface, power
+        self._penalized = any(isinstance(t, Field) and t.penalized for t in terms.values())
 
     @property
     def rules(self) -> dict[str, Rule]:
-        return {"noise": self._rule}
+        rules = {"noise": self._rule}
+        if self._surface is not None:
+            rules["noise_slopes"] = Rule(REAL, ((self._surface.size,),))
+        return rules | ({} if self._power is None else {"power": Rule(_POWER)})
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        return "normal", self._rule.shapes
+        return "normal", self._rule.shapes, self._surface is None, self._power
 
     def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
-        return [scale_parameter("noise", 0.5 * scale / self._typical, 0.7)]
+        found = [scale_parameter("noise", 0.5 * scale / self._typical, 0.7, self._penalized)]
+        if (surface := self._surface) is not None:
+            found.append(normal_parameter("noise_slopes", (surface.size,), surface.sd, True))
+        if self._power is not None:
+            limits = (1e-8, 2 - 1e-8)
+            found.append(
+                Parameter("power", _POWER, np.array(1.0), limits, _POWER_PRIOR, penalized=True)
+            )
+        return found
+
+    def transform(self, params: Params) -> Transform:
+        return IDENTITY if self._power is None else self._power.at(params["power"])
+
+    def _relative(self, params: Params, rows: Rows) -> Array:
+        """Each row's variance if ``noise`` were 1."""
+        if self._surface is None:
+            return 1 / rows.weights
+        slopes = params["sigma_slopes"] + params["noise_slopes"]
+        return np.exp(2 * (self._surface.regressors(rows.points) @ slopes)) / rows.weights
 
     def variance(self, params: Params, rows: Rows) -> Array:
-        return params["noise"] ** 2 / rows.weights
+        return params["noise"] ** 2 * self._relative(params, rows)
 
     def pullback(self, params: Params, rows: Rows, variance: Array) -> dict[str, Array]:
-        slopes = 2 * params["noise"] * variance / rows.weights
-        return {"noise": slopes if params["noise"].ndim else slopes.sum()}
+        each = 2 * params["noise"] * variance * self._relative(params, rows)
+        slopes = {"noise": each if params["noise"].ndim else each.sum()}
+        if self._surface is not None:
+            by_surface = (each * params["noise"]) @ self._surface.regressors(rows.points)
+            slopes |= {"sigma_slopes": by_surface, "noise_slopes": by_surface}
+        return slopes
 
 
 class Exact(Observation):

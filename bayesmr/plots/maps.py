@@ -14,6 +14,7 @@ from bayesmr.common.scores import Z95
 from bayesmr.common.style import ACCENT, BAND, INK, axes, literal
 from bayesmr.common.types import Array
 from bayesmr.fitting.result import Fit
+from bayesmr.fitting.validation import standardized
 from bayesmr.geometry.projection import nearest_turn
 
 _MOST_DOTS, _POOLED = 5000, 25
@@ -128,7 +129,7 @@ def residual_map(fit: Fit, *, size: bool = False, ax: Axes | None = None) -> Axe
     With `size`, their root mean square among neighbours, which is near 1 if the model is right.
     """
     ax, loo, structure = axes(ax), fit.leave_one_out(), fit.structure
-    z = np.atleast_2d((loo["observed"] - loo["mean"]) / loo["sd"])
+    z = np.atleast_2d(standardized(loo))
     seen = np.asarray(~np.isnan(z).all(axis=0))
     z, points = z[:, seen], fit.data.points[seen]
     counts = np.sum(~np.isnan(z), axis=0)

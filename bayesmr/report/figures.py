@@ -140,7 +140,8 @@ def _(taper: Taper) -> list[Image]:
 
 
 def posteriors(fit: Fit) -> list[Image]:
-    return [render(partial(plots.posterior, fit, name), name, (2.7, 1.9)) for name in sampled(fit)]
+    shown = fit.formatted_summary().index.intersection(list(sampled(fit)))
+    return [render(partial(plots.posterior, fit, name), name, (2.7, 1.9)) for name in shown]
 
 
 def correlation(fit: Fit) -> Image:
@@ -158,9 +159,9 @@ def checks(fit: Fit) -> list[Image]:
         "Red values were higher than predicted, and blue ones lower. Patches mean a missed pattern."
     )
     size = "The errors' size, averaged over neighbours. Far from 1, the intervals there are off."
+    mapped = [(False, where), (True, size)] if fit.data.structure else []
     return [
-        render(partial(plots.residual_map, fit), where, _MAP_SIZE),
-        render(partial(plots.residual_map, fit, size=True), size, _MAP_SIZE),
+        *(render(partial(plots.residual_map, fit, size=s), text, _MAP_SIZE) for s, text in mapped),
         render(partial(plots.calibration, fit), flat),
         render(partial(plots.residuals, fit), errors),
     ]

@@ -12,10 +12,13 @@ from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.scores import score
 from bayesmr.fitting.result import Fit
 from bayesmr.fitting.validation import CrossValidation
+from bayesmr.gaussian.mixture import NormalMixture
+from bayesmr.inputs.cautions import cautions
 from bayesmr.report import figures, settings, verdict
 
 _METHODS = {
     "bayes": "Bayesian posterior",
+    "laplace": "Approximate Bayesian posterior",
     "ml": "Maximum likelihood",
     "reml": "REML",
     "gcv": "GCV",
@@ -33,6 +36,7 @@ def _overview(fit: Fit) -> dict[str, Any]:
     estimated = fit.additive.free or learned
     return {
         "fit": fit,
+        "model": fit.data.title(fit.additive.field),
         "method": _METHODS[fit.method] if estimated else "Kriging with fixed parameters",
         "count": fit.data.count,
         "learned": learned,
@@ -54,23 +58,15 @@ def write_report(
     validation: CrossValidation | None,
 ) -> Path:
     require_writable(path)
-    deviation, contours = figures.dependence(fit, origins)
-    grid, map_notes = figures.map_grid(fit, surface)
     folds = fit.provenance.get("validation")
     if validation is not None:
         folds = validation.heading, validation.summary()
     page = _ENVIRONMENT.get_template("template.html").render(
         _overview(fit),
-        title=title or f"Spatial fit of {fit.data.name}",
-        notes=fit.provenance.get("notes", []),
+        title=title or f"{'Spatial fit' if fit.data.structure else 'Fit'} of {fit.data.name}",
+        notes=fit.provenance.get("notes", []) + cautions(fit.data, fit.settings),
+        field=fit.data.structure and _field(fit, origins, surface),
         scores=_scores(fit),
-        maps=figures.maps(fit, grid),
-        map_notes=map_notes,
-        correlation=figures.correlation(fit),
-        geometry=figures.geometry(fit.structure),
-        local=figures.local(fit),
-        deviation=deviation,
-        contours=contours,
         scored=int(np.sum(~np.isnan(fit.additive.y))),
         posteriors=figures.posteriors(fit),
         priors=settings.priors(fit),
@@ -83,6 +79,21 @@ def write_report(
     return path
 
 
+def _field(fit: Fit, origins: Any, surface: xr.Dataset | None) -> dict[str, Any]:
+    deviation, contours = figures.dependence(fit, origins)
+    grid, map_notes = figures.map_grid(fit, surface)
+    return {
+        "maps": figures.maps(fit, grid),
+        "map_notes": map_notes,
+        "correlation": figures.correlation(fit),
+        "geometry": figures.geometry(fit.structure),
+        "local": figures.local(fit),
+        "deviation": deviation,
+        "contours": contours,
+        "projected": fit.structure.projection is not None,
+    }
+
+
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     forms = {"n": "{:,}", "coverage": "{:.1%}"}
     return pd.DataFrame({name: table[name].map(forms.get(name, "{:.4g}").format) for name in table})
@@ -91,6 +102,17 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
 def _scores(fit: Fit) -> dict[str, str]:
     loo = fit.leave_one_out()
     found = score(loo["observed"].where(loo["sd"].notnull()), loo["mean"], loo["sd"])
+    if fit.data.power:  # each prediction is skewed, so the normal formula is wrong
+        transform, (error, variance), y = (
+            fit.additive.observation.transform(fit.estimated),
+            fit.estimate.errors,
+            fit.data.y,
+        )
+        found["crps"] = float(
+            np.nanmean(
+                NormalMixture(transform.forward(y) - error, np.sqrt(variance), transform).crps(y)
+            )
+        )
     scores = {
         "Root mean squared error": f"{found['rmse']:.4g}",
         "Continuous ranked probability score": f"{found['crps']:.4g}",

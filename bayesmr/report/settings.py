@@ -28,12 +28,13 @@ def priors(fit: Fit) -> dict[str, str]:
 
 def settings(fit: Fit) -> dict[str, Any]:
     recipe, data, known = fit.settings, fit.data, fit.provenance
-    sampled, projection = fit.idata is not None, fit.structure.projection
+    sampled, structure = fit.idata is not None, data.structure and fit.structure
+    projection = structure and structure.projection
     used = recipe.versions
     rows = {
         "Command": known.get("command"),
         "Data": "file" in known and f"{known['file']}, with the SHA-256 {known['sha256']}",
-        "Structure": repr(fit.structure),
+        "Structure": structure and repr(structure),
         "Projection": projection and f"{projection.crs.to_string()}; lengths are in kilometres",
         "Method": recipe.method + f", {recipe.chains} chains of {recipe.draws} draws" * sampled,
         **data.description,

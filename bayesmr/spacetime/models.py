@@ -16,13 +16,13 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.ranges import Interval, Range
 from bayesmr.common.types import Array
 from bayesmr.spacetime import pictures
-from bayesmr.spacetime.quadrature import Shape, Transform
+from bayesmr.spacetime.quadrature import FourierIntegral, Shape
 from bayesmr.spectral.process import Process
 from bayesmr.stationary import matern
 from bayesmr.stationary.circulant import lag_distances
 
 _SHARE = Interval(0.0, 1.0, "from 0 to 1")
-_transform = lru_cache(8)(Transform)
+_transform = lru_cache(8)(FourierIntegral)
 
 
 @dataclass(frozen=True, repr=False)

@@ -47,7 +47,7 @@ class Shape(NamedTuple):
         return np.log(floor / np.array(self.weights[:2])) / (2 * np.array(self.powers[:2]))
 
 
-class Transform:
+class FourierIntegral:
     """``log_total`` is the log of the density's integral."""
 
     def __init__(self, shape: Shape, dim: int) -> None:

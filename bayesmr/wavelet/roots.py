@@ -10,7 +10,7 @@ from bayesmr.common.checks import as_finite
 from bayesmr.common.types import Array
 from bayesmr.linalg import Pattern
 from bayesmr.linalg.supernodal import SupernodalAnalysis
-from bayesmr.wavelet.transform import Transform
+from bayesmr.wavelet.transform import WaveletTransform
 
 _MOST_SYMMETRIC = 2500  # beyond this width, an eigendecomposition takes many seconds
 _REACH, _LEAST_REACH = 3, 6
@@ -123,7 +123,7 @@ class Tapered(Rooting):
     overlap: a Gram matrix, and so positive semidefinite across levels too.
     """
 
-    def __init__(self, transform: Transform, coupled: int) -> None:
+    def __init__(self, transform: WaveletTransform, coupled: int) -> None:
         low, high = _boxes(transform, coupled)
         volume, parts = np.prod(high - low, axis=1), []
         for rows in np.array_split(np.arange(len(low)), 1 + len(low) // 256):
@@ -147,7 +147,7 @@ class Tapered(Rooting):
         return self._analysis.root(stored * self._taper)
 
 
-def _boxes(transform: Transform, coupled: int) -> tuple[Array, Array]:
+def _boxes(transform: WaveletTransform, coupled: int) -> tuple[Array, Array]:
     """The corners of each coupled coefficient's box, in the unit square."""
     blocks = [block for block in transform.blocks() if block.level <= coupled]
     least = _LEAST_REACH / np.array(blocks[-1].shape)
@@ -160,6 +160,6 @@ def _boxes(transform: Transform, coupled: int) -> tuple[Array, Array]:
     return low, high
 
 
-def choose_rooting(transform: Transform, coupled: int, taper: bool | None) -> Rooting:
+def choose_rooting(transform: WaveletTransform, coupled: int, taper: bool | None) -> Rooting:
     tapered = transform.sizes[coupled] > _MOST_SYMMETRIC if taper is None else taper
     return Tapered(transform, coupled) if tapered else Symmetric()

@@ -4,10 +4,10 @@ import numpy as np
 
 from bayesmr.common.types import Array
 from bayesmr.geometry.splines import smooth_grid
-from bayesmr.wavelet.transform import Transform
+from bayesmr.wavelet.transform import WaveletTransform
 
 
-def smooth_fine_levels(transform: Transform, fine: Array, reference: Array) -> Array:
+def smooth_fine_levels(transform: WaveletTransform, fine: Array, reference: Array) -> Array:
     """Smooth each block of the diagonal root, keeping its total variance.
 
     The filters at the edges differ from the rest, so what is smoothed is the ratio to a

@@ -12,19 +12,19 @@ from scipy import fft, linalg
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.stationary.circulant import lag_distances
-from bayesmr.wavelet.transform import Transform
+from bayesmr.wavelet.transform import WaveletTransform
 
 Moments = tuple[Array, Array]
 """D₀₀, dense or on a taper's pattern, and the diagonal of D₁₁."""
 
 
-def dense_moments(transform: Transform, coupled: int, covariance: Array) -> Moments:
+def dense_moments(transform: WaveletTransform, coupled: int, covariance: Array) -> Moments:
     whole, p = transform.analyze(transform.analyze(covariance).T), transform.sizes[coupled]
     return whole[:p, :p], whole.diagonal()[p:]
 
 
 def stationary_moments(
-    transform: Transform,
+    transform: WaveletTransform,
     coupled: int,
     spacing: Array,
     covariance: Callable[[Array], Array],

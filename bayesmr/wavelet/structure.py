@@ -26,7 +26,7 @@ from bayesmr.wavelet.rooted import RootedWavelet
 from bayesmr.wavelet.roots import Root, Rooting, choose_rooting
 from bayesmr.wavelet.smoothing import smooth_fine_levels
 from bayesmr.wavelet.stationary import dense_moments, stationary_moments
-from bayesmr.wavelet.transform import Transform
+from bayesmr.wavelet.transform import WaveletTransform
 
 
 class Wavelet(Structure):
@@ -91,7 +91,7 @@ class Wavelet(Structure):
     levels: int
     coupled_levels: int
     basis: str
-    transform: Transform
+    transform: WaveletTransform
     methods = ("bayes", "ml", "reml", "em")
 
     def __init__(
@@ -109,7 +109,7 @@ class Wavelet(Structure):
             raise ValueError(f"A Wavelet needs X in one or two dimensions, got {self.dim}.")
         require_volume(points)
         coarse, levels = choose_grid(points, shape, coarse)
-        transform = Transform(coarse, levels, check_basis(basis))
+        transform = WaveletTransform(coarse, levels, check_basis(basis))
         self._set(shape=transform.shapes[-1], coarse=coarse, levels=levels, basis=basis)
         self._set(
             transform=transform, coupled_levels=choose_coupled(transform.sizes, coupled_levels)
@@ -156,7 +156,10 @@ class Wavelet(Structure):
         columns, batch = self._columns("fields", fields)
         size = columns.size * 2.0 ** (self.dim * min(as_count("times", times), 200))
         require_memory(16 * size + 100 * size / columns.shape[1], "The finer grid", "Refine less.")
-        shape, steps = self.shape, Transform(self.coarse, self.levels, "w")  # its filter is centred
+        shape, steps = (
+            self.shape,
+            WaveletTransform(self.coarse, self.levels, "w"),
+        )  # its filter is centred
         for _ in range(times):
             columns = steps.subdivision(shape) @ columns
             shape = tuple(2 * n for n in shape)

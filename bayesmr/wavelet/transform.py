@@ -26,7 +26,7 @@ class Block(NamedTuple):
     span: slice
 
 
-class Transform:
+class WaveletTransform:
     def __init__(self, coarse: tuple[int, ...], levels: int, basis: str) -> None:
         self.levels, self.basis = levels, basis
         self.shapes = [tuple(n * 2**level for n in coarse) for level in range(levels + 1)]

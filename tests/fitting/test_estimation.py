@@ -236,7 +236,7 @@ def test_the_large_problems_climb_reaches_the_same_top(method, monkeypatch):
     truth = lattice.constants({"sigma": 2.0, "kappa": 1.5, "nu": 0.5})
     y = 5 + lattice.draw(X, truth, rng, 1)[:, 0] + rng.normal(0, 0.3, 3000)
     usual = bmr.fit(lattice, X, y, method=method, fixed={"nu": 0.5})
-    monkeypatch.setattr("bayesmr.inference.maximum_likelihood._LARGE_COUNT", 1000)
+    monkeypatch.setattr("bayesmr.inference.ascent._LARGE_COUNT", 1000)
     large = bmr.fit(lattice, X, y, method=method, fixed={"nu": 0.5})
     found, expected = (fit.summary().query("sd > 0") for fit in (large, usual))
     assert (

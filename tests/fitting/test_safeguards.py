@@ -14,7 +14,7 @@ from bayesmr.common.errors import TooLargeError
 from bayesmr.common.optimize import Maximum
 from bayesmr.common.threads import limited_blas
 from bayesmr.gaussian.basis import ObservedBasis
-from bayesmr.inference import maximum_likelihood, summit
+from bayesmr.inference import ascent, summit
 from bayesmr.linalg import available_engines, engines
 from bayesmr.report.verdict import verdicts
 
@@ -92,7 +92,7 @@ def test_the_pilot_does_not_swallow_a_memory_refusal(survey, monkeypatch):
     def refuse(*_):
         raise TooLargeError("too large")
 
-    monkeypatch.setattr(maximum_likelihood, "_LARGE_COUNT", 10)
+    monkeypatch.setattr(ascent, "_LARGE_COUNT", 10)
     monkeypatch.setattr(bmr.Lattice, "part", refuse)
     with pytest.raises(MemoryError, match="too large"):
         bmr.fit(*survey[:3], **ML)

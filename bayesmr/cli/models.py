@@ -1,0 +1,106 @@
+"""From the flags of ``bayesmr fit`` to the model that they ask for."""
+
+from types import SimpleNamespace
+from typing import Any
+
+from bayesmr.cli.survey import Survey
+from bayesmr.geometry.projection import MOST_DEGREES, enclosing
+from bayesmr.inputs.arrays import Arrays
+from bayesmr.inputs.formula import Formula, quoted
+from bayesmr.inputs.geography import Geography
+from bayesmr.inputs.source import Source
+from bayesmr.inputs.table import Tabular
+from bayesmr.lattice.sphere import SphereLattice
+from bayesmr.lattice.structure import Lattice
+from bayesmr.model.structure import Structure
+from bayesmr.taper.structure import Taper
+from bayesmr.wavelet.structure import Wavelet
+
+_OWN_FLAGS = {
+    "lattice": ("nodes", "levels", "anisotropic"),
+    "wavelet": ("shape",),
+    "taper": ("neighbors", "warp"),
+}
+
+
+def chosen_model(given: SimpleNamespace) -> str:
+    """A lattice's flags, --fix and --time turn auto into the lattice."""
+    chosen = str(given.model)
+    lattice = any(getattr(given, flag) for flag in _OWN_FLAGS["lattice"])
+    if chosen == "auto" and (lattice or given.time or (given.fix and given.formula is None)):
+        chosen = "lattice"
+    for model, flags in _OWN_FLAGS.items():
+        for flag in flags:
+            if model != chosen and getattr(given, flag):
+                raise ValueError(f"--{flag} is for --model {model}, not {chosen}.")
+    if given.method == "em" and chosen != "wavelet":
+        raise ValueError("--method em is for --model wavelet.")
+    if not given.time and (chosen == "wavelet" or given.validate == "replicates"):
+        raise ValueError(
+            "The wavelet model and --validate replicates need repeated fields: give --time."
+        )
+    return chosen
+
+
+def given_formula(given: SimpleNamespace) -> Formula | None:
+    if given.formula is None:
+        if given.value is None:
+            raise ValueError("Name the measurements with --value, or give --formula.")
+        return None
+    replaced = ("value", "coords", "covariates", "factors", "log", "time")
+    if flags := [name for name in replaced if getattr(given, name)] + ["trend"] * (
+        given.trend != "linear"
+    ):
+        raise ValueError(f"--formula describes the whole model, so it cannot go with --{flags[0]}.")
+    return Formula(given.formula)
+
+
+def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula | None) -> Source:
+    if model == "auto":
+        lonlat = survey.geographic if formula is None else given.lonlat
+        formula = formula or _formula(given, survey)
+        return Tabular(formula, survey.table, survey.weights, Geography(given.crs, lonlat))
+    if not survey.coords:
+        raise ValueError(f"--model {model} is for a field(...), and the formula has none.")
+    structure = _structure(given, model, survey)
+    if formula is not None:
+        return Tabular(formula, survey.table, survey.weights, Geography(), structure)
+    return Arrays.of(
+        structure, survey.X, survey.y, survey.covariates, str(given.trend), survey.weights, None
+    )
+
+
+def _formula(given: SimpleNamespace, survey: Survey) -> Formula:
+    value, options = quoted(given.value), ["trend=False"] * (given.trend != "linear")
+    terms = [*["0"] * (given.trend == "none"), *map(quoted, survey.covariate_names)]
+    terms.append(f"field({', '.join([*map(quoted, survey.coords), *options])})")
+    return Formula(f"{f'log({value})' if given.log else value} ~ {' + '.join(terms)}")
+
+
+def number_list(flag: str, text: str, kind: type, example: str) -> list[Any]:
+    try:
+        return [kind(part) for part in text.replace("x", ",").split(",")]
+    except ValueError:
+        raise ValueError(f"{flag} must be like {example}, got {text!r}.") from None
+
+
+def _structure(given: SimpleNamespace, model: str, survey: Survey) -> Structure:
+    X, projection = survey.X, (given.crs or "auto") if survey.geographic else False
+    if projection == "auto" and enclosing(X.to_numpy())[1] > MOST_DEGREES:
+        if model != "lattice" or given.nodes or given.anisotropic:
+            raise ValueError(
+                "The locations spread over too much of the globe for one flat map. Use the lattice "
+                "with no more than --levels, which then lies on the sphere, or give --crs."
+            )
+        survey.notes.append(
+            "The locations spread over much of the globe, so the model is on the sphere."
+        )
+        return SphereLattice(X, levels=given.levels)
+    if model == "taper":
+        return Taper(X, given.neighbors, warp=given.warp, projection=projection)
+    if model == "wavelet":
+        shape = given.shape and number_list("--shape", given.shape, int, "48,48")
+        return Wavelet(X, shape[0] if shape and len(shape) == 1 else shape, projection=projection)
+    return Lattice(
+        X, given.nodes, given.levels, anisotropic=given.anisotropic, projection=projection
+    )

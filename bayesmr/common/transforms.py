@@ -1,0 +1,133 @@
+"""Monotone maps from the data's own units to the scale on which a model is normal."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from math import factorial
+
+import numpy as np
+from numpy.polynomial import hermite_e
+from scipy import special
+
+from bayesmr.common.types import Array
+
+_NODES = 32
+_SHIFT = 0.05  # of the mean, so that a zero is a small value and not an infinitely small one
+
+
+class Transform:
+    """The identity."""
+
+    def forward(self, y: Array) -> Array:
+        return y
+
+    def inverse(self, z: Array) -> Array:
+        return z
+
+    def log_slope(self, y: Array) -> Array:
+        """The log of the derivative of `forward`."""
+        return np.zeros(np.shape(y))
+
+    def expected(self, mean: Array, variance: Array) -> Array:
+        """The mean in the data's units of a value that is normal on the model's scale."""
+        return mean
+
+    def moments(self, mean: Array, variance: Array, noise: Array) -> tuple[Array, Array, Array]:
+        """A new value's mean, the variance of its expectation, and what its noise adds to that."""
+        return mean, variance, noise
+
+
+IDENTITY = Transform()
+
+
+@dataclass(frozen=True, eq=False)
+class Power(Transform):
+    """Box and Cox's transform of values that cannot be negative, or else Yeo and Johnson's.
+
+    It passes through ``centre`` with the slope 1, so the model's scale has the data's units there,
+    and ``power`` 1 changes nothing. ``power`` may be an array that broadcasts with the values.
+    """
+
+    centre: float
+    scale: float
+    signed: bool
+    power: Array | float = 1.0
+
+    @classmethod
+    def suiting(cls, y: Array) -> "Power":
+        y = y[~np.isnan(y)]
+        if y.min() < 0:
+            return cls(float(np.median(y)), float(y.std()) or 1.0, True)
+        shift = _SHIFT * y.mean() * (y.min() == 0) if y.any() else 1.0
+        typical = float(np.exp(np.log(y + shift).mean()))
+        return cls(float(typical - shift), typical, False)
+
+    def at(self, power: Array) -> "Power":
+        return replace(self, power=power)
+
+    def _log(self, y: Array) -> Array:
+        x = (y - self.centre) / self.scale
+        if self.signed:
+            return np.sign(x) * np.log1p(np.abs(x))
+        with np.errstate(divide="ignore"):
+            return np.log(np.where(y < 0, 0.0, y + (self.scale - self.centre)) / self.scale)
+
+    def _exponent(self, side: Array) -> Array:
+        exponent = np.where(side < 0, self.power - 2, self.power) if self.signed else self.power
+        return np.where(exponent == 0, 1e-100, exponent)  # the limit is the logarithm
+
+    def forward(self, y: Array) -> Array:
+        """An impossible value becomes −∞."""
+        exponent = self._exponent(log := self._log(y))
+        z = self.centre + self.scale * np.expm1(exponent * log) / exponent
+        return np.where(np.isneginf(log), -np.inf, z)
+
+    def inverse(self, z: Array) -> Array:
+        exponent = self._exponent(x := (z - self.centre) / self.scale)
+        with np.errstate(divide="ignore", over="ignore"):
+            log = np.log1p(np.maximum(exponent * x, -1.0)) / exponent
+            if self.signed:
+                return self.centre + self.scale * np.sign(log) * np.expm1(np.abs(log))
+            return np.maximum(self.scale * np.exp(log) - (self.scale - self.centre), 0.0)
+
+    def log_slope(self, y: Array) -> Array:
+        log = self._log(y)
+        return (self.power - 1) * np.where(np.isneginf(log), 0.0, log)
+
+    def by_power(self, y: Array) -> tuple[Array, Array]:
+        """The derivatives of `forward` and of `log_slope` in the power."""
+        log = self._log(y)
+        return self.scale * log**2 * special.hyp1f1(2, 3, self._exponent(log) * log) / 2, log
+
+    def expected(self, mean: Array, variance: Array) -> Array:
+        sd, (nodes, weights) = np.sqrt(variance), _hermite(_NODES // 2)
+        parts = (w * self.inverse(mean + x * sd) for x, w in zip(nodes, weights[0], strict=True))
+        return sum(parts, np.zeros(()))
+
+    def moments(self, mean: Array, variance: Array, noise: Array) -> tuple[Array, Array, Array]:
+        """By Mehler's formula, averaging over the noise damps each Hermite component."""
+        total, (nodes, weights) = variance + noise, _hermite(_NODES)
+        values = self.inverse(mean + np.multiply.outer(nodes, np.sqrt(total)))
+        first, *rest = np.tensordot(weights, values, 1)
+        share, kept = variance / np.maximum(total, np.finfo(float).tiny), np.zeros(())
+        for component in rest[::-1]:
+            kept = share * (kept + component**2)
+        return first, kept, np.maximum(np.sum(np.square(rest), axis=0) - kept, 0.0)
+
+
+def stack(transforms: list[Transform], ndim: int) -> Transform:
+    """One transform for arrays of ``ndim`` dimensions whose first runs over these."""
+    powers = [t.power for t in transforms if isinstance(t, Power)]
+    first = transforms[0]
+    return (
+        first.at(np.array(powers).reshape((-1, *[1] * (ndim - 1))))
+        if isinstance(first, Power)
+        else first
+    )
+
+
+@cache
+def _hermite(count: int) -> tuple[Array, Array]:
+    """Gauss's nodes for a standard normal, and the weights of each orthonormal polynomial."""
+    nodes, weights = hermite_e.hermegauss(count)
+    norms = np.sqrt([float(factorial(k)) for k in range(count)])
+    return nodes, (hermite_e.hermevander(nodes, count - 1) / norms).T * weights / weights.sum()

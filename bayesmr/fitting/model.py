@@ -1,0 +1,155 @@
+"""`Model`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesmr.common.parallel import Workers
+from bayesmr.common.types import Seed
+from bayesmr.fitting.entry import checked_settings
+from bayesmr.fitting.result import Fit
+from bayesmr.inference.assembly import assemble
+from bayesmr.inputs.columns import as_table, numbers
+from bayesmr.inputs.formula import Formula
+from bayesmr.inputs.geography import Geography
+from bayesmr.inputs.source import require_same_index
+from bayesmr.inputs.table import Tabular
+from bayesmr.model.structure import Structure, require_structure
+
+METHODS: tuple[str, ...] = ("auto", "bayes", "laplace", "ml", "reml")
+
+
+class Model:
+    """A model of one column of a table, written as a formula.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"zinc ~ sqrt(dist) + C(ffreq) + field(x, y)"``. Beside fixed effects and their
+        interactions it may hold ``field(x, y)``, ``s(x)``, ``(1 | group)`` and ``offset(x)``.
+        It is never run as Python.
+    table : DataFrame or dict of columns
+        Text and categories are classes. A row whose response is NaN is a missing value.
+    weights : str or array_like, optional
+        A column, or a number for each row. Row i has the noise variance ``noise**2 / weights[i]``.
+    structure : Lattice, SphereLattice or Taper, optional
+        The covariance of every field, in place of the default that adapts to the data.
+    crs : str, int or pyproj.CRS, optional
+        For longitude and latitude, the projection to use. For planar coordinates, the reference
+        system that they are in, which `Fit.surface` then records.
+    lonlat : bool, optional
+        Whether a field's coordinates are degrees. By default their names tell.
+    transform : {"auto", None}
+        "auto" learns a power transform of the response, if there is a default field, no offset,
+        and no function on the left of the formula. Results are in the response's units either way.
+
+    Raises
+    ------
+    ValueError
+        If the formula does not parse, a column is absent or has a gap, or a term is confounded.
+
+    Examples
+    --------
+    >>> import bayesmr as bmr
+    >>> rain = bmr.datasets.rainfall()[:300]
+    >>> fit = bmr.Model("precip ~ elevation + field(longitude, latitude)", rain).fit(random_seed=0)
+    >>> list(fit.predict(rain[:3]))
+    ['mean', 'sd', 'sd_obs']
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        table: Any,
+        *,
+        weights: Any = None,
+        structure: Structure | None = None,
+        crs: Any = None,
+        lonlat: bool | None = None,
+        transform: str | None = "auto",
+    ) -> None:
+        parsed = Formula(formula)
+        if transform is not None and transform != "auto":
+            raise ValueError(
+                f"transform must be 'auto' or None, got {transform!r}. For another, "
+                "write it in the formula, as log(zinc)."
+            )
+        if lonlat not in (None, True, False):
+            raise ValueError(f"lonlat must be True, False or None, got {lonlat!r}.")
+        if structure is not None:
+            require_structure(structure)
+            if crs is not None or lonlat is not None:
+                raise ValueError(
+                    "A structure has its own projection, so it takes no crs or lonlat."
+                )
+        if parsed.main_field is None and not (structure is None and crs is None and lonlat is None):
+            raise ValueError(
+                "structure, crs and lonlat are for a field(...), and the formula has none."
+            )
+        if isinstance(weights, str):
+            weights = numbers(as_table("table", table, [weights])[weights])
+        require_same_index(table=table, weights=weights)
+        self._data = Tabular(
+            parsed, table, weights, Geography(crs, lonlat), structure, transform is not None
+        )
+
+    def __repr__(self) -> str:
+        return f"Model({self._data.formula.text!r}) of {self._data.count:,} values"
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        draws: int = 500,
+        chains: int = 4,
+        engine: str = "auto",
+        random_seed: Seed = None,
+        cores: int | None = None,
+        progressbar: bool = True,
+        executor: Any = None,
+    ) -> Fit:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        method : {"auto", "bayes", "laplace", "ml", "reml"}
+            "bayes" samples the posterior, and "laplace" approximates it in seconds. "auto" takes
+            "bayes" where a count of operations says that it is quick; the result's ``method``
+            tells which it took. With "ml" and "reml", a default field keeps its priors.
+        fixed, priors, draws, chains, engine, random_seed, cores, progressbar, executor
+            As for `bayesmr.fit`. The parameters have the names in `Fit.summary`.
+
+        Returns
+        -------
+        Fit
+            Its methods take a table of new rows in place of coordinates and covariates.
+        """
+        workers = Workers(cores, progressbar)
+        settings = checked_settings(
+            METHODS, method, fixed, priors, draws, chains, engine, random_seed, workers, {}
+        )
+        return Fit.of(self._data, settings, random_seed, executor)
+
+    def to_pymc(
+        self,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        engine: str = "auto",
+    ) -> Any:
+        """The ``pm.Model`` that "bayes" samples, to sample yourself or to build on.
+
+        Its observed variable is ``y``, with the terms and the coefficients integrated out.
+        `bayesmr.predict` takes a table of new rows for it.
+        """
+        from bayesmr.bayes.default_model import default_model  # PyMC loads only when needed
+
+        settings = checked_settings(
+            METHODS, "bayes", fixed, priors, 500, 4, engine, None, Workers(), {}
+        )
+        return default_model(
+            assemble(self._data, settings, np.random.default_rng(0)), settings.priors
+        )

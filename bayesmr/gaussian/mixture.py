@@ -1,0 +1,90 @@
+"""A mixture of normals on the model's scale, seen in the data's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayesmr.common.lazy import lazy
+from bayesmr.common.transforms import IDENTITY, Transform
+from bayesmr.common.types import Array
+
+_BISECTIONS = 45
+_SCORES = np.linspace(-6, 6, 25)  # at which an expected value is tabulated
+_CRPS_SCORES = np.linspace(-4.5, 4.5, 91)
+
+
+@dataclass(frozen=True, eq=False)
+class NormalMixture:
+    """Each array's first axis runs over the components, which have equal weights."""
+
+    means: Array
+    sd: Array
+    transform: Transform = IDENTITY
+
+    def _value(self, score: Array | float) -> Array:
+        """Each component's value that many standard deviations up."""
+        return self.transform.inverse(self.means + score * self.sd)
+
+    def _score(self, value: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return (self.transform.forward(value) - self.means) / self.sd
+
+    def above(self, value: Array) -> Array:
+        return special.ndtr(-self._score(value)).mean(axis=0)
+
+    def quantile(self, level: Array | float) -> Array:
+        parts = self._value(special.ndtri(level))
+        low, high = parts.min(axis=0), parts.max(axis=0)
+        for _ in range(_BISECTIONS if len(parts) > 1 else 0):
+            below = self.above(middle := (low + high) / 2) > 1 - level
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return (low + high) / 2
+
+    def log_density(self, y: Array) -> Array:
+        terms = self.transform.log_slope(y) - self._score(y) ** 2 / 2 - np.log(self.sd)
+        return special.logsumexp(terms, axis=0) - np.log(len(terms) * np.sqrt(2 * np.pi))
+
+    def crps(self, y: Array) -> Array:
+        """Twice the quantile loss, integrated over the levels by the trapezium rule."""
+        total, before, lost = np.zeros(y.shape), np.zeros(y.shape), np.zeros(y.shape)
+        middle, spread = (
+            self.means.mean(axis=0),
+            np.sqrt(np.mean(self.sd**2, axis=0) + self.means.var(axis=0)),
+        )
+        for score in _CRPS_SCORES:
+            value = self.transform.inverse((middle + score * spread)[None]).mean(axis=0)
+            level = 1 - self.above(value)
+            if score == _CRPS_SCORES[0]:
+                lost = np.maximum(value - y, 0)
+            loss = ((y < value) - level) * (value - y)
+            total += (level - before) * (loss + lost)
+            before, lost = level, loss
+        return total + 2 * (1 - before) * lost
+
+
+@dataclass(frozen=True, eq=False)
+class Expectations(NormalMixture):
+    """Of a new value's expectation given the terms, which is an average over the ``noise``."""
+
+    noise: Array | float = 0.0
+
+    def _value(self, score: Array | float) -> Array:
+        return self.transform.expected(self.means + score * self.sd, np.asarray(self.noise))
+
+    @lazy
+    def _table(self) -> Array:
+        """On the model's scale, where it is nearly straight."""
+        return np.array([self.transform.forward(self._value(score)) for score in _SCORES])
+
+    def _score(self, value: Array) -> Array:
+        z, table = self.transform.forward(value), self._table
+        upper = np.sum(table <= z, axis=0).clip(1, len(table) - 1)
+        low, high = (np.take_along_axis(table, upper[None] - back, 0)[0] for back in (1, 0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = (z - low) / (high - low)
+        share = np.where(
+            np.isfinite(high - low) & (high > low), share, np.where(z >= high, 1.0, 0.0)
+        )
+        share = np.where(np.isnan(self.means), np.nan, share)
+        return _SCORES[upper - 1] + share * (_SCORES[1] - _SCORES[0])

@@ -1,0 +1,71 @@
+"""The smoothest functions over a region of any shape, for quantities that vary slowly across it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from bayesmr.common.types import Array
+
+_KNOTS, _WAVES, _KEPT = 150, 14, 3
+_REACH = 0.25  # of the region's extent, where the correlation falls to a half
+
+
+class Waves:
+    """Eigenfunctions of a rational quadratic kernel, so they do not depend on the axes.
+
+    With standard normal weights their sum has the mean 0 and the variance 1 over the region, and
+    levels off outside it. Points are in units of the region's extent.
+    """
+
+    def __init__(self, knots: Array, weights: Array, means: Array) -> None:
+        self.knots, self.weights, self.means, self.count = knots, weights, means, means.size
+        self._recent: list[tuple[Array, Array]] = []
+
+    @classmethod
+    def over(cls, points: Array) -> "Waves":
+        kernel = _kernel(knots := _spread_out(points), knots)
+        centring = np.eye(len(knots)) - 1 / len(knots)
+        values, vectors = np.linalg.eigh(centring @ kernel @ centring)
+        kept = np.flatnonzero(values > 1e-6 * values[-1])[::-1][:_WAVES]
+        values, vectors = values[kept], vectors[:, kept]
+        vectors *= np.where(np.linspace(1, 2, len(knots)) ** 3 @ vectors < 0, -1, 1)
+        weights = vectors / np.sqrt(values * values.sum() / len(knots))
+        return cls(knots, weights, kernel.mean(axis=0) @ weights)
+
+    def record(self) -> dict[str, Any]:
+        return {"knots": self.knots, "weights": self.weights, "means": self.means}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Waves, tuple(self.record().values())
+
+    def __call__(self, points: Array) -> Array:
+        """(n, count). A fit asks for the same few sets of points again and again."""
+        known, values = next(
+            (p for p in self._recent if np.array_equal(p[0], points)), (points, None)
+        )
+        if values is None:
+            parts = np.array_split(points, 1 + len(points) // 4096)
+            known = points.copy()
+            values = (
+                np.concatenate([_kernel(p, self.knots) @ self.weights for p in parts]) - self.means
+            )
+        self._recent = [(known, values), *(pair for pair in self._recent if pair[0] is not known)][
+            :_KEPT
+        ]
+        return values
+
+
+def _kernel(first: Array, second: Array) -> Array:
+    return 1 / (1 + cdist(first, second, "sqeuclidean") / _REACH**2)
+
+
+def _spread_out(points: Array) -> Array:
+    """Each is the furthest from those before. Rounding keeps ties when the units change."""
+    chosen, gaps = list[Any](), np.full(len(points), np.inf)
+    index = np.sum((points - points.mean(axis=0)) ** 2, axis=1).round(9).argmax()
+    while len(chosen) < _KNOTS and gaps[index] > 0:
+        chosen.append(index)
+        gaps = np.minimum(gaps, np.sum((points - points[index]) ** 2, axis=1).round(9))
+        index = gaps.argmax()
+    return points[chosen]

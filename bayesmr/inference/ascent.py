@@ -1,0 +1,104 @@
+"""Finding the top of a `Height`, by whichever steps suit the model."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmr.common.climb import climb
+from bayesmr.common.errors import ParameterError, UndeterminedError
+from bayesmr.common.optimize import Maximum, maximize
+from bayesmr.common.types import Array
+from bayesmr.inference.coordinates import Coordinates
+from bayesmr.inference.objective import Height
+from bayesmr.inference.summit import polish, shortfall
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.data import Data
+
+_LARGE_COUNT, _LARGE_BYTES, _LARGE_TOLERANCE = 30_000, 5e7, 0.2
+_PILOT_RIDGE, _PILOT_TOLERANCE = 1.0, 3.0
+_ADAPTIVE_TOLERANCE = 0.02
+
+
+class Top(NamedTuple):
+    maximum: Maximum
+    information: Array
+    problems: list[str]
+
+
+def ascend(height: Height) -> Top:
+    """A large or adaptive model takes average-information steps, and keeps that information."""
+    model, coordinates = height.model, height.coordinates
+    limits, large = coordinates.limits, _is_large(model)
+    start = _pilot(model, coordinates) if large else _best_start(height)
+    height.at(start)  # raises, with the cause, if the start is no Gaussian
+    if not np.isfinite(height.value(start)):
+        raise ValueError("A prior rules out the starting values. Widen it, or use method='bayes'.")
+    if large or model.adapts:
+        tolerance = _LARGE_TOLERANCE if large else _ADAPTIVE_TOLERANCE
+        (top, information), allowed = (
+            climb(height.informed, start, limits, tolerance),
+            10 * tolerance,
+        )
+    else:
+        top = maximize(height, start, limits, tolerance=1e-3)
+        (top, information), allowed = polish(height, top, limits), 0.01
+    return Top(top, information, shortfall(information, top, limits, allowed))
+
+
+def _best_start(height: Height) -> Array:
+    coordinates, field = height.coordinates, height.model.field
+    usual = coordinates.values(coordinates.start)
+    others = [s for s in (field.other_starts() if field else []) if s.keys() <= usual.keys()]
+    starts = [coordinates.start, *(coordinates.point({**usual, **other}) for other in others)]
+    return max(starts, key=height.value) if others else starts[0]
+
+
+def _is_large(model: AdditiveModel) -> bool:
+    form = model.form
+    return form.tells_changes and (
+        len(model.rows) > _LARGE_COUNT or form.factor_bytes > _LARGE_BYTES
+    )
+
+
+def _middle(model: AdditiveModel) -> AdditiveModel | None:
+    """The same model on a smaller box, for what the least-squares mean leaves there."""
+    data, field = model.data, model.field
+    if field is None or model.adapts or model.rows.support is not None or len(model.terms) > 1:
+        return None
+    if (part := field.part(np.median(data.points[data.present], axis=0))) is None:
+        return None
+    kept = np.all((data.points >= part.bounds[0]) & (data.points <= part.bounds[1]), axis=1)
+    if not data.present[kept].any():
+        return None
+    constant = np.ones((kept.sum(), min(data.design.width, 1)))
+    rows = replace(data.rows.take(kept), design=constant, offset=np.zeros(()))
+    terms = {"": part.using(model.engine)}
+    smaller = AdditiveModel(
+        Data(rows, data.residuals()[:, kept]), terms, model.observation, model.engine
+    )
+    return smaller.holding(model.fixed, {p.name: p.start.shape for p in model.free})
+
+
+def _pilot(model: AdditiveModel, coordinates: Coordinates) -> Array:
+    """A start from the middle of the region, where a step costs a fraction as much.
+
+    It is held near the usual start in whatever that part leaves open.
+    """
+    start = coordinates.start
+    try:
+        if (smaller := _middle(model)) is None:
+            return start
+        objective = Height(smaller, Coordinates(smaller), False)
+        first = _pilot(smaller, coordinates) if _is_large(smaller) else start
+    except (UndeterminedError, ParameterError):  # too few values there
+        return start
+
+    def held(point: Array, least: float) -> tuple[float, Array, Array]:
+        pull = _PILOT_RIDGE * (point - start)
+        value, gradient, information = objective.informed(
+            point, least + (cost := pull @ (point - start) / 2)
+        )
+        return value - cost, gradient - pull, information + _PILOT_RIDGE * np.eye(start.size)
+
+    return climb(held, first, coordinates.limits, _PILOT_TOLERANCE)[0].point

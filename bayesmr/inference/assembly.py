@@ -1,0 +1,50 @@
+"""From a user's data to the model to fit. A large one's default fields become sparse here."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, spatial
+
+from bayesmr.inference.ascent import ascend
+from bayesmr.inference.coordinates import Coordinates
+from bayesmr.inference.objective import Height
+from bayesmr.inputs.source import Source
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.data import Data
+from bayesmr.model.settings import Settings
+from bayesmr.model.term import own
+from bayesmr.multiscale.dense import DenseMultiscale
+from bayesmr.multiscale.sparse import SparseMultiscale
+
+MOST_DENSE = 2000
+_PILOT_ROWS, _PILOT_CLUSTER = 1200, 6
+
+
+def assemble(data: Source, settings: Settings, rng: np.random.Generator) -> AdditiveModel:
+    """A dense fit to some of the rows lays out the sparse fields, and gives the starting values."""
+    terms = dict(data.terms(settings, rng))
+    fields = {key: term for key, term in terms.items() if isinstance(term, DenseMultiscale)}
+    if len(data.rows) <= MOST_DENSE or not fields:
+        return data.model_of(terms, settings)
+    pilot = data.model_of(terms, replace(settings, priors={}), _sample(data))
+    coordinates = Coordinates(pilot)
+    top = ascend(Height(pilot, coordinates, True)).maximum.point if pilot.free else np.empty(0)
+    params = pilot.complete(coordinates.values(top))
+    for key, field in fields.items():
+        points = data.rows.inputs[key][data.present]
+        terms[key] = SparseMultiscale.like(field, points, own(key, field, params))
+    return data.model_of(terms, settings).starting_at(params)
+
+
+def _sample(data: Data) -> Data:
+    """Small clusters all over the region, which show every scale. The seed is fixed."""
+    rows = np.flatnonzero(data.present)
+    if rows.size > _PILOT_ROWS:
+        points = data.points[rows]
+        seeds = np.random.default_rng(0).choice(rows.size, _PILOT_ROWS // _PILOT_CLUSTER, False)
+        near = spatial.KDTree(points).query(points[seeds], _PILOT_CLUSTER)[1]
+        rows = rows[np.union1d(seeds, near)]
+    design = (
+        linalg.orth(data.design.basis[rows], 1e-8) if data.design.width else data.design.basis[rows]
+    )
+    return Data(replace(data.rows.take(rows), design=design), data.y[rows], data.name)

@@ -1,0 +1,68 @@
+"""What an optimiser climbs: the log-likelihood, with any priors, in the free coordinates."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesmr.common.errors import ParameterError
+from bayesmr.common.types import Array
+from bayesmr.inference.coordinates import Coordinates
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.evaluation import Evaluation
+from bayesmr.model.structure import Field
+
+_STEP = 1e-5
+
+
+def stand_in(model: AdditiveModel) -> Field | None:
+    return None if model.field is None else model.field.objective
+
+
+class Height:
+    """If ``restricted``, the coefficients are integrated out, and otherwise maximised over."""
+
+    def __init__(
+        self,
+        model: AdditiveModel,
+        coordinates: Coordinates,
+        restricted: bool,
+        advance: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.model, self.coordinates = model, coordinates
+        self._restricted, self._advance = restricted, advance
+        if (other := stand_in(model)) is not None:
+            self.model = model.changed(form=other.alone(model.rows, model.engine))
+        self._last: tuple[Array, Evaluation] | None = None
+
+    def at(self, point: Array) -> Evaluation:
+        if self._last is None or not np.array_equal(self._last[0], point):
+            self._last = None  # free its factor before making the next
+            self._last = point, self.model.at(self.coordinates.values(point))
+        return self._last[1]
+
+    def value(self, point: Array) -> float:
+        try:
+            evaluation = self.at(point)
+        except ParameterError:
+            return -np.inf
+        likelihood = evaluation.terms.sum() if self._restricted else evaluation.profile
+        return float(likelihood + self.coordinates.prior(point)[0])
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        self._advance()
+        if not np.isfinite(value := self.value(point)):
+            return value, np.zeros(point.size)
+        ones, coordinates = np.ones(len(self.model.data.replicates)), self.coordinates
+        gradient = self.at(point).gradient(ones, profile=not self._restricted)
+        slope = coordinates.pullback(coordinates.values(point), gradient)
+        return value, slope + coordinates.prior(point)[1]
+
+    def informed(self, point: Array, least: float) -> tuple[float, Array, Array]:
+        if not (value := self.value(point)) > least:
+            return value, np.zeros(point.size), np.zeros((point.size, point.size))
+        moved = self.coordinates.samples(point + _STEP * np.eye(point.size))
+        nearby = [
+            self.model.complete({n: v[i] for n, v in moved.items()}) for i in range(point.size)
+        ]
+        information = self.at(point).information(nearby) / _STEP**2
+        return *self(point), information + self.coordinates.prior(point)[2]

@@ -1,0 +1,107 @@
+"""Things about the data that are often mistakes, or that the chosen model handles badly."""
+
+import numpy as np
+from scipy import spatial
+
+from bayesmr.common.types import Array
+from bayesmr.geometry.points import extent
+from bayesmr.geometry.projection import unit_vectors
+from bayesmr.inputs.arrays import Arrays
+from bayesmr.inputs.geography import named_as_degrees
+from bayesmr.inputs.source import Source
+from bayesmr.model.settings import Settings
+from bayesmr.model.structure import Structure
+
+_STRAY = 1.5  # times the extent of the locations, from the nearest other
+_THIN_LINE, _THIN_LAYER = 0.05, 0.1  # the narrow spread over the wide one
+_FEW_FOR_ML, _MOST_CODES = 30, 10
+
+
+def cautions(data: Source, settings: Settings) -> list[str]:
+    found = _class_codes(data)
+    if (structure := data.structure) is None:
+        return found
+    points = data.points[data.present]
+    found += _strays(structure, np.unique(points, axis=0))
+    if getattr(structure, "penalized", False):  # the default field needs none of the rest
+        return found
+    if (
+        settings.method in ("ml", "reml")
+        and data.count < _FEW_FOR_ML
+        and not {"sigma", "noise"} <= set(settings.fixed)
+    ):
+        found.append(
+            f"{data.count} values are too few for method={settings.method!r}: its intervals will "
+            "be too narrow. Use method='bayes', or bmr.Model."
+        )
+    if isinstance(data, Arrays) and data.trend == "linear":
+        found += _thin_line(structure.linear_terms(points)[0])
+    return found + [text for text in (degrees_as_planar(structure), unequal_axes(points)) if text]
+
+
+def _class_codes(data: Source) -> list[str]:
+    found = []
+    for name, column in data.slopes.items():
+        codes = np.unique(column)
+        small = codes.min() >= 0 and codes.max() <= _MOST_CODES and np.all(codes == codes.round())
+        if small and 2 < codes.size <= column.size / 4:
+            found.append(
+                f"{name} holds only the whole numbers {', '.join(f'{c:.0f}' for c in codes)}, and "
+                "is fitted as one slope. If they are classes, make it a pandas category, write "
+                f"C({name}) in a formula, or give --factors."
+            )
+    return found
+
+
+def _strays(structure: Structure, points: Array) -> list[str]:
+    if len(points) < 10:
+        return []
+    flat = unit_vectors(points) if structure.frame.spherical else points
+    gaps, size = spatial.KDTree(flat).query(flat, [2])[0][:, 0], extent(flat)[1]
+    if not (far := np.flatnonzero(gaps > _STRAY * size)).size:
+        return []
+    places = structure.frame.to_user(points[far[:3]])
+    listed = "; ".join(", ".join(f"{value:.7g}" for value in place) for place in places)
+    return [
+        f"{far.size} location{'s lie' if far.size > 1 else ' lies'} far from all the others "
+        f"({listed}). It is in the fit, but check for a typing error."
+    ]
+
+
+def _thin_line(terms: Array) -> list[str]:
+    """A map covers the bounding box, so the spreads are compared within it."""
+    if terms.shape[1] < 2 or not np.ptp(terms, axis=0).all():
+        return []
+    spread = np.linalg.svd((terms - terms.mean(axis=0)) / np.ptp(terms, axis=0), compute_uv=False)
+    if spread[-1] > _THIN_LINE * spread[0]:
+        return []
+    return [
+        "The locations lie almost along a line or a plane, so the trend across it is barely "
+        "determined, and predictions off it can be wild. Use trend='constant', or bmr.Model."
+    ]
+
+
+def degrees_as_planar(structure: Structure) -> str | None:
+    frame = structure.frame
+    if (
+        frame.geographic
+        or frame.planar
+        or not named_as_degrees(frame.names)
+        or any(getattr(structure, "periodic", ()))
+    ):
+        return None
+    return (
+        f"{' and '.join(frame.names[:2])} are taken as planar coordinates, which stretches "
+        "distances and cuts the map at the date line. If they are degrees, give the structure "
+        "projection='auto'; if not, projection=False."
+    )
+
+
+def unequal_axes(points: Array) -> str | None:
+    sides = np.ptp(points, axis=0)
+    if sides.size < 3 or sides[2] > _THIN_LAYER * sides[:2].max():
+        return None
+    return (
+        f"The third axis spans {sides[2]:.4g} and the others {sides[:2].max():.4g}, but this "
+        "structure has one range in every direction. Use bmr.Model, which learns a vertical scale."
+    )

@@ -1,0 +1,70 @@
+"""The covariates of `fit`: numbers, and in a table also classes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmr.common.checks import as_columns
+from bayesmr.common.types import Array
+from bayesmr.geometry.points import column_names
+from bayesmr.inputs.columns import Classes, holds_classes, require_complete, require_one_kind
+
+
+def classes_in(covariates: Any) -> dict[str, list[str]]:
+    """The levels of each column of categories, or of text that does not read as numbers."""
+    found = {}
+    for name, column in pd.DataFrame(covariates).items() if column_names(covariates) else ():
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            if (
+                not holds_classes(column)
+                or pd.to_numeric(column.dropna(), errors="coerce").notna().all()
+            ):
+                continue
+            require_one_kind(column)
+        if len(levels := Classes.of(column).levels) < 2:
+            raise ValueError(
+                f"The covariate {name!r} has fewer than two classes, so it has no effect."
+            )
+        found[str(name)] = levels
+    return found
+
+
+class Covariates:
+    """As a matrix, a class is its number among its ``classes``."""
+
+    def __init__(self, named: Sequence[str], classes: Mapping[str, Sequence[str]]) -> None:
+        self.named, self.classes = tuple(named), classes
+
+    def read(self, covariates: Any, n: int) -> Array:
+        """A table's columns are matched by name."""
+        if covariates is None:
+            return np.empty((n, 0))
+        if self.named and (given := column_names(covariates)):
+            if missing := [name for name in self.named if name not in given]:
+                raise ValueError(
+                    f"covariates lacks {missing}, which the fit has; got {list(given)}."
+                )
+            covariates = pd.DataFrame(covariates)[list(self.named)]
+        elif self.classes:
+            raise ValueError(
+                f"{list(self.classes)} are classes, so give covariates by name, as a table."
+            )
+        for name, levels in self.classes.items():
+            require_complete(covariates[[name]])
+            covariates = covariates.assign(**{name: Classes(levels).codes(covariates[name])})
+        return as_columns("covariates", covariates, n)
+
+    def design(self, values: Array, constant: bool) -> tuple[Array, tuple[str, ...]]:
+        """The columns and their names. Beside a ``constant``, a class loses its first level."""
+        names = self.named or [f"covariate {j}" for j in range(values.shape[1])]
+        columns: dict[str, Array] = {}
+        for name, column in zip(names, values.T, strict=True):
+            if name in self.classes:
+                levels = list(enumerate(self.classes[name]))[int(constant) :]
+                columns |= {f"{name}[{level}]": 1.0 * (column == i) for i, level in levels}
+                constant = True
+            else:
+                columns[name] = column
+        return np.column_stack([values[:, :0], *columns.values()]), tuple(columns)

@@ -1,0 +1,221 @@
+"""The arguments of `Model`: a formula, and a table with its columns."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmr.common.checks import as_locations, as_support, as_weights
+from bayesmr.common.transforms import Power
+from bayesmr.common.types import Array
+from bayesmr.geometry.points import column_names
+from bayesmr.inputs.columns import (
+    as_table,
+    commonest,
+    holds_classes,
+    require_complete,
+)
+from bayesmr.inputs.effects import Bound, bind, require_distinct
+from bayesmr.inputs.fixed_effects import FixedEffects
+from bayesmr.inputs.formula import Formula
+from bayesmr.inputs.geography import Geography
+from bayesmr.inputs.source import Source, require_same_index
+from bayesmr.model.data import Data
+from bayesmr.model.design import first_redundant
+from bayesmr.model.rows import Rows
+from bayesmr.model.settings import Settings
+from bayesmr.model.structure import Field, Structure
+from bayesmr.model.term import Term
+from bayesmr.multiscale.field import Multiscale
+from bayesmr.terms.independent import Nothing
+
+_NEW_GROUP, _NOTHING = "a new group", "nothing_"
+
+
+class Choices(NamedTuple):
+    """What the defaults made of a table. A saved fit keeps them, whatever the defaults become."""
+
+    terms: Mapping[str, Any]
+    power: Power | None
+    trend: Mapping[int, float]  # the main field's linear terms, and their priors' deviations
+
+
+class Tabular(Source):
+    """``owners`` names the formula's term for each column of the design."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        table: Any,
+        weights: Any,
+        geography: Geography,
+        structure: Structure | None = None,
+        transform: bool = True,
+        choices: Choices | None = None,
+    ) -> None:
+        self.formula = formula
+        self.table = table = as_table("table", table, formula.response.columns + formula.predictors)
+        require_complete(table[formula.predictors])
+        y, name = formula.response.values(table, table), formula.response.text
+        if not (present := ~np.isnan(y)).any():
+            raise ValueError(f"{name} has no values: all {y.size} are missing.")
+        self.bound = bind(formula, table, geography, structure, choices.terms if choices else {})
+        self.structure = self.bound[""].term if "" in self.bound else None
+        self._fixed = FixedEffects(formula.fixed, formula.intercept, table, present)
+        self._trend: Mapping[int, float] = {}
+        rows = replace(self._rows(table), weights=as_weights(weights, len(table)))
+        flat = Data(rows, y, name, [name for name, _ in self._columns()])
+        require_distinct(self.bound, rows, np.linalg.qr(rows.design[present])[0], present)
+        terms = {key: bound.term for key, bound in self.bound.items()}
+        self.choices = choices or Choices(
+            terms, self._power(y) if transform else None, self._slopes(flat)
+        )
+        self.power, self._trend = self.choices.power, self.choices.trend
+        names, self.owners = ([pair[i] for pair in self._columns()] for i in (0, 1))
+        prior_sd = np.insert(
+            np.full(flat.design.width, np.inf), int(formula.intercept), list(self._trend.values())
+        )
+        super().__init__(replace(self._rows(table), weights=rows.weights), y, name, names, prior_sd)
+        self.covariate_names = tuple(
+            n for n in formula.predictors if n not in self.coordinate_names
+        )
+        self.class_names = tuple(
+            n for n in self.covariate_names if n in formula.class_columns or holds_classes(table[n])
+        )
+
+    @property
+    def coordinate_names(self) -> tuple[str, ...]:
+        """The main field's columns, in the order of its own axes."""
+        if self.structure is None:
+            return ()
+        written = tuple(argument.text for argument in self.bound[""].effect.arguments)
+        own = self.structure.frame.user_names
+        return own if set(own) == set(written) else written
+
+    def _power(self, y: Array) -> Power | None:
+        """An offset, or a function of the response, fixes the scale."""
+        free = self.formula.response.plain and not self.formula.offsets
+        main = self.bound.get("")
+        default = main and isinstance(main.term, Multiscale) and main.effect.by is None
+        return Power.suiting(y) if default and free else None
+
+    def _slopes(self, flat: Data) -> dict[int, float]:
+        """Those that the fixed effects do not have already. They need a constant to turn about."""
+        field, design = self.structure, flat.design.matrix[flat.present]
+        if not isinstance(field, Multiscale) or field.waves is None:
+            return {}
+        constant = first_redundant(np.column_stack([design, np.ones(len(design))])) is not None
+        if not constant or not self.bound[""].effect.options["trend"]:
+            return {}
+        found = {}
+        for axis, column in enumerate(field.linear_terms(flat.points[flat.present])[0].T):
+            if first_redundant(wider := np.column_stack([design, column])) is None:
+                design, found[axis] = wider, float(field.slope_sd[axis] * flat.scale())
+        return found
+
+    def _smooths(self) -> dict[str, Bound]:
+        return {key: bound for key, bound in self.bound.items() if bound.effect.kind == "s"}
+
+    def _columns(self) -> list[tuple[str, str]]:
+        """The name and the owner of each."""
+        found, first = (
+            list(zip(self._fixed.names, self._fixed.owners, strict=True)),
+            int(self.formula.intercept),
+        )
+        if self._trend:
+            main = self.bound[""]
+            names = main.term.linear_terms(np.zeros((1, main.term.dim)))[1]
+            found[first:first] = [(names[axis], main.label) for axis in self._trend]
+        return found + [(bound.label, bound.label) for bound in self._smooths().values()]
+
+    def _rows(self, table: pd.DataFrame) -> Rows:
+        n, first, fixed = len(table), int(self.formula.intercept), self._fixed.matrix(table)
+        inputs = {key: bound.inputs(table) for key, bound in self.bound.items()}
+        by = {key: v for key, bound in self.bound.items() if (v := bound.by(table)) is not None}
+        trend = [self.bound[""].term.linear_terms(inputs[""])[0][:, [axis]] for axis in self._trend]
+        straight = [
+            (inputs[key] - bound.term.knots.mean()) * np.reshape(by.get(key, 1.0), (-1, 1))
+            for key, bound in self._smooths().items()
+        ]
+        design = np.hstack([fixed[:, :first], *trend, fixed[:, first:], *straight])
+        offset = sum((e.values(table, self.table) for e in self.formula.offsets), np.zeros(()))
+        return Rows(inputs or {_NOTHING: np.zeros((n, 1))}, design, np.ones(n), None, offset, by)
+
+    def terms(self, settings: Settings, rng: np.random.Generator) -> Mapping[str, Term]:
+        found = {
+            key: term.field(self, settings, rng) if isinstance(term, Structure) else term
+            for key, term in self.choices.terms.items()
+        }
+        return found or {_NOTHING: Nothing()}
+
+    @property
+    def labels(self) -> tuple[list[str], dict[str, str]]:
+        return self.owners, {key: bound.label for key, bound in self.bound.items()}
+
+    @property
+    def description(self) -> dict[str, str]:
+        kind = self.power and ("Yeo–Johnson" if self.power.signed else "Box–Cox")
+        return {"Formula": self.formula.text, "Transform": kind or ""}
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        return self.formula.text, pd.util.hash_pandas_object(self.table, index=False).to_numpy()
+
+    def title(self, field: Field | None) -> str:
+        return self.formula.text + ("" if field is None else f" ({super().title(field)})")
+
+    @property
+    def slopes(self) -> dict[str, Array]:
+        plain = [f.text for product in self.formula.fixed for f in product if f.text == f.plain]
+        return {n: self.table[n].to_numpy() for n in plain if not holds_classes(self.table[n])}
+
+    def typical(self) -> dict[str, Any]:
+        effects, table = self.formula.effects, self.table[self.present]
+        grouping = [a for effect in effects if effect.kind == "group" for a in effect.arguments]
+        others = {c for e in self.formula.expressions if e not in grouping for c in e.columns}
+        classes = {c for e in self.formula.expressions if e.declared for c in e.columns}
+
+        def value(name: str) -> Any:
+            if name not in others and name in self.class_names:
+                return _NEW_GROUP
+            if holds_classes(table[name]):
+                return commonest(table[name])
+            return table[name].mode()[0] if name in classes else table[name].mean()
+
+        return {name: value(name) for name in self.covariate_names}
+
+    def rows_at(self, X: Any, covariates: Any, support: Any = None) -> Rows:
+        """``X`` is a table with every column, or else the coordinates beside ``covariates``."""
+        require_same_index(X_new=X, covariates=covariates)
+        if not (isinstance(X, Mapping) or hasattr(X, "columns")) and self.coordinate_names:
+            X = pd.DataFrame(
+                as_locations("X_new", X, len(self.coordinate_names)), columns=self.coordinate_names
+            )
+        if covariates is not None:
+            if not (isinstance(covariates, Mapping) or column_names(covariates)):
+                covariates = pd.DataFrame(
+                    np.reshape(covariates, (-1, len(self.covariate_names))),
+                    columns=self.covariate_names,
+                )
+            X, more = (
+                pd.DataFrame(X),
+                pd.DataFrame(
+                    covariates, None if hasattr(covariates, "index") else pd.DataFrame(X).index
+                ),
+            )
+            X = X.assign(**{str(name): column.array for name, column in more.items()})
+        require_complete(table := as_table("X_new", X, self.formula.predictors))
+        rows = self._rows(table)
+        if support is None:
+            return rows
+        areas = as_support(support, len(table))
+        offset = areas @ np.broadcast_to(rows.offset, len(table))
+        return replace(
+            rows,
+            design=areas @ rows.design,
+            weights=np.ones(areas.shape[0]),
+            support=areas,
+            offset=offset,
+        )

@@ -1,0 +1,82 @@
+"""A formula's table and terms as plain values, and back."""
+
+from typing import Any
+
+import pandas as pd
+
+from bayesmr.common.transforms import Power
+from bayesmr.geometry.waves import Waves
+from bayesmr.inputs.formula import Formula
+from bayesmr.inputs.geography import Geography
+from bayesmr.inputs.table import Choices, Tabular
+from bayesmr.io import structures
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.bsplines import Splines
+from bayesmr.model.term import Term
+from bayesmr.multiscale.dense import DenseMultiscale
+from bayesmr.multiscale.field import Multiscale
+from bayesmr.multiscale.sparse import SparseMultiscale
+from bayesmr.terms.group import Group
+from bayesmr.terms.smooth import Smooth
+
+_SMALL: dict[str, Any] = {"Group": Group, "Smooth": Smooth}
+
+
+def describe(data: Tabular, model: AdditiveModel) -> dict[str, Any]:
+    power, choices = data.power, data.choices
+    sparse = {k: t for k, t in model.terms.items() if isinstance(t, SparseMultiscale)}
+    return {
+        "formula": data.formula.text,
+        "table": {name: _column(column) for name, column in data.table.items()},
+        "weights": data.rows.weights,
+        "terms": {key: _describe_term(term) for key, term in choices.terms.items()},
+        "splines": {key: [term.splines.record(), term.shape] for key, term in sparse.items()},
+        "transform": power and [power.centre, power.scale, power.signed],
+        "trend": choices.trend,
+    }
+
+
+def _column(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return {"codes": column.cat.codes.to_numpy(), "categories": list(column.cat.categories)}
+    return column.to_numpy()
+
+
+def _describe_term(term: Any) -> dict[str, Any]:
+    if isinstance(term, Multiscale):
+        settings = term.record() | {"waves": term.waves and term.waves.record()}
+        return {
+            "kind": "Multiscale",
+            "frame": structures.describe_frame(term.frame),
+            "settings": settings,
+        }
+    if type(term) in _SMALL.values():
+        return {"kind": type(term).__name__, "settings": term.record()}
+    return structures.describe(term)
+
+
+def _rebuild_term(saved: dict[str, Any]) -> Any:
+    settings = saved["settings"]
+    if saved["kind"] == "Multiscale":
+        waves = settings["waves"] and Waves(**settings["waves"])
+        return DenseMultiscale(
+            structures.rebuild_frame(saved["frame"]), **settings | {"waves": waves}
+        )
+    return (
+        _SMALL[saved["kind"]](**settings) if saved["kind"] in _SMALL else structures.rebuild(saved)
+    )
+
+
+def rebuild(saved: dict[str, Any]) -> tuple[Tabular, dict[str, Term]]:
+    """The data, and the terms that were made sparse for them."""
+    table = {
+        name: pd.Categorical.from_codes(**column) if isinstance(column, dict) else column
+        for name, column in saved["table"].items()
+    }
+    terms = {key: _rebuild_term(term) for key, term in saved["terms"].items()}
+    choices = Choices(terms, saved["transform"] and Power(*saved["transform"]), saved["trend"])
+    data = Tabular(Formula(saved["formula"]), table, saved["weights"], Geography(), choices=choices)
+    return data, {
+        key: SparseMultiscale(terms[key].frame, Splines(**splines), shape, **terms[key].record())
+        for key, (splines, shape) in saved["splines"].items()
+    }

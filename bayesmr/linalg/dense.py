@@ -1,0 +1,61 @@
+"""The dense Cholesky factorisation. Unlike SciPy's, it lets other threads run."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bayesmr.common.errors import NotPositiveDefiniteError
+from bayesmr.common.types import Array
+from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, checked_logdet
+from bayesmr.linalg.native import PLAIN, TRANSPOSED, at, compiled, lauum, potrf, trsm, trtri
+
+
+class DenseFactor:
+    """A = LLᵀ. It overwrites the matrix that it is given."""
+
+    def __init__(self, matrix: Array) -> None:
+        diagonal, self._factor = matrix.diagonal().copy(), np.ascontiguousarray(matrix)
+        if not _factorize(self._factor):
+            raise NotPositiveDefiniteError(NOT_POSITIVE_DEFINITE)
+        self.logdet = checked_logdet(self._factor.diagonal() ** 2, diagonal)
+
+    def whiten(self, columns: Array) -> Array:
+        """L⁻¹ times the columns."""
+        _solve(TRANSPOSED, self._factor, out := np.array(columns, float, order="C"))
+        return out
+
+    def solve(self, columns: Array) -> Array:
+        _solve(PLAIN, self._factor, out := self.whiten(columns))
+        return out
+
+    def inverse(self) -> Array:
+        _invert(out := self._factor.copy())
+        return out
+
+
+def pivoted_root(matrix: Array) -> Array:
+    """An R with RRᵀ = matrix, which may be singular."""
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=True)
+    return np.tril(factor[:, :rank])[np.argsort(pivots)]
+
+
+@compiled
+def _factorize(matrix: Array) -> bool:
+    return potrf(len(matrix), at(matrix, 0), len(matrix))
+
+
+@compiled
+def _solve(op: int, factor: Array, columns: Array) -> None:
+    n, k = columns.shape
+    if k:
+        trsm(op, k, n, at(factor, 0), n, at(columns, 0), k)
+
+
+@compiled
+def _invert(matrix: Array) -> None:
+    n = len(matrix)
+    trtri(n, at(matrix, 0), n)
+    lauum(n, at(matrix, 0), n)
+    for first in range(0, n, 16):  # mirrored in strips, which stay in the cache
+        for i in range(first, n):
+            for j in range(first, min(first + 16, i)):
+                matrix[i, j] = matrix[j, i]

@@ -1,0 +1,106 @@
+"""A sum of terms in the data's space: their covariances added, which is quickest for few rows."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
+from typing import cast
+
+import numpy as np
+
+from bayesmr.common.memory import require_memory
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.factored import Covariance, FactoredGaussian
+from bayesmr.gaussian.interface import Gaussian
+from bayesmr.model.rows import Rows
+from bayesmr.model.term import Form, Term, keyed, own
+
+_ENTRIES_AT_ONCE = 2**21
+
+
+class KernelTerm(Term):
+    """A term that gives its covariance directly."""
+
+    @abstractmethod
+    def between(self, first: Array, second: Array, params: Params) -> Array:
+        """The dense covariance between two sets of inputs, as a new array."""
+
+    @abstractmethod
+    def variance(self, points: Array, params: Params) -> Array: ...
+
+    @abstractmethod
+    def pullback(self, inputs: Array, params: Params, gradient: Array) -> dict[str, Array]:
+        """From a symmetric gradient in the covariance of the inputs to one for each parameter."""
+
+    @abstractmethod
+    def changes(
+        self, inputs: Array, params: Params, nearby: Sequence[Params], column: Array
+    ) -> Array:
+        """`Form.changes` for one column, (n, nearby)."""
+
+
+class DenseSum(Form):
+    tells_changes = True
+
+    def __init__(self, terms: Mapping[str, KernelTerm], rows: Rows) -> None:
+        self.terms, self.rows, self.targets = terms, rows, rows.take(slice(0))
+
+    def gaussian(self, params: Params, noise: Array) -> FactoredGaussian:
+        return FactoredGaussian(_Added(self, params), noise)
+
+    def toward(self, targets: Rows) -> "DenseSum":
+        form = copy(self)
+        form.targets = targets
+        return form
+
+    def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
+        here = cast(_Added, cast(FactoredGaussian, gaussian).covariance)
+        total = np.zeros((*columns.shape, len(nearby)))
+        for key, term, params in here.terms:
+            by, others = self.rows.factor(key), [own(key, term, p) for p in nearby]
+            for j, column in enumerate((columns * by).T):
+                total[:, j] += by * term.changes(self.rows.inputs[key], params, others, column)
+        return total
+
+    @property
+    def factor_bytes(self) -> int:
+        return 8 * len(self.rows) ** 2
+
+
+class _Added(Covariance):
+    def __init__(self, form: DenseSum, params: Params) -> None:
+        self._rows, self._targets = form.rows, form.targets
+        self.terms = [(key, term, own(key, term, params)) for key, term in form.terms.items()]
+
+    def _between(self, first: Rows, second: Rows) -> Array:
+        total = None
+        for key, term, params in self.terms:
+            matrix = term.between(first.inputs[key], second.inputs[key], params)
+            if key in first.by or key in second.by:
+                matrix *= first.factor(key) * second.factor(key).T
+            total = matrix if total is None else np.add(total, matrix, out=total)
+        return cast(Array, total)
+
+    def at_data(self) -> Array:
+        return self._between(self._rows, self._rows)
+
+    def pullback(self, gradient: Array) -> dict[str, Array]:
+        rows, slopes = self._rows, dict[str, Array]()
+        for key, term, params in self.terms:
+            scaled = gradient * np.outer(rows.by[key], rows.by[key]) if key in rows.by else gradient
+            slopes |= keyed(key, term.pullback(rows.inputs[key], params, scaled))
+        return slopes
+
+    def targets(self) -> Iterator[tuple[Array, Array]]:
+        step = max(_ENTRIES_AT_ONCE // len(self._rows), 1)
+        for start in range(0, len(self._targets), step):
+            chunk = self._targets.take(slice(start, start + step))
+            variances = [
+                term.variance(chunk.inputs[key], params) * chunk.factor(key)[:, 0] ** 2
+                for key, term, params in self.terms
+            ]
+            yield self._between(self._rows, chunk), np.sum(variances, axis=0)
+
+    def among_targets(self) -> Array:
+        count = len(self._targets)
+        require_memory(40.0 * count**2, f"Joint draws at {count:,} points", "Use fewer points.")
+        return self._between(self._targets, self._targets)

@@ -1,0 +1,1 @@
+"""The default field of `Model`: a Matérn field that adapts its scales, direction and strength."""

@@ -1,0 +1,266 @@
+"""The field σ(x) Σₗ √αₗ gₗ(x), whose levels gₗ have Gaussian correlations an octave apart.
+
+A Matérn correlation is a gamma mixture of Gaussian ones. So with the variance vₗ of level l's
+Gaussian, the weights αₗ ∝ vₗ^ν exp(−κ²vₗ / 2) give a Matérn field of any smoothness ν.
+"""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import softmax
+
+from bayesmr.common.ranges import POSITIVE, REAL, Rule
+from bayesmr.common.types import Array, Params
+from bayesmr.geometry.frame import Frame
+from bayesmr.geometry.points import extent, gaps
+from bayesmr.geometry.projection import EARTH_RADIUS, unit_vectors
+from bayesmr.geometry.waves import Waves
+from bayesmr.model.parameters import (
+    Parameter,
+    Shapes,
+    lognormal_parameter,
+    normal_parameter,
+    scale_parameter,
+)
+from bayesmr.model.structure import Field, NoiseSurface
+
+_SPACINGS = 10  # in the extent. κ is an inverse range in spacings, as for a lattice.
+_FEWEST_LEVELS, _MOST_LEVELS, _LEVELS_BELOW_GAP = 8, 20, 3
+
+# Each prior is centred on the stationary, isotropic Matérn field with half the extent as its range.
+_KAPPA, _KAPPA_SD, _NU, _NU_SD = np.sqrt(8) / (_SPACINGS / 2), 1.5, 1.0, 0.6
+_ANISOTROPY_SD, _VERTICAL_SD, _DEVIATION_SD, _SURFACE_SD = 0.7, 1.5, 1.0, 0.3
+
+
+class Multiscale(Field):
+    """What the dense and the sparse way to compute it share."""
+
+    derives: tuple[str, ...] = ("range", "alpha", "ratio", "angle")
+    minor = ("alpha", "alpha_deviations", "sigma_slopes")
+    penalized = True
+    centre: Array
+    extent: float
+    vertical: float  # the prior's centre
+    levels: int
+    adaptive: bool
+    waves: Waves | None
+
+    def __init__(
+        self,
+        frame: Frame,
+        centre: Array,
+        extent: float,
+        vertical: float,
+        levels: int,
+        adaptive: bool,
+        waves: Waves | None,
+    ) -> None:
+        self._set(frame=frame, centre=centre, extent=extent, vertical=vertical, levels=levels)
+        self._set(adaptive=adaptive, waves=waves)
+
+    @classmethod
+    def over(cls, frame: Frame, points: Array, adaptive: bool, varying: bool) -> Self:
+        """With levels from the extent of the points down to well below their closer gaps."""
+        flat, vertical = _flat(frame, points), 1.0
+        if points.shape[1] == 3 and np.ptp(flat[:, 2]) and np.ptp(flat[:, :2], axis=0).any():
+            vertical = extent(flat[:, :2])[1] / extent(flat[:, 2:])[1]
+        centre, size = extent(stretched := _stretched(flat, vertical))
+        levels = (
+            np.ceil(np.log2(size / np.quantile(gaps(stretched), 0.25)).round(6)) + _LEVELS_BELOW_GAP
+        )
+        waves = Waves.over((stretched - centre) / size) if adaptive and varying else None
+        return cls(
+            frame,
+            centre,
+            size,
+            vertical,
+            int(np.clip(levels, _FEWEST_LEVELS, _MOST_LEVELS)),
+            adaptive,
+            waves,
+        )
+
+    def record(self) -> dict[str, Any]:
+        """The arguments that make it again, but for the frame."""
+        return {
+            n: getattr(self, n)
+            for n in ("centre", "extent", "vertical", "levels", "adaptive", "waves")
+        }
+
+    def __repr__(self) -> str:
+        kind = "an adaptive" if self.adaptive else "a stationary"
+        return f"{kind} Matérn field of {self.levels} levels"
+
+    @property
+    def title(self) -> str:
+        return "Adaptive" if self.adaptive else "Matérn"
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        waves = () if self.waves is None else self.waves.record().values()
+        return repr(self), *self.frame.identity, self.centre, self.extent, self.vertical, *waves
+
+    def units(self, points: Array) -> Array:
+        """From the centre, in extents."""
+        return (_stretched(_flat(self.frame, points), self.vertical) - self.centre) / self.extent
+
+    @property
+    def geometry(self) -> dict[str, Rule]:
+        """The parameters of `metric`."""
+        turns = self.adaptive and self.dim > 1 and not self.frame.spherical
+        return ({"anisotropy": Rule(REAL, ((2,),))} if turns else {}) | (
+            {"vertical": Rule(POSITIVE)} if self.dim == 3 else {}
+        )
+
+    @property
+    def rules(self) -> dict[str, Rule]:
+        rules = dict.fromkeys(("sigma", "kappa", "nu"), Rule(POSITIVE)) | self.geometry
+        if self.waves is None:
+            return rules
+        lengths = {"alpha_deviations": self.levels, "sigma_slopes": self.waves.count}
+        return rules | {name: Rule(REAL, ((length,),)) for name, length in lengths.items()}
+
+    def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+        found = [
+            scale_parameter("sigma", scale, 1.0, True),
+            lognormal_parameter("kappa", _KAPPA, _KAPPA_SD),
+            lognormal_parameter("nu", _NU, _NU_SD),
+            normal_parameter("anisotropy", (2,), _ANISOTROPY_SD, True),
+            lognormal_parameter("vertical", self.vertical, _VERTICAL_SD),
+            normal_parameter("alpha_deviations", (self.levels,), _DEVIATION_SD, True),
+            normal_parameter(
+                "sigma_slopes", (self.waves.count if self.waves else 0,), _SURFACE_SD, True
+            ),
+        ]
+        return [parameter for parameter in found if parameter.name in self.rules]
+
+    def other_starts(self) -> list[Params]:
+        return [{"kappa": np.array(_KAPPA * 4.0**k)} for k in range(1, self.levels // 2 - 1)]
+
+    def constants(self, values: Mapping[str, Any]) -> dict[str, Array]:
+        """A fit's `params` also hold what is derived, which must then agree."""
+        constants = super().constants({n: v for n, v in values.items() if n in self.rules})
+        for name in (name for name in values if name not in self.rules):
+            try:
+                implied = self.derived(constants)[name]
+            except KeyError:
+                raise ValueError(
+                    f"{name} is derived from other parameters, so it cannot be fixed. This field "
+                    f"has {', '.join(self.rules)}."
+                ) from None
+            if not np.allclose(values[name], implied):
+                raise ValueError(f"The other fixed parameters give {name}={implied}: leave it out.")
+        return constants
+
+    @property
+    def _variances(self) -> Array:
+        """Of each level's Gaussian, in spacings."""
+        return _SPACINGS**2 * 0.25 ** np.arange(self.levels)
+
+    def shares(self, params: Params) -> Array:
+        v, deviations = self._variances, params.get("alpha_deviations", 0.0)
+        return softmax(params["nu"] * np.log(v) - params["kappa"] ** 2 * v / 2 + deviations)
+
+    def regressors(self, points: Array) -> Array:
+        return np.empty((len(points), 0)) if self.waves is None else self.waves(self.units(points))
+
+    def deviation(self, regressors: Array, params: Params) -> Array:
+        """σ(x)."""
+        return params["sigma"] * np.exp(regressors @ params.get("sigma_slopes", np.empty(0)))
+
+    def scale_pullback(
+        self, regressors: Array, params: Params, by_log_sd: Array, by_log_share: Array
+    ) -> dict[str, Array]:
+        """From gradients in the log of `deviation` and of `shares`."""
+        v, by_logit = self._variances, by_log_share - self.shares(params) * by_log_share.sum()
+        slopes = {
+            "sigma": by_log_sd.sum() / params["sigma"],
+            "kappa": -params["kappa"] * (by_logit @ v),
+            "nu": by_logit @ np.log(v),
+            "alpha_deviations": by_logit,
+            "sigma_slopes": by_log_sd @ regressors,
+        }
+        return {name: slope for name, slope in slopes.items() if name in params}
+
+    def metric(self, params: Params) -> Array:
+        """M, such that a difference Δ of `units` has the squared length ΔᵀMΔ."""
+        matrix = np.eye(self.centre.size)
+        if "anisotropy" in params:
+            u, v = params["anisotropy"]
+            matrix[:2, :2] = np.sqrt(1 + u**2 + v**2) * np.eye(2) - [[u, v], [v, -u]]
+        if "vertical" in params:
+            matrix[2, 2] = (params["vertical"] / self.vertical) ** 2
+        return matrix
+
+    def metric_pullback(self, params: Params, gradient: Array) -> dict[str, Array]:
+        slopes = {}
+        if "anisotropy" in params:
+            uv, ((a, b), (_, d)) = params["anisotropy"], gradient[:2, :2]
+            slopes["anisotropy"] = (a + d) * uv / np.sqrt(1 + uv @ uv) - [a - d, 2 * b]
+        if "vertical" in params:
+            slopes["vertical"] = 2 * gradient[2, 2] * params["vertical"] / self.vertical**2
+        return slopes
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        """The range is where the correlation falls to 0.14, as a mean over the directions."""
+        shares, distances = self.shares(params), 2.0 ** np.arange(2, -self.levels - 1, -0.125)
+        curve = np.exp(-np.outer(distances**2, 4.0 ** np.arange(self.levels)) / 2) @ shares
+        reach = self.extent * np.exp(np.interp(0.14, curve, np.log(distances)))
+        found = {"range": np.asarray(reach), "alpha": shares}
+        if "anisotropy" in params:
+            u, v = params["anisotropy"]
+            found["ratio"] = np.asarray(np.hypot(u, v) + np.sqrt(1 + u**2 + v**2))
+            found["angle"] = np.asarray(np.degrees(np.arctan2(v, u)) / 2)
+        return found
+
+    def variance(self, points: Array, params: Params) -> Array:
+        return self.deviation(self.regressors(points), params) ** 2
+
+    @property
+    def noise_surface(self) -> NoiseSurface | None:
+        return (
+            None
+            if self.waves is None
+            else NoiseSurface(self.regressors, self.waves.count, _SURFACE_SD / 2)
+        )
+
+    @property
+    def locally_described(self) -> bool:  # type: ignore[override]
+        return self.adaptive
+
+    def local(self, points: Array, params: Params) -> dict[str, Array]:
+        same = {
+            n: np.full(len(points), v)
+            for n, v in self.derived(params).items()
+            if n in ("range", "ratio", "angle")
+        }
+        return {**same, "sd": np.sqrt(self.variance(points, params))}
+
+    def linear_terms(self, points: Array) -> tuple[Array, tuple[str, ...]]:
+        if self.frame.spherical:  # a slope in longitude would have a seam
+            return unit_vectors(points), ("x", "y", "z")
+        return points, self.frame.names
+
+    @property
+    def slope_sd(self) -> Array:
+        """For each of `linear_terms`, a prior under which the trend's spread is half the data's."""
+        per_extent = _stretched(np.full((1, self.centre.size), 1.4 / self.extent), self.vertical)[0]
+        return per_extent * (EARTH_RADIUS if self.frame.spherical else 1.0)
+
+    @property
+    def resolution(self) -> float:
+        length = 2 * self.extent * 0.5 ** (self.levels - 1)
+        return float(np.degrees(length / EARTH_RADIUS)) if self.frame.spherical else length
+
+    @property
+    def refinement(self) -> str:
+        return "Measurements made together may share an error: give them a term (1 | group)."
+
+
+def _flat(frame: Frame, points: Array) -> Array:
+    """On the sphere, distances are chords in kilometres."""
+    return EARTH_RADIUS * unit_vectors(points) if frame.spherical else points
+
+
+def _stretched(points: Array, vertical: float) -> Array:
+    return points * np.array([1.0, 1.0, vertical])[: points.shape[1]]

@@ -1,0 +1,88 @@
+"""The levels' correlations exp(−4ˡt) between points whose squared distance is t.
+
+They are carried as u = 1 − exp(−t), which doubles t by u(2 − u) and keeps its digits where it is
+small. No loop calls exp, so all of them vectorise. ``second`` has one row for each axis.
+"""
+
+from bayesmr.common.types import Array
+from bayesmr.linalg.native import at, helper, vectorized
+
+_FARTHEST, _DOUBLINGS = 40.0, 9  # exp(−40) is nothing beside 1
+
+
+@helper
+def _coarsest(first: Array, i: int, second: Array, buffer: Array) -> None:
+    n, u = second.shape[1], at(buffer, 0)
+    for j in range(n):
+        u[j] = 0.0
+    for axis in range(len(second)):
+        x, row = first[i, axis], at(second, axis * n)
+        for j in range(n):
+            u[j] += (row[j] - x) * (row[j] - x)
+    for j in range(n):
+        t = (u[j] if u[j] < _FARTHEST else _FARTHEST) * 0.5**_DOUBLINGS
+        tail = 1 / 120 - t * (1 / 720 - t * (1 / 5040 - t * (1 / 40320)))
+        value = t * (1 - t * (1 / 2 - t * (1 / 6 - t * (1 / 24 - t * tail))))
+        for _ in range(_DOUBLINGS):
+            value *= 2 - value
+        u[j] = value
+
+
+@vectorized
+def covariance(
+    first: Array, second: Array, shares: Array, left: Array, right: Array, out: Array, buffer: Array
+) -> None:
+    """``left`` and ``right`` are the standard deviations at the two sets of points."""
+    n, u, sd = second.shape[1], at(buffer, 0), at(right, 0)
+    for i in range(len(first)):
+        _coarsest(first, i, second, buffer)
+        row = at(out, i * n)
+        for j in range(n):
+            row[j] = 0.0
+        for level in range(shares.size):
+            share = shares[level] * left[i]
+            for j in range(n):
+                row[j] += share * (1 - u[j])
+                doubled = u[j] * (2 - u[j])
+                u[j] = doubled * (2 - doubled)
+        for j in range(n):
+            row[j] *= sd[j]
+
+
+@vectorized
+def contract(
+    first: Array, second: Array, shares: Array, weights: Array, right: Array, by_level: Array,
+    by_metric: Array, buffer: Array,
+) -> None:  # fmt: skip
+    """For each row, Σⱼ wⱼ ρₗ and Σⱼ wⱼ (dρ/dt) ΔΔᵀ, with w = ``weights`` times ``right``.
+
+    ``weights`` has a row for each of ``first``, or one for all. ``buffer`` has three rows.
+    """
+    n = second.shape[1]
+    u, w, slope, sd = at(buffer, 0), at(buffer, n), at(buffer, 2 * n), at(right, 0)
+    for i in range(len(first)):
+        _coarsest(first, i, second, buffer)
+        given = at(weights, i * n if len(weights) > 1 else 0)
+        for j in range(n):
+            w[j], slope[j] = given[j] * sd[j], 0.0
+        for level in range(shares.size):
+            steepness, total = shares[level] * 4.0**level, 0.0
+            for j in range(n):
+                term = w[j] - w[j] * u[j]
+                total += term
+                slope[j] -= steepness * term
+                doubled = u[j] * (2 - u[j])
+                u[j] = doubled * (2 - doubled)
+            by_level[i, level] = total
+        for a in range(len(second)):
+            for b in range(a + 1):
+                x, y, xs, ys, total = (
+                    first[i, a],
+                    first[i, b],
+                    at(second, a * n),
+                    at(second, b * n),
+                    0.0,
+                )
+                for j in range(n):
+                    total += slope[j] * (xs[j] - x) * (ys[j] - y)
+                by_metric[i, a, b] = by_metric[i, b, a] = total

@@ -1,0 +1,110 @@
+"""The multiscale field on B-splines, whose cost follows the data and not their bounding box."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayesmr.common.lazy import lazy
+from bayesmr.common.ranges import Rule
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.blocks import Blocks
+from bayesmr.geometry.frame import Frame
+from bayesmr.linalg import Pattern
+from bayesmr.model.basis import BasisTerm, Standard
+from bayesmr.model.bsplines import WIDTH, Splines
+from bayesmr.multiscale.field import Multiscale
+
+_NODES_PER_POINT = 3
+_MOST_NODES = {1: 1_000_000, 2: 120_000, 3: 12_000}  # by dimension, for a factor of similar cost
+
+
+class _Basis(NamedTuple):
+    regressors: Array
+    blocks: Blocks
+    missing: Array
+
+
+class SparseMultiscale(BasisTerm, Multiscale):
+    """Its grids are laid along a given anisotropy and vertical scale, which are then constants."""
+
+    derives = (*Multiscale.derives, "anisotropy", "vertical")
+    complete = False
+    splines: Splines
+    shape: dict[str, Array]
+
+    def __init__(
+        self, frame: Frame, splines: Splines, shape: dict[str, Array], **rest: Any
+    ) -> None:
+        super().__init__(frame, **rest)
+        self._set(splines=splines, shape=shape)
+
+    @classmethod
+    def like(cls, field: Multiscale, points: Array, params: Params) -> "SparseMultiscale":
+        """The same field, with the nodes that matter most at the points for these parameters."""
+        metric, origin = (
+            WIDTH * np.linalg.cholesky(field.metric(params)),
+            np.zeros(field.centre.size),
+        )
+        budget = min(_NODES_PER_POINT * len(points), _MOST_NODES[origin.size])
+        splines = Splines.around(field.units(points), metric, origin, field.shares(params), budget)
+        return cls(field.frame, splines, {n: params[n] for n in field.geometry}, **field.record())
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}, on {self.splines.size:,} splines"
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        return *super().identity, *self.splines.identity
+
+    @property
+    def geometry(self) -> dict[str, Rule]:
+        return {}
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        return {**self.shape, **super().derived({**params, **self.shape})}
+
+    @lazy
+    def pattern(self) -> Pattern:
+        return Pattern.identity(self.splines.size)
+
+    def basis(self, inputs: Array) -> _Basis:
+        return _Basis(self.regressors(inputs), *self.splines.basis(self.units(inputs))[1:])
+
+    def coefficients(self, params: Params) -> "_Levels":
+        return _Levels(self, params)
+
+    def scale(self, regressors: Array, params: Params) -> Array:
+        return np.outer(self.deviation(regressors, params), np.sqrt(self.shares(params)))
+
+    def unseen(self, inputs: Array, params: Params) -> sparse.csr_array:
+        return self.splines.lacking(self.units(inputs), self.scale(self.regressors(inputs), params))
+
+    def between(self, first: Array, second: Array, params: Params) -> Array:
+        """Of every node, kept or not."""
+        points, none = np.vstack([first, second]), [np.empty(0, np.int64)] * self.levels
+        bare = Splines(self.splines.centre, self.splines.axes, none)
+        root = bare.lacking(self.units(points), self.scale(self.regressors(points), params))
+        return (root[: len(first)] @ root[len(first) :].T).toarray()
+
+    @property
+    def resolution(self) -> float:
+        finest = max(level for level, keys in enumerate(self.splines.nodes) if keys.size)
+        return super().resolution * 2.0 ** (self.levels - 1 - finest)
+
+
+class _Levels(Standard):
+    def __init__(self, field: SparseMultiscale, params: Params) -> None:
+        super().__init__(field.splines.size)
+        self._field, self._params = field, params
+
+    def scale(self, basis: _Basis) -> Array:
+        return self._field.scale(basis.regressors, self._params)
+
+    def pullback(
+        self, basis: _Basis, scale: Array, by_scale: Array, by_precision: Array, by_logdet: Array
+    ) -> dict[str, Array]:
+        by_log = by_scale * scale
+        return self._field.scale_pullback(
+            basis.regressors, self._params, by_log.sum(axis=1), by_log.sum(axis=0) / 2
+        )
