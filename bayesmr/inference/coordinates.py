@@ -1,5 +1,6 @@
 """The free parameters as one unconstrained vector, and their priors there."""
 
+from bayesmr.model.term import keyed, own
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -12,59 +13,87 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.parameters import GivenPrior, Parameter
 from bayesmr.model.priors import log_density
 
-_STEP = 1e-4
+_STEP, _ANCHOR_ROOM = 1e-4, 40.0
 
 Density = Callable[[Array], Any]
 
 
 class Coordinates:
-    """With ``priors``, even none, every parameter has its prior. Otherwise only penalised ones."""
+    """With ``priors``, even none, every parameter has its prior. Otherwise only penalised ones.
 
-    def __init__(
-        self, model: AdditiveModel, priors: Mapping[str, GivenPrior] | None = None
-    ) -> None:
-        self._free, self._priors = model.free, priors
-        self.start = self.point({p.name: p.start for p in self._free})
-        self._ends = np.cumsum([len(p.free_limits) for p in self._free], dtype=int)
+    Each parameter has its range's free coordinates, less its term's `anchor` for a ``sigma``.
+    That shear keeps volumes.
+    """
+
+    def __init__(self, model: AdditiveModel, priors: Mapping[str, GivenPrior] | None = None) -> None:
+        self._model, self._free, self._priors = model, model.free, priors
+        ends = np.cumsum([0, *(len(p.free_limits) for p in self._free)])
+        self._places = {p.name: slice(*ends[i : i + 2]) for i, p in enumerate(self._free)}
         self.limits = np.vstack([np.empty((0, 2)), *(p.free_limits for p in self._free)])
+        starts = {p.name: p.start for p in self._free}
+        self._anchored = {
+            key: term for key, term in model.terms.items()
+            if key + "sigma" in starts and term.anchor(own(key, term, model.complete(starts)))[1]
+        }
+        for key in self._anchored:
+            self.limits[self._places[key + "sigma"]] += [-_ANCHOR_ROOM, _ANCHOR_ROOM]
+        self.start = self.point(starts)
         self._given: dict[str, Density] = {}
         if priors:
             from bayesmr.bayes.priors import as_function  # PyMC loads only when needed
 
             self._given = {name: as_function(name, prior) for name, prior in priors.items()}
 
-    def point(self, values: Params) -> Array:
+    def _anchors(self, values: Params) -> list[tuple[str, float, dict[str, Array]]]:
+        params = {**self._model.fixed, **values}
+        return [(key, *term.anchor(own(key, term, params))) for key, term in self._anchored.items()]
+
+    def _unsheared(self, values: Params) -> Array:
         parts = [p.range.to_free(np.ravel(values[p.name])) for p in self._free]
         return np.concatenate([np.empty(0), *parts])
 
-    def _parts(self, point: Array) -> Any:
-        return zip(self._free, np.split(point, self._ends, axis=-1), strict=False)
+    def point(self, values: Params) -> Array:
+        point = self._unsheared(values)
+        for key, anchor, _ in self._anchors(values):
+            point[self._places[key + "sigma"]] -= anchor
+        return point
 
     def values(self, point: Array) -> dict[str, Array]:
-        return {
-            p.name: p.range.from_free(part).reshape(p.start.shape) for p, part in self._parts(point)
-        }
+        return {name: values[0, ...] for name, values in self.samples(point[None]).items()}
 
     def samples(self, points: Array) -> dict[str, Array]:
         """`values` for each row."""
-        return {
-            p.name: p.range.from_free(part).reshape(-1, *p.start.shape)
-            for p, part in self._parts(points)
+        found = {
+            p.name: np.array(p.range.from_free(points[:, self._places[p.name]])).reshape(-1, *p.start.shape)
+            for p in self._free
         }
+        for i in range(len(points) if self._anchored else 0):
+            for key, anchor, _ in self._anchors({name: v[i] for name, v in found.items()}):
+                found[key + "sigma"][i] *= np.exp(anchor)
+        return found
+
+    def _through_ranges(self, values: Params, gradient: Params) -> Array:
+        found = np.zeros(len(self.limits))
+        for p in (p for p in self._free if p.name in gradient):
+            found[self._places[p.name]] = np.ravel(gradient[p.name]) @ p.range.jacobian(values[p.name].ravel())
+        return found
+
+    def _shear(self, values: Params) -> Array:
+        matrix = np.eye(len(self.limits))
+        for key, _, slopes in self._anchors(values):
+            matrix[self._places[key + "sigma"]] += self._through_ranges(values, keyed(key, slopes))
+        return matrix
 
     def pullback(self, values: Params, gradient: Params) -> Array:
-        return np.concatenate(
-            [
-                np.ravel(gradient[p.name]) @ p.range.jacobian(values[p.name].ravel())
-                for p in self._free
-            ]
-        )
+        return self._through_ranges(values, gradient) @ self._shear(values)
 
     def prior(self, point: Array) -> tuple[float, Array, Array]:
         """The log-density up to a constant, its gradient, and what it adds to the information."""
-        found = [self._prior(p, part) for p, part in self._parts(point)]
-        values, slopes, curvatures = zip(*found, strict=True)
-        return float(sum(values)), np.concatenate(slopes), np.diag(np.concatenate(curvatures))
+        values = self.values(point)
+        free, shear = self._unsheared(values) if self._anchored else point, self._shear(values)
+        found = [self._prior(p, free[self._places[p.name]]) for p in self._free]
+        heights, slopes, curvatures = zip(*found, strict=True)
+        return float(sum(heights)), np.concatenate(slopes) @ shear, shear.T * np.concatenate(curvatures) @ shear
 
     def _prior(self, p: Parameter, free: Array) -> tuple[float, Array, Array]:
         if self._priors is None and not p.penalized:

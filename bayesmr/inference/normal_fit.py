@@ -60,6 +60,8 @@ def improved(normal: Approximation, scores: Array, gradients: Array) -> tuple[Ap
     values = values.clip(*_CURVATURES)
     root = normal.root @ (vectors / np.sqrt(values)) @ vectors.T
     shift = (vectors / np.maximum(values, 1.0)) @ vectors.T @ slopes.mean(axis=0)
+    # Against a wall the gradient and the curvature grow together, so the step must stay short.
+    shift *= min(shift @ slopes.mean(axis=0) / max(shift @ estimate @ shift, 1e-300), 1.0)
     left = slopes - slopes.mean(axis=0) + scores @ (np.eye(dim) + change)
     return Approximation(normal.mean + normal.root @ shift, root), float(
         np.sum(left**2) / np.sum(slopes**2)

@@ -38,6 +38,7 @@ class Height:
         if self._last is None or not np.array_equal(self._last[0], point):
             self._last = None  # free its factor before making the next
             self._last = point, self.model.at(self.coordinates.values(point))
+            self._prior = self.coordinates.prior(point)
         return self._last[1]
 
     def value(self, point: Array) -> float:
@@ -46,7 +47,7 @@ class Height:
         except ParameterError:
             return -np.inf
         likelihood = evaluation.terms.sum() if self._restricted else evaluation.profile
-        return float(likelihood + self.coordinates.prior(point)[0])
+        return float(likelihood + self._prior[0])
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         self._advance()
@@ -55,7 +56,7 @@ class Height:
         ones, coordinates = np.ones(len(self.model.data.replicates)), self.coordinates
         gradient = self.at(point).gradient(ones, profile=not self._restricted)
         slope = coordinates.pullback(coordinates.values(point), gradient)
-        return value, slope + coordinates.prior(point)[1]
+        return value, slope + self._prior[1]
 
     def informed(self, point: Array, least: float) -> tuple[float, Array, Array]:
         if not (value := self.value(point)) > least:
@@ -65,4 +66,4 @@ class Height:
             self.model.complete({n: v[i] for n, v in moved.items()}) for i in range(point.size)
         ]
         information = self.at(point).information(nearby) / _STEP**2
-        return *self(point), information + self.coordinates.prior(point)[2]
+        return *self(point), information + self._prior[2]

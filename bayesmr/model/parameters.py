@@ -57,11 +57,11 @@ def scale_parameter(name: str, typical: float, start: float, penalized: bool = F
 
 
 def normal_parameter(
-    name: str, shape: tuple[int, ...], sd: float, penalized: bool = False
+    name: str, shape: tuple[int, ...], sd: float, penalized: bool = False, mean: float = 0.0
 ) -> Parameter:
-    prior = Prior("Normal", {"mu": 0.0, "sigma": sd, "shape": shape})
-    limits = (-10 * sd, 10 * sd)
-    return Parameter(name, REAL, np.zeros(shape), limits, prior, penalized=penalized)
+    prior = Prior("Normal", {"mu": mean, "sigma": sd, "shape": shape})
+    limits = (mean - 10 * sd, mean + 10 * sd)
+    return Parameter(name, REAL, np.full(shape, mean), limits, prior, penalized=penalized)
 
 
 def lognormal_parameter(name: str, median: float, sd: float) -> Parameter:

@@ -70,6 +70,13 @@ class Term(Part):
     rough: tuple[str, ...] = ()  # parameters that have no gradient
     needs_noise = True  # or else it can be observed exactly
 
+    def anchor(self, params: Params) -> tuple[float, dict[str, Array]]:
+        """The log of ``sigma`` over an amplitude that data determine better, and its gradient.
+
+        An optimiser and a normal approximation then work with that amplitude.
+        """
+        return 0.0, {}
+
     def apply(self, first: Array, second: Array, columns: Array, params: Params) -> Array:
         """The covariance between two sets of inputs, times the columns."""
         raise NotImplementedError

@@ -114,7 +114,7 @@ class Multiscale(Field):
 
     @property
     def rules(self) -> dict[str, Rule]:
-        rules = dict.fromkeys(("sigma", "kappa", "nu"), Rule(POSITIVE)) | self.geometry
+        rules = {"sigma": Rule(POSITIVE), "kappa": Rule(POSITIVE), "nu": Rule(REAL), **self.geometry}
         if self.waves is None:
             return rules
         lengths = {"alpha_deviations": self.levels, "sigma_slopes": self.waves.count}
@@ -124,7 +124,7 @@ class Multiscale(Field):
         found = [
             scale_parameter("sigma", scale, 1.0, True),
             lognormal_parameter("kappa", _KAPPA, _KAPPA_SD),
-            lognormal_parameter("nu", _NU, _NU_SD),
+            normal_parameter("nu", (), _NU_SD, True, _NU),
             normal_parameter("anisotropy", (2,), _ANISOTROPY_SD, True),
             lognormal_parameter("vertical", self.vertical, _VERTICAL_SD),
             normal_parameter("alpha_deviations", (self.levels,), _DEVIATION_SD, True),
@@ -158,8 +158,24 @@ class Multiscale(Field):
         return _SPACINGS**2 * 0.25 ** np.arange(self.levels)
 
     def shares(self, params: Params) -> Array:
+        return np.exp((logits := self._logits(params)) - np.logaddexp.reduce(logits))
+
+    def _logits(self, params: Params) -> Array:
         v, deviations = self._variances, params.get("alpha_deviations", 0.0)
-        return softmax(params["nu"] * np.log(v) - params["kappa"] ** 2 * v / 2 + deviations)
+        return params["nu"] * np.log(v / v[-_LEVELS_BELOW_GAP]) - params["kappa"] ** 2 * v / 2 + deviations
+
+    def _logit_pullback(self, params: Params, by_logit: Array) -> dict[str, Array]:
+        v = self._variances
+        return {
+            "kappa": -params["kappa"] * (by_logit @ v),
+            "nu": by_logit @ np.log(v / v[-_LEVELS_BELOW_GAP]),
+            "alpha_deviations": by_logit,
+        }
+
+    def anchor(self, params: Params) -> tuple[float, dict[str, Array]]:
+        """The data tell each fine level's own variance, but hardly the sum over all levels."""
+        total = np.logaddexp.reduce(self._logits(params))
+        return total / 2, self._logit_pullback(params, self.shares(params) / 2)
 
     def regressors(self, points: Array) -> Array:
         return np.empty((len(points), 0)) if self.waves is None else self.waves(self.units(points))
@@ -172,14 +188,8 @@ class Multiscale(Field):
         self, regressors: Array, params: Params, by_log_sd: Array, by_log_share: Array
     ) -> dict[str, Array]:
         """From gradients in the log of `deviation` and of `shares`."""
-        v, by_logit = self._variances, by_log_share - self.shares(params) * by_log_share.sum()
-        slopes = {
-            "sigma": by_log_sd.sum() / params["sigma"],
-            "kappa": -params["kappa"] * (by_logit @ v),
-            "nu": by_logit @ np.log(v),
-            "alpha_deviations": by_logit,
-            "sigma_slopes": by_log_sd @ regressors,
-        }
+        slopes = self._logit_pullback(params, by_log_share - self.shares(params) * by_log_share.sum())
+        slopes |= {"sigma": by_log_sd.sum() / params["sigma"], "sigma_slopes": by_log_sd @ regressors}
         return {name: slope for name, slope in slopes.items() if name in params}
 
     def metric(self, params: Params) -> Array:
