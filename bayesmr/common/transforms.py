@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cache
 from math import factorial
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import hermite_e
@@ -44,59 +45,77 @@ class Power(Transform):
     """Box and Cox's transform of values that cannot be negative, or else Yeo and Johnson's.
 
     It passes through ``centre`` with the slope 1, so the model's scale has the data's units there,
-    and ``power`` 1 changes nothing. ``power`` may be an array that broadcasts with the values.
+    and ``power`` 1 changes nothing. Beyond ``low`` and ``high``, where there were no data, it goes
+    on as a straight line, so that every power has finite means. ``power`` may be an array.
     """
 
     centre: float
     scale: float
-    signed: bool
+    low: float  # −∞ for Box and Cox's, which ends at zero instead
+    high: float
     power: Array | float = 1.0
 
     @classmethod
     def suiting(cls, y: Array) -> "Power":
         y = y[~np.isnan(y)]
         if y.min() < 0:
-            return cls(float(np.median(y)), float(y.std()) or 1.0, True)
+            return cls(float(np.median(y)), float(y.std()) or 1.0, float(y.min()), float(y.max()))
         shift = _SHIFT * y.mean() * (y.min() == 0) if y.any() else 1.0
         typical = float(np.exp(np.log(y + shift).mean()))
-        return cls(float(typical - shift), typical, False)
+        return cls(float(typical - shift), typical, -np.inf, float(y.max()))
+
+    @property
+    def signed(self) -> bool:
+        return self.low > -np.inf
 
     def at(self, power: Array) -> "Power":
         return replace(self, power=power)
 
-    def _log(self, y: Array) -> Array:
-        x = (y - self.centre) / self.scale
+    def _log(self, y: Any) -> tuple[Array, Array]:
+        """A signed logarithm of the nearest value within the ends, and the distance beyond it."""
+        inside = np.clip(y, self.low, self.high)
         if self.signed:
-            return np.sign(x) * np.log1p(np.abs(x))
+            x = (inside - self.centre) / self.scale
+            return np.sign(x) * np.log1p(np.abs(x)), y - inside
+        shifted = np.where(y < 0, 0.0, inside + (self.scale - self.centre))
         with np.errstate(divide="ignore"):
-            return np.log(np.where(y < 0, 0.0, y + (self.scale - self.centre)) / self.scale)
+            return np.log(shifted / self.scale), y - inside
 
     def _exponent(self, side: Array) -> Array:
         exponent = np.where(side < 0, self.power - 2, self.power) if self.signed else self.power
         return np.where(exponent == 0, 1e-100, exponent)  # the limit is the logarithm
 
-    def forward(self, y: Array) -> Array:
+    def forward(self, y: Any) -> Array:
         """An impossible value becomes −∞."""
-        exponent = self._exponent(log := self._log(y))
-        z = self.centre + self.scale * np.expm1(exponent * log) / exponent
+        log, beyond = self._log(y)
+        exponent, line = self._exponent(log), beyond * np.exp(self.log_slope(y))
+        z = self.centre + self.scale * np.expm1(exponent * log) / exponent + line
         return np.where(np.isneginf(log), -np.inf, z)
 
     def inverse(self, z: Array) -> Array:
+        ends = [(self.high, np.maximum), *[(self.low, np.minimum)] * self.signed]
+        line = np.zeros(())
+        for end, side in ends:
+            beyond = side(z - self.forward(end), 0.0)
+            z, line = z - beyond, line + beyond * np.exp(-self.log_slope(end))
         exponent = self._exponent(x := (z - self.centre) / self.scale)
         with np.errstate(divide="ignore", over="ignore"):
             log = np.log1p(np.maximum(exponent * x, -1.0)) / exponent
             if self.signed:
-                return self.centre + self.scale * np.sign(log) * np.expm1(np.abs(log))
-            return np.maximum(self.scale * np.exp(log) - (self.scale - self.centre), 0.0)
+                y = self.centre + self.scale * np.sign(log) * np.expm1(np.abs(log))
+            else:
+                y = np.maximum(self.scale * np.exp(log) - (self.scale - self.centre), 0.0)
+        return np.clip(y, self.low, self.high) + line
 
-    def log_slope(self, y: Array) -> Array:
-        log = self._log(y)
+    def log_slope(self, y: Any) -> Array:
+        log = self._log(y)[0]
         return (self.power - 1) * np.where(np.isneginf(log), 0.0, log)
 
     def by_power(self, y: Array) -> tuple[Array, Array]:
         """The derivatives of `forward` and of `log_slope` in the power."""
-        log = self._log(y)
-        return self.scale * log**2 * special.hyp1f1(2, 3, self._exponent(log) * log) / 2, log
+        log, beyond = self._log(y)
+        curve = self.scale * log * special.hyp1f1(2, 3, self._exponent(log) * log) / 2
+        return log * (curve + beyond * np.exp(self.log_slope(y))), log
 
     def expected(self, mean: Array, variance: Array) -> Array:
         sd, (nodes, weights) = np.sqrt(variance), _hermite(_NODES // 2)

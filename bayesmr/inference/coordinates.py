@@ -1,6 +1,5 @@
 """The free parameters as one unconstrained vector, and their priors there."""
 
-from bayesmr.model.term import keyed, own
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ from bayesmr.common.types import Array, Params
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.parameters import GivenPrior, Parameter
 from bayesmr.model.priors import log_density
+from bayesmr.model.term import keyed, own
 
 _STEP, _ANCHOR_ROOM = 1e-4, 40.0
 
@@ -25,14 +25,17 @@ class Coordinates:
     That shear keeps volumes.
     """
 
-    def __init__(self, model: AdditiveModel, priors: Mapping[str, GivenPrior] | None = None) -> None:
+    def __init__(
+        self, model: AdditiveModel, priors: Mapping[str, GivenPrior] | None = None
+    ) -> None:
         self._model, self._free, self._priors = model, model.free, priors
         ends = np.cumsum([0, *(len(p.free_limits) for p in self._free)])
         self._places = {p.name: slice(*ends[i : i + 2]) for i, p in enumerate(self._free)}
         self.limits = np.vstack([np.empty((0, 2)), *(p.free_limits for p in self._free)])
         starts = {p.name: p.start for p in self._free}
         self._anchored = {
-            key: term for key, term in model.terms.items()
+            key: term
+            for key, term in model.terms.items()
             if key + "sigma" in starts and term.anchor(own(key, term, model.complete(starts)))[1]
         }
         for key in self._anchored:
@@ -48,12 +51,12 @@ class Coordinates:
         params = {**self._model.fixed, **values}
         return [(key, *term.anchor(own(key, term, params))) for key, term in self._anchored.items()]
 
-    def _unsheared(self, values: Params) -> Array:
+    def unsheared(self, values: Params) -> Array:
         parts = [p.range.to_free(np.ravel(values[p.name])) for p in self._free]
         return np.concatenate([np.empty(0), *parts])
 
     def point(self, values: Params) -> Array:
-        point = self._unsheared(values)
+        point = self.unsheared(values)
         for key, anchor, _ in self._anchors(values):
             point[self._places[key + "sigma"]] -= anchor
         return point
@@ -63,37 +66,49 @@ class Coordinates:
 
     def samples(self, points: Array) -> dict[str, Array]:
         """`values` for each row."""
-        found = {
-            p.name: np.array(p.range.from_free(points[:, self._places[p.name]])).reshape(-1, *p.start.shape)
-            for p in self._free
-        }
+        found = self.plain_samples(points)
         for i in range(len(points) if self._anchored else 0):
             for key, anchor, _ in self._anchors({name: v[i] for name, v in found.items()}):
                 found[key + "sigma"][i] *= np.exp(anchor)
         return found
 
+    def plain_samples(self, points: Array) -> dict[str, Array]:
+        """The inverse of `unsheared`, for each row."""
+        return {
+            p.name: np.array(p.range.from_free(points[:, self._places[p.name]])).reshape(
+                -1, *p.start.shape
+            )
+            for p in self._free
+        }
+
     def _through_ranges(self, values: Params, gradient: Params) -> Array:
         found = np.zeros(len(self.limits))
         for p in (p for p in self._free if p.name in gradient):
-            found[self._places[p.name]] = np.ravel(gradient[p.name]) @ p.range.jacobian(values[p.name].ravel())
+            found[self._places[p.name]] = np.ravel(gradient[p.name]) @ p.range.jacobian(
+                values[p.name].ravel()
+            )
         return found
 
-    def _shear(self, values: Params) -> Array:
+    def shear(self, values: Params) -> Array:
         matrix = np.eye(len(self.limits))
         for key, _, slopes in self._anchors(values):
             matrix[self._places[key + "sigma"]] += self._through_ranges(values, keyed(key, slopes))
         return matrix
 
     def pullback(self, values: Params, gradient: Params) -> Array:
-        return self._through_ranges(values, gradient) @ self._shear(values)
+        return self._through_ranges(values, gradient) @ self.shear(values)
 
     def prior(self, point: Array) -> tuple[float, Array, Array]:
         """The log-density up to a constant, its gradient, and what it adds to the information."""
         values = self.values(point)
-        free, shear = self._unsheared(values) if self._anchored else point, self._shear(values)
+        free, shear = self.unsheared(values) if self._anchored else point, self.shear(values)
         found = [self._prior(p, free[self._places[p.name]]) for p in self._free]
         heights, slopes, curvatures = zip(*found, strict=True)
-        return float(sum(heights)), np.concatenate(slopes) @ shear, shear.T * np.concatenate(curvatures) @ shear
+        return (
+            float(sum(heights)),
+            np.concatenate(slopes) @ shear,
+            shear.T * np.concatenate(curvatures) @ shear,
+        )
 
     def _prior(self, p: Parameter, free: Array) -> tuple[float, Array, Array]:
         if self._priors is None and not p.penalized:

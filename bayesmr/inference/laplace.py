@@ -1,14 +1,17 @@
-"""An approximate posterior: normal in the free coordinates, from the mode and a small design.
+"""An approximate posterior, from the mode and a few dozen further evaluations.
 
-The same evaluations give the coefficients and the leave-one-out checks as linear functions of the
-parameters, so neither costs another factorisation.
+Two dozen draws of the normal approximation at the mode are carried onto the true posterior.
+Predictions average over these nodes. The many draws for ArviZ, the coefficients and the
+leave-one-out terms are interpolated from them, at no further factorisation.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from bayesmr import __version__
 from bayesmr.bayes.compat import RESPONSE, from_groups
@@ -16,28 +19,19 @@ from bayesmr.common.errors import ConvergenceWarning, warn
 from bayesmr.common.parallel import progress
 from bayesmr.common.types import Array, Params
 from bayesmr.geometry.points import evenly_spaced
-from bayesmr.inference import normal_fit
+from bayesmr.inference import transport
 from bayesmr.inference.ascent import ascend
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
-from bayesmr.inference.normal_fit import Approximation
 from bayesmr.inference.objective import Height
 from bayesmr.model import priors
 from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.evaluation import Checks
+from bayesmr.model.evaluation import Checks, Evaluation
 from bayesmr.model.settings import Settings
 
 _NODES, _PRIOR_DRAWS, _LOO_DRAWS, _LOO_VALUES = 24, 4000, 400, 2e7
 _LEAST_CURVATURE = 0.05
-MOST_MISFIT, MOST_SHIFT = 0.5, 2.0
-
-
-class _Probe(NamedTuple):
-    """What one evaluation tells. With a first axis, what the whole design tells."""
-
-    gradient: Array
-    beta: Array
-    checks: Array
+_MOST_MISFIT, _MOST_SHIFT = 0.5, 1.0
 
 
 def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
@@ -45,74 +39,107 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     with progress("Finding the mode", None, workers.progressbar) as advance:
         top, information, problems = ascend(Height(model, coordinates, True, advance))
     values, vectors = np.linalg.eigh(information)
-    first = Approximation(
-        top.point, vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE)) @ vectors.T
+    root = vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE)) @ vectors.T
+
+    def density(x: Array) -> tuple[float, Array, Any]:
+        height, point = Height(model, coordinates, True), top.point + root @ x
+        value, gradient = height(point)
+        return value - top.value, gradient @ root, lambda: _by_products(height.at(point))
+
+    design = transport.balanced(_NODES, top.point.size)
+    nodes: list[Any] = list(
+        workers.map(partial(transport.carry, density), list(design), "Approximating")
     )
-    scores = normal_fit.design(top.point.size)
-
-    def probe(point: Array) -> _Probe:
-        value, gradient = (height := Height(model, coordinates, True))(point)
-        if not np.isfinite(value):
-            raise ValueError(
-                "The posterior is zero close to its mode, so method='laplace' cannot approximate "
-                "it. Use method='bayes'."
-            )
-        evaluation = height.at(point)
-        error, variance, *rest = evaluation.checks()
-        return _Probe(gradient, evaluation.beta, np.array([error, np.log(variance), *rest]))
-
-    probes = workers.map(probe, list(first.at(scores)), "Approximating")
-    found = _Probe(*map(np.array, zip(*probes, strict=True)))
-    normal, misfit = normal_fit.improved(first, scores, found.gradient)
-    shift = float(np.max(np.abs(normal.mean - first.mean) / np.linalg.norm(normal.root, axis=1)))
-    problems += _doubts(misfit, shift)
+    if any(node is None for node in nodes):
+        raise ValueError(
+            "The posterior is zero close to its mode, so method='laplace' cannot approximate it. "
+            "Use method='bayes'."
+        )
+    points, ahead, residuals, counts, extras = zip(*nodes, strict=True)
+    facts = {
+        "misfit": float(np.median(np.sum(np.square(residuals), axis=1)) / top.point.size),
+        "shift": float(
+            np.max(np.abs(root @ np.mean(ahead, axis=0)) / np.linalg.norm(root, axis=1))
+        ),
+        "evaluations": sum(counts),
+    }
+    problems += _doubts(facts["misfit"], facts["shift"])
     if problems and settings.announce:
         warn(
             f"The approximate posterior may not be reliable: {'; '.join(problems)}.",
             ConvergenceWarning,
         )
+    scores = rng.normal(size=(settings.chains * settings.draws, top.point.size))
+    samples = _samples(coordinates, top.point, root, design, np.array(ahead), scores, rng)
+    posterior = _Posterior(
+        model, samples, _weights(design, scores, rng), *map(np.array, zip(*extras, strict=True))
+    )
+    found = posterior.estimate(settings, rng, {"sampler": "laplace", **facts})
+    return replace(
+        found, problems=problems, nodes=coordinates.samples(top.point + np.array(points) @ root)
+    )
 
-    def linear(values: Array) -> tuple[Array, Array]:
-        """By regression: the value at the mean, and the slopes in the scores of `normal`."""
-        slopes = np.tensordot(scores.T / len(scores), values, 1)
-        moved = np.linalg.solve(
-            first.root, np.column_stack([normal.mean - first.mean, normal.root])
-        )
-        both = np.tensordot(moved.T, slopes, 1)
-        return values.mean(axis=0) + both[0], both[1:]
 
-    attrs = {"sampler": "laplace", "misfit": misfit, "shift": shift, "evaluations": len(scores)}
-    posterior = _Posterior(model, coordinates, normal, linear(found.beta), linear(found.checks))
-    return replace(posterior.estimate(settings, rng, attrs), problems=problems)
+def _by_products(evaluation: Evaluation) -> tuple[Array, Array]:
+    return evaluation.beta, np.array(evaluation.checks())
 
 
 def _doubts(misfit: float, shift: float) -> list[str]:
     advice = "so use method='bayes'"
-    if misfit > MOST_MISFIT:
-        return [f"a normal distribution misses {misfit:.0%} of the posterior's shape, {advice}"]
-    if shift > MOST_SHIFT:
+    if misfit > _MOST_MISFIT:
+        return [f"the posterior is far from normal (misfit {misfit:.2f}), {advice}"]
+    if shift > _MOST_SHIFT:
         return [f"a parameter's mean lies {shift:.1f} standard deviations from its mode, {advice}"]
     return []
 
 
+def _samples(
+    coordinates: Coordinates,
+    mode: Array,
+    root: Array,
+    design: Array,
+    moved: Array,
+    scores: Array,
+    rng: np.random.Generator,
+) -> dict[str, Array]:
+    """Each parameter's own margin is fitted, and they keep the normal approximation's dependence."""
+    centre = coordinates.values(mode)
+    slopes, origin = coordinates.shear(centre) @ root, coordinates.unsheared(centre)
+    sd = np.linalg.norm(slopes, axis=1)
+    nodes = np.array([coordinates.unsheared(coordinates.values(mode + root @ x)) for x in moved])
+    draws = transport.margins(
+        design @ slopes.T / sd, (nodes - origin) / sd, scores @ slopes.T / sd, rng
+    )
+    return coordinates.plain_samples(origin + sd * draws)
+
+
+def _weights(design: Array, scores: Array, rng: np.random.Generator) -> Array:
+    """Independent standard normals for each node and draw, as close to the draws as they can be."""
+    left, sizes, right = np.linalg.svd(design, full_matrices=False)
+    left, right = left[:, sizes > 1e-9], right[sizes > 1e-9]
+    others = rng.normal(size=(len(scores), len(design)))
+    return others + (scores @ right.T - others @ left) @ left.T
+
+
 class _Posterior(NamedTuple):
     model: AdditiveModel
-    coordinates: Coordinates
-    normal: Approximation
-    beta: tuple[Array, Array]
-    checks: tuple[Array, Array]
+    samples: dict[str, Array]
+    weights: Array
+    betas: Array  # at each node
+    checks: Array
+
+    def _at_draws(self, values: Array, weights: Array) -> Array:
+        """Normal, with the mean and the covariance of the nodes' values."""
+        mean = values.mean(axis=0)
+        return mean + np.tensordot(weights, values - mean, 1) / np.sqrt(len(values))
 
     def estimate(
         self, settings: Settings, rng: np.random.Generator, attrs: dict[str, Any]
     ) -> Estimate:
-        model, coordinates, normal = self[:3]
-        shape, dim = (settings.chains, settings.draws), normal.mean.size
-        scores = rng.normal(size=(shape[0] * shape[1], dim))
-        samples = coordinates.samples(normal.at(scores))
+        model, samples, shape = self.model, self.samples, (settings.chains, settings.draws)
         free = {name: np.asarray(values.mean(axis=0)) for name, values in samples.items()}
-        evaluation = model.at(free)
-        spread = rng.normal(size=(len(scores), model.design.width)) @ evaluation.beta_root.T
-        betas = self.beta[0] + scores @ self.beta[1] + spread
+        evaluation, betas = model.at(free), self._at_draws(self.betas, self.weights)
+        betas += rng.normal(size=betas.shape) @ evaluation.beta_root.T
         groups = {
             "posterior": self._dataset(samples, shape, betas).assign_attrs(
                 attrs, bayesmr_version=__version__
@@ -121,22 +148,17 @@ class _Posterior(NamedTuple):
         }
         if settings.announce:
             groups["prior"] = self._dataset(self._prior_draws(settings), (1, _PRIOR_DRAWS))
-            groups["log_likelihood"] = self._log_likelihood(scores.reshape(*shape, dim))
+            groups["log_likelihood"] = self._log_likelihood(shape)
+        draws = np.hstack([reported_samples(model, samples), betas])
         return Estimate(
             free=free,
             samples=samples,
             beta=betas.mean(axis=0),
             loglik=evaluation.loglik_at(betas.mean(axis=0)),
             errors=evaluation.leave_one_out(),
-            table=posterior_table(
-                model,
-                free,
-                np.hstack([reported_samples(model, samples), betas]),
-                dict.fromkeys(CHAIN_CHECKS, np.nan),
-            ),
+            table=posterior_table(model, free, draws, dict.fromkeys(CHAIN_CHECKS, np.nan)),
             idata=from_groups(groups),
             checks=self._left_out(),
-            nodes=coordinates.samples(normal.at(normal_fit.balanced(_NODES, dim))),
         )
 
     @property
@@ -173,25 +195,19 @@ class _Posterior(NamedTuple):
             }
         return found
 
-    def _log_likelihood(self, scores: Array) -> xr.Dataset:
-        (chains, draws, _), (centre, slopes) = scores.shape, self.checks
-        count = min(_LOO_DRAWS, int(_LOO_VALUES / centre[-1].size))
+    def _log_likelihood(self, shape: tuple[int, int]) -> xr.Dataset:
+        (chains, draws), at_nodes = shape, self.checks[:, -1]
+        count = min(_LOO_DRAWS, int(_LOO_VALUES / at_nodes[0].size))
         kept = evenly_spaced(draws, max(count // chains, 1))
-        terms = centre[-1] + np.tensordot(scores[:, kept], slopes[:, -1], 1)
+        terms = self._at_draws(at_nodes, self.weights.reshape(*shape, -1)[:, kept])
         coords = {"chain": np.arange(chains), "draw": kept}
-        if (present := ~np.isnan(centre[-1])).all():
+        if (present := ~np.isnan(at_nodes[0])).all():
             terms = terms.reshape(chains, kept.size, *self.model.y.shape)
             return xr.Dataset({RESPONSE: ((*coords, *self._axes), terms)}, coords)
         coords[f"{RESPONSE}_present"] = np.flatnonzero(present)
         return xr.Dataset({RESPONSE: (tuple(coords), terms[:, :, present])}, coords)
 
     def _left_out(self) -> dict[str, Array]:
-        """Without a value, the posterior moves against the slope of that value's log-density."""
-        centre, slopes = self.checks
-        pull = slopes[:, -1]
-        error, log_variance, score, _ = centre - np.einsum("dk...,d...->k...", slopes, pull)
-        spread = np.sum(slopes**2, axis=0)
-        variance = np.exp(log_variance + spread[1] / 2) + spread[0]
-        return Checks(
-            error, variance, score / np.sqrt(1 + spread[2]), centre[-1] - spread[-1] / 2
-        ).named()
+        """Without a value, each node counts by the inverse of that value's density there."""
+        nodes = Checks(*self.checks.swapaxes(0, 1))
+        return nodes.mixed(special.softmax(-nodes.log_density, axis=0))

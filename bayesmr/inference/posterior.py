@@ -112,16 +112,8 @@ def _average(errors: Checks, present: Array) -> dict[str, Array]:
         log_weights, pareto_k = smooth_weights(-draws.log_density)
     else:  # too few draws to fit a tail
         log_weights, pareto_k = -draws.log_density, np.full(present.sum(), np.inf)
-    weights = special.softmax(log_weights, axis=1)
-    error = np.sum(weights * draws.error, axis=1)
-    variance = np.sum(weights * (draws.variance + (draws.error - error[:, None]) ** 2), axis=1)
-    results = {
-        "error": error,
-        "sd": np.sqrt(variance),
-        "pit": np.sum(weights * special.ndtr(draws.score), axis=1),
-        "log_density": special.logsumexp(draws.log_density, axis=1, b=weights),
-        "pareto_k": pareto_k,
-    }
+    results = Checks(*(part.T for part in draws)).mixed(special.softmax(log_weights, axis=1).T)
+    results["pareto_k"] = pareto_k
     full = np.full((len(results), *present.shape), np.nan)
     full[:, present] = list(results.values())
     return dict(zip(results, full, strict=True))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -114,6 +114,12 @@ class Tabular(Source):
             if first_redundant(wider := np.column_stack([design, column])) is None:
                 design, found[axis] = wider, float(field.slope_sd[axis] * flat.scale())
         return found
+
+    def with_values(self, y: Array) -> Self:
+        """The transform must not know the values that were held out."""
+        data = super().with_values(y)
+        data.power = self.power and Power.suiting(y)
+        return data
 
     def _smooths(self) -> dict[str, Bound]:
         return {key: bound for key, bound in self.bound.items() if bound.effect.kind == "s"}

@@ -55,6 +55,16 @@ class Checks(NamedTuple):
         sd, pit = np.sqrt(self.variance), special.ndtr(self.score)
         return {"error": self.error, "sd": sd, "pit": pit, "log_density": self.log_density}
 
+    def mixed(self, weights: Array) -> dict[str, Array]:
+        """`named` for a mixture over the first axis."""
+        error = np.sum(weights * self.error, axis=0)
+        return {
+            "error": error,
+            "sd": np.sqrt(np.sum(weights * (self.variance + (self.error - error) ** 2), axis=0)),
+            "pit": np.sum(weights * special.ndtr(self.score), axis=0),
+            "log_density": special.logsumexp(self.log_density, axis=0, b=weights),
+        }
+
 
 class _Group(NamedTuple):
     """The replicates that miss the same values."""

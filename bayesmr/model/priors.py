@@ -19,12 +19,6 @@ _KINDS: dict[str, tuple[Callable[..., Array], Callable[..., Any]]] = {
         lambda x, mu, sigma: -(((np.log(x) - mu) / sigma) ** 2) / 2 - np.log(x),
         lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
     ),
-    "TruncatedNormal": (
-        lambda x, mu, sigma, **_: -(((x - mu) / sigma) ** 2) / 2,
-        lambda mu, sigma, lower, upper: stats.truncnorm(
-            (lower - mu) / sigma, (upper - mu) / sigma, mu, sigma
-        ),
-    ),
     "Exponential": (lambda x, lam: -lam * x, lambda lam: stats.expon(scale=1 / lam)),
     "Uniform": (lambda x, **_: 0 * x, lambda lower, upper: stats.uniform(lower, upper - lower)),
     "Weibull": (

@@ -22,51 +22,36 @@ class DenseMultiscale(Multiscale, KernelTerm):
         """It turns `units` into coordinates whose squared distance is the loops' t."""
         return np.linalg.cholesky(self.metric(params) / 2)
 
+    def _placed(self, points: Array, params: Params) -> tuple[Array, Array]:
+        """The loops' coordinates and standard deviations."""
+        return self.units(points) @ self._root(params), self.scale(self.regressors(points), params)
+
     def between(self, first: Array, second: Array, params: Params) -> Array:
-        root, shares, out = (
-            self._root(params),
-            self.shares(params),
-            np.empty((len(first), len(second))),
-        )
-        rows, columns = (
-            self.units(first) @ root,
-            np.ascontiguousarray((self.units(second) @ root).T),
-        )
-        left, right = (self.deviation(self.regressors(p), params) for p in (first, second))
+        return _covariance(*self._placed(first, params), *self._placed(second, params))
 
-        def fill(part: slice) -> None:
-            loops.covariance(
-                rows[part], columns, shares, left[part], right, out[part], np.empty(len(second))
-            )
-
-        _by_rows(fill, out.shape)
-        return out
-
-    def _contracted(
-        self, inputs: Array, params: Params, weights: Array, right: Array
-    ) -> tuple[Array, Array]:
+    def _contracted(self, inputs: Array, params: Params, weights: Array) -> tuple[Array, Array]:
         """`loops.contract`, with the second result as a derivative in the `metric`."""
-        root, shares, n = self._root(params), self.shares(params), len(inputs)
-        rows, weights = self.units(inputs) @ root, np.ascontiguousarray(weights)
-        by_level, by_metric = np.empty((n, self.levels)), np.empty((n, *root.shape))
+        (rows, sd), (n, dim) = self._placed(inputs, params), (len(inputs), self.centre.size)
+        columns, right, weights = map(np.ascontiguousarray, (rows.T, sd.T, weights))
+        by_level, by_metric = np.empty((n, self.levels)), np.empty((n, dim, dim))
 
         def fill(part: slice) -> None:
             own, out = (
                 weights[part] if len(weights) > 1 else weights,
                 (by_level[part], by_metric[part]),
             )
-            loops.contract(rows[part], rows.T.copy(), shares, own, right, *out, np.empty((3, n)))
+            loops.contract(rows[part], columns, sd[part], right, own, *out, np.empty((2, n)))
 
         _by_rows(fill, (n, n))
-        back = np.linalg.inv(root)
+        back = np.linalg.inv(self._root(params))
         return by_level, by_metric.reshape(n, -1) @ np.kron(back, back) / 2
 
     def pullback(self, inputs: Array, params: Params, gradient: Array) -> dict[str, Array]:
-        sd = self.deviation(regressors := self.regressors(inputs), params)
-        by_level, by_metric = self._contracted(inputs, params, gradient, sd)
-        by_log = sd[:, None] * by_level * self.shares(params)
-        slopes = self.scale_pullback(regressors, params, 2 * by_log.sum(axis=1), by_log.sum(axis=0))
-        return slopes | self.metric_pullback(params, (sd @ by_metric).reshape(self.centre.size, -1))
+        by_level, by_metric = self._contracted(inputs, params, gradient)
+        slopes = self.scale_pullback(self.regressors(inputs), params, 2 * by_level)
+        return slopes | self.metric_pullback(
+            params, by_metric.sum(axis=0).reshape(self.centre.size, -1)
+        )
 
     def changes(
         self, inputs: Array, params: Params, nearby: Sequence[Params], column: Array
@@ -74,19 +59,32 @@ class DenseMultiscale(Multiscale, KernelTerm):
         def steps(find: Callable[[Params], Array]) -> Array:
             return np.array([find(p).ravel() for p in nearby]).T - find(params).reshape(-1, 1)
 
-        sd = self.deviation(regressors := self.regressors(inputs), params)
-        by_level, by_metric = self._contracted(inputs, params, column[None], sd)
-        stronger = steps(lambda p: self.deviation(regressors, p))
-        inside = by_level @ steps(self.shares) + by_metric @ steps(self.metric)
-        outer = stronger * (by_level @ self.shares(params))[:, None]
-        inner = self.between(inputs, inputs, params) @ (stronger * (column / sd)[:, None])
-        return sd[:, None] * inside + outer + inner
+        by_level, by_metric = self._contracted(inputs, params, column[None])
+        total = by_level @ steps(lambda p: 2 * np.log(p["sigma"]) + self.log_shares(p))
+        if self.waves is not None:
+            rows, sd = self._placed(inputs, params)
+            surface = self.regressors(inputs) @ steps(lambda p: p["sigma_slopes"])
+            total += surface * (by_level @ self.following)[:, None]
+            total += _covariance(rows, sd * self.following, rows, sd) @ (surface * column[:, None])
+        return total + by_metric @ steps(self.metric)
 
     def draw(self, inputs: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
         n = len(inputs)
         require_memory(32.0 * n**2, f"Joint draws at {n:,} points", "Use fewer points.")
         root = pivoted_root(self.between(inputs, inputs, params))
         return root @ rng.normal(size=(root.shape[1], count))
+
+
+def _covariance(rows: Array, left: Array, columns: Array, right: Array) -> Array:
+    out, others = np.empty((len(rows), len(columns))), (columns.T.copy(), right.T.copy())
+
+    def fill(part: slice) -> None:
+        loops.covariance(
+            rows[part], others[0], left[part], others[1], out[part], np.empty(len(columns))
+        )
+
+    _by_rows(fill, out.shape)
+    return out
 
 
 def _by_rows(fill: Callable[[slice], None], shape: tuple[int, ...]) -> None:

@@ -1,4 +1,4 @@
-"""The field σ(x) Σₗ √αₗ gₗ(x), whose levels gₗ have Gaussian correlations an octave apart.
+"""The field Σₗ σₗ(x) √αₗ gₗ(x), whose levels gₗ have Gaussian correlations an octave apart.
 
 A Matérn correlation is a gamma mixture of Gaussian ones. So with the variance vₗ of level l's
 Gaussian, the weights αₗ ∝ vₗ^ν exp(−κ²vₗ / 2) give a Matérn field of any smoothness ν.
@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import softmax
 
 from bayesmr.common.ranges import POSITIVE, REAL, Rule
 from bayesmr.common.types import Array, Params
@@ -29,7 +28,7 @@ _SPACINGS = 10  # in the extent. κ is an inverse range in spacings, as for a la
 _FEWEST_LEVELS, _MOST_LEVELS, _LEVELS_BELOW_GAP = 8, 20, 3
 
 # Each prior is centred on the stationary, isotropic Matérn field with half the extent as its range.
-_KAPPA, _KAPPA_SD, _NU, _NU_SD = np.sqrt(8) / (_SPACINGS / 2), 1.5, 1.0, 0.6
+_KAPPA, _KAPPA_SD, _NU, _NU_SD = np.sqrt(8) / (_SPACINGS / 2), 1.2, 0.9, 0.5
 _ANISOTROPY_SD, _VERTICAL_SD, _DEVIATION_SD, _SURFACE_SD = 0.7, 1.5, 1.0, 0.3
 
 
@@ -114,7 +113,12 @@ class Multiscale(Field):
 
     @property
     def rules(self) -> dict[str, Rule]:
-        rules = {"sigma": Rule(POSITIVE), "kappa": Rule(POSITIVE), "nu": Rule(REAL), **self.geometry}
+        rules = {
+            "sigma": Rule(POSITIVE),
+            "kappa": Rule(POSITIVE),
+            "nu": Rule(REAL),
+            **self.geometry,
+        }
         if self.waves is None:
             return rules
         lengths = {"alpha_deviations": self.levels, "sigma_slopes": self.waves.count}
@@ -158,11 +162,18 @@ class Multiscale(Field):
         return _SPACINGS**2 * 0.25 ** np.arange(self.levels)
 
     def shares(self, params: Params) -> Array:
-        return np.exp((logits := self._logits(params)) - np.logaddexp.reduce(logits))
+        return np.exp(self.log_shares(params))
+
+    def log_shares(self, params: Params) -> Array:
+        return (logits := self._logits(params)) - np.logaddexp.reduce(logits)
 
     def _logits(self, params: Params) -> Array:
         v, deviations = self._variances, params.get("alpha_deviations", 0.0)
-        return params["nu"] * np.log(v / v[-_LEVELS_BELOW_GAP]) - params["kappa"] ** 2 * v / 2 + deviations
+        return (
+            params["nu"] * np.log(v / v[-_LEVELS_BELOW_GAP])
+            - params["kappa"] ** 2 * v / 2
+            + deviations
+        )
 
     def _logit_pullback(self, params: Params, by_logit: Array) -> dict[str, Array]:
         v = self._variances
@@ -180,16 +191,26 @@ class Multiscale(Field):
     def regressors(self, points: Array) -> Array:
         return np.empty((len(points), 0)) if self.waves is None else self.waves(self.units(points))
 
-    def deviation(self, regressors: Array, params: Params) -> Array:
-        """σ(x)."""
-        return params["sigma"] * np.exp(regressors @ params.get("sigma_slopes", np.empty(0)))
+    @property
+    def following(self) -> Array:
+        """How fully each level follows the surface. One as wide as its waves cannot be seen to."""
+        return np.clip((np.arange(self.levels) - 1) / 4, 0, 1)
 
-    def scale_pullback(
-        self, regressors: Array, params: Params, by_log_sd: Array, by_log_share: Array
-    ) -> dict[str, Array]:
-        """From gradients in the log of `deviation` and of `shares`."""
-        slopes = self._logit_pullback(params, by_log_share - self.shares(params) * by_log_share.sum())
-        slopes |= {"sigma": by_log_sd.sum() / params["sigma"], "sigma_slopes": by_log_sd @ regressors}
+    def scale(self, regressors: Array, params: Params) -> Array:
+        """Each level's standard deviation at each point, (n, levels)."""
+        surface = regressors @ params.get("sigma_slopes", np.empty(0))
+        return (
+            params["sigma"]
+            * np.sqrt(self.shares(params))
+            * np.exp(np.outer(surface, self.following))
+        )
+
+    def scale_pullback(self, regressors: Array, params: Params, by_log: Array) -> dict[str, Array]:
+        """From a gradient in the log of `scale`."""
+        by_level = by_log.sum(axis=0)
+        slopes = self._logit_pullback(params, (by_level - self.shares(params) * by_level.sum()) / 2)
+        slopes["sigma"] = by_level.sum() / params["sigma"]
+        slopes["sigma_slopes"] = by_log @ self.following @ regressors
         return {name: slope for name, slope in slopes.items() if name in params}
 
     def metric(self, params: Params) -> Array:
@@ -224,7 +245,7 @@ class Multiscale(Field):
         return found
 
     def variance(self, points: Array, params: Params) -> Array:
-        return self.deviation(self.regressors(points), params) ** 2
+        return np.sum(self.scale(self.regressors(points), params) ** 2, axis=1)
 
     @property
     def noise_surface(self) -> NoiseSurface | None:

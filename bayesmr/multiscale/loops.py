@@ -30,50 +30,48 @@ def _coarsest(first: Array, i: int, second: Array, buffer: Array) -> None:
 
 @vectorized
 def covariance(
-    first: Array, second: Array, shares: Array, left: Array, right: Array, out: Array, buffer: Array
+    first: Array, second: Array, left: Array, right: Array, out: Array, buffer: Array
 ) -> None:
-    """``left`` and ``right`` are the standard deviations at the two sets of points."""
-    n, u, sd = second.shape[1], at(buffer, 0), at(right, 0)
+    """The levels' standard deviations are ``left``, (rows, levels), and ``right``, (levels, n)."""
+    n, u = second.shape[1], at(buffer, 0)
     for i in range(len(first)):
         _coarsest(first, i, second, buffer)
         row = at(out, i * n)
         for j in range(n):
             row[j] = 0.0
-        for level in range(shares.size):
-            share = shares[level] * left[i]
+        for level in range(len(right)):
+            own, sd = left[i, level], at(right, level * n)
             for j in range(n):
-                row[j] += share * (1 - u[j])
+                row[j] += own * sd[j] * (1 - u[j])
                 doubled = u[j] * (2 - u[j])
                 u[j] = doubled * (2 - doubled)
-        for j in range(n):
-            row[j] *= sd[j]
 
 
 @vectorized
 def contract(
-    first: Array, second: Array, shares: Array, weights: Array, right: Array, by_level: Array,
+    first: Array, second: Array, left: Array, right: Array, weights: Array, by_level: Array,
     by_metric: Array, buffer: Array,
 ) -> None:  # fmt: skip
-    """For each row, Σⱼ wⱼ ρₗ and Σⱼ wⱼ (dρ/dt) ΔΔᵀ, with w = ``weights`` times ``right``.
+    """For each row, Σⱼ wⱼ Kₗ for each level's covariance Kₗ, and Σⱼ wⱼ (dK/dt) ΔΔᵀ.
 
-    ``weights`` has a row for each of ``first``, or one for all. ``buffer`` has three rows.
+    ``weights`` has a row for each of ``first``, or one for all. ``buffer`` has two rows.
     """
     n = second.shape[1]
-    u, w, slope, sd = at(buffer, 0), at(buffer, n), at(buffer, 2 * n), at(right, 0)
+    u, slope = at(buffer, 0), at(buffer, n)
     for i in range(len(first)):
         _coarsest(first, i, second, buffer)
-        given = at(weights, i * n if len(weights) > 1 else 0)
+        w = at(weights, i * n if len(weights) > 1 else 0)
         for j in range(n):
-            w[j], slope[j] = given[j] * sd[j], 0.0
-        for level in range(shares.size):
-            steepness, total = shares[level] * 4.0**level, 0.0
+            slope[j] = 0.0
+        for level in range(len(right)):
+            steepness, sd, total = left[i, level] * 4.0**level, at(right, level * n), 0.0
             for j in range(n):
-                term = w[j] - w[j] * u[j]
+                term = w[j] * sd[j] * (1 - u[j])
                 total += term
                 slope[j] -= steepness * term
                 doubled = u[j] * (2 - u[j])
                 u[j] = doubled * (2 - doubled)
-            by_level[i, level] = total
+            by_level[i, level] = left[i, level] * total
         for a in range(len(second)):
             for b in range(a + 1):
                 x, y, xs, ys, total = (

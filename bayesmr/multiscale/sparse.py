@@ -74,9 +74,6 @@ class SparseMultiscale(BasisTerm, Multiscale):
     def coefficients(self, params: Params) -> "_Levels":
         return _Levels(self, params)
 
-    def scale(self, regressors: Array, params: Params) -> Array:
-        return np.outer(self.deviation(regressors, params), np.sqrt(self.shares(params)))
-
     def unseen(self, inputs: Array, params: Params) -> sparse.csr_array:
         return self.splines.lacking(self.units(inputs), self.scale(self.regressors(inputs), params))
 
@@ -104,7 +101,4 @@ class _Levels(Standard):
     def pullback(
         self, basis: _Basis, scale: Array, by_scale: Array, by_precision: Array, by_logdet: Array
     ) -> dict[str, Array]:
-        by_log = by_scale * scale
-        return self._field.scale_pullback(
-            basis.regressors, self._params, by_log.sum(axis=1), by_log.sum(axis=0) / 2
-        )
+        return self._field.scale_pullback(basis.regressors, self._params, by_scale * scale)

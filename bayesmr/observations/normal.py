@@ -6,18 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesmr.common.ranges import NON_NEGATIVE, POSITIVE, REAL, Interval, Rule
+from bayesmr.common.ranges import NON_NEGATIVE, POSITIVE, REAL, Rule
 from bayesmr.common.transforms import IDENTITY, Power, Transform
 from bayesmr.common.types import Array, Params
 from bayesmr.model.data import Data
-from bayesmr.model.parameters import Parameter, Prior, Shapes, normal_parameter, scale_parameter
+from bayesmr.model.parameters import Parameter, Shapes, normal_parameter, scale_parameter
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, NoiseSurface
 from bayesmr.model.term import Observation, Term
-
-# The prior's centre is no transform. At 0 it is the logarithm.
-_POWER = Interval(0.0, 2.0, "from 0 to 2")
-_POWER_PRIOR = Prior("TruncatedNormal", {"mu": 1.0, "sigma": 1.0, "lower": 0.0, "upper": 2.0})
 
 
 class Normal(Observation):
@@ -49,7 +45,7 @@ class Normal(Observation):
         rules = {"noise": self._rule}
         if self._surface is not None:
             rules["noise_slopes"] = Rule(REAL, ((self._surface.size,),))
-        return rules | ({} if self._power is None else {"power": Rule(_POWER)})
+        return rules | ({} if self._power is None else {"power": Rule(REAL)})
 
     @property
     def identity(self) -> tuple[Any, ...]:
@@ -60,10 +56,7 @@ class Normal(Observation):
         if (surface := self._surface) is not None:
             found.append(normal_parameter("noise_slopes", (surface.size,), surface.sd, True))
         if self._power is not None:
-            limits = (1e-8, 2 - 1e-8)
-            found.append(
-                Parameter("power", _POWER, np.array(1.0), limits, _POWER_PRIOR, penalized=True)
-            )
+            found.append(normal_parameter("power", (), 1.0, True, 1.0))  # centred on no transform
         return found
 
     def transform(self, params: Params) -> Transform:
