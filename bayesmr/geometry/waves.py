@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 from bayesmr.common.types import Array
 
-_KNOTS, _WAVES, _KEPT = 150, 14, 3
-_REACH = 0.25  # of the region's extent, where the correlation falls to a half
+_KNOTS, _WAVES, _KEPT = 300, 60, 3
+_REACH = 0.04  # of the region's extent. The kernel's long tail adds all the wider scales.
 
 
 class Waves:
@@ -57,7 +57,7 @@ class Waves:
 
 
 def _kernel(first: Array, second: Array) -> Array:
-    return 1 / (1 + cdist(first, second, "sqeuclidean") / _REACH**2)
+    return 1 / np.sqrt(np.sqrt(1 + cdist(first, second, "sqeuclidean") / _REACH**2))
 
 
 def _spread_out(points: Array) -> Array:

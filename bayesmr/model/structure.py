@@ -124,7 +124,7 @@ class NoiseSurface(NamedTuple):
     """The log of the noise varies as regressors(points) · (sigma_slopes + noise_slopes)."""
 
     regressors: Callable[[Array], Array]
-    size: int
+    size: int  # of noise_slopes, which may stop short of the last regressors
     sd: float  # of the prior on each of noise_slopes
 
 

@@ -29,7 +29,8 @@ _FEWEST_LEVELS, _MOST_LEVELS, _LEVELS_BELOW_GAP = 8, 20, 3
 
 # Each prior is centred on the stationary, isotropic Matérn field with half the extent as its range.
 _KAPPA, _KAPPA_SD, _NU, _NU_SD = np.sqrt(8) / (_SPACINGS / 2), 1.2, 0.9, 0.5
-_ANISOTROPY_SD, _VERTICAL_SD, _DEVIATION_SD, _SURFACE_SD = 0.7, 1.5, 1.0, 0.3
+_ANISOTROPY_SD, _VERTICAL_SD, _DEVIATION_SD, _SURFACE_SD = 0.7, 1.5, 1.0, 0.35
+_NOISE_WAVES = 14  # the noise's own departure from the field's surface is the smoother
 
 
 class Multiscale(Field):
@@ -252,7 +253,7 @@ class Multiscale(Field):
         return (
             None
             if self.waves is None
-            else NoiseSurface(self.regressors, self.waves.count, _SURFACE_SD / 2)
+            else NoiseSurface(self.regressors, min(self.waves.count, _NOISE_WAVES), _SURFACE_SD / 2)
         )
 
     @property

@@ -66,7 +66,8 @@ class Normal(Observation):
         """Each row's variance if ``noise`` were 1."""
         if self._surface is None:
             return 1 / rows.weights
-        slopes = params["sigma_slopes"] + params["noise_slopes"]
+        slopes = params["sigma_slopes"].copy()
+        slopes[: self._surface.size] += params["noise_slopes"]
         return np.exp(2 * (self._surface.regressors(rows.points) @ slopes)) / rows.weights
 
     def variance(self, params: Params, rows: Rows) -> Array:
@@ -77,7 +78,7 @@ class Normal(Observation):
         slopes = {"noise": each if params["noise"].ndim else each.sum()}
         if self._surface is not None:
             by_surface = (each * params["noise"]) @ self._surface.regressors(rows.points)
-            slopes |= {"sigma_slopes": by_surface, "noise_slopes": by_surface}
+            slopes |= {"sigma_slopes": by_surface, "noise_slopes": by_surface[: self._surface.size]}
         return slopes
 
 
