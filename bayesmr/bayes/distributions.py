@@ -52,6 +52,9 @@ class LatticeNormal(GaussianDistribution):
         the offsets −1, 0 and 1 along each of the d axes. A singular B has the log-density -inf.
     kappa_slopes, sigma_slopes, alpha_slopes, anisotropy_slopes : tensor_like
         For a nonstationary lattice, whose attribute ``nonstationary`` gives their shapes.
+    detail : tensor_like
+        If ``Lattice(X)`` added finer levels among crowded locations, the log of each one's variance
+        over what `nu` implies. The default is 0. `alpha`, `sar` or `support` leaves them out.
     support : sparse matrix, shape (observations, n)
         Each observation is this row times the field at `X`, such as an average over an area.
         Then `mu`, `weights` and `design` have one row for each observation.
@@ -85,6 +88,7 @@ class LatticeNormal(GaussianDistribution):
         sigma_slopes: Any = None,
         alpha_slopes: Any = None,
         anisotropy_slopes: Any = None,
+        detail: Any = None,
         support: Any = None,
         noise: Any,
         weights: Any = None,
@@ -93,10 +97,11 @@ class LatticeNormal(GaussianDistribution):
         engine: str = "auto",
         **kwargs: Any,
     ) -> Any:
-        lattice, params = require_lattice(lattice).arrange(
+        lattice = require_lattice(lattice) if support is None else require_lattice(lattice).plain()
+        lattice, params = lattice.arrange(
             sigma=sigma, kappa=kappa, alpha=alpha, nu=nu, anisotropy=anisotropy, sar=sar,
             kappa_slopes=kappa_slopes, sigma_slopes=sigma_slopes, alpha_slopes=alpha_slopes,
-            anisotropy_slopes=anisotropy_slopes,
+            anisotropy_slopes=anisotropy_slopes, detail=detail,
         )  # fmt: skip
         rows, params = Rows.at(lattice.inside("X", X), weights, support), {**params, "noise": noise}
         return cls._from_term(

@@ -90,10 +90,13 @@ def LatticeField(
     gradient takes O(n + m log m). For Gaussian data, `LatticeNormal` is far faster.
 
     The parameters, among them ``anisotropy``, ``sar`` and the slopes, are those of `LatticeNormal`.
-    `predict` and `simulate` give the field at new points.
+    `predict` and `simulate` give the field at new points. It has the lattice's own levels only, not
+    the finer ones that ``Lattice(X)`` adds among crowded locations.
     """
-    lattice, params = require_lattice(lattice).arrange(
-        sigma=sigma, kappa=kappa, alpha=alpha, nu=nu, **more
+    lattice, params = (
+        require_lattice(lattice)
+        .plain()
+        .arrange(sigma=sigma, kappa=kappa, alpha=alpha, nu=nu, **more)
     )
     inputs = [as_parameter(lattice.rules, key, value) for key, value in params.items()]
     callback = _callback_for(NonCentred(lattice, lattice.inside("X", X)), tuple(params))

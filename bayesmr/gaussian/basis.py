@@ -21,6 +21,8 @@ from bayesmr.gaussian.cliques import Cliques
 from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
 from bayesmr.linalg import Analysis, Pattern, analyze
 
+_LEAST_GAP = 1e-5
+
 
 class BasisSystem:
     """What Φ, Q and G keep when the parameters change. It is analysed when first needed.
@@ -155,7 +157,13 @@ class ObservedBasis(Conditioned):
     def inverse_diagonal(self) -> Array:
         if self._leverages is None:
             self._leverages = self._leverage(self._factor.selected_inverse())[0]
-        return self._precision * (1 - self._leverages)
+        diagonal = self._precision * (1 - self._leverages)
+        # With hardly any noise that difference has lost its digits, whereas a solve has not.
+        doubtful = np.flatnonzero(1 - self._leverages < _LEAST_GAP)
+        for rows in np.array_split(doubtful, 1 + doubtful.size // 64) if doubtful.size else ():
+            units = 1.0 * (np.arange(diagonal.size)[:, None] == rows)
+            diagonal[rows] = np.einsum("ij,ij->j", *self.solve(units))
+        return diagonal
 
     def krige(self, solution: Solution) -> tuple[Array, Array]:
         coefficients = np.ascontiguousarray(solution.primal[self._precision.size :])
@@ -164,7 +172,7 @@ class ObservedBasis(Conditioned):
         for chunk in self._signal.targets():
             means.append(chunk.blocks.multiply(chunk.scale, coefficients))
             by_group = chunk.blocks.quadratic(chunk.scatter(), chunk.scale, inverse)
-            variances.append(np.sum(by_group * chunk.scale, axis=1) + chunk.remainder)
+            variances.append(np.sum(by_group * chunk.scale, axis=1).clip(0) + chunk.remainder)
         return np.concatenate(means), np.concatenate(variances)
 
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:

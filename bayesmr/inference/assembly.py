@@ -1,28 +1,36 @@
 """From a user's data to the model to fit. A large one's default fields become sparse here."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg, spatial
 
+from bayesmr.common.checks import as_floats
+from bayesmr.common.errors import UndeterminedError
 from bayesmr.inference.ascent import ascend
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.objective import Height
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
 from bayesmr.model.settings import Settings
-from bayesmr.model.term import own
+from bayesmr.model.term import Term, own
 from bayesmr.multiscale.dense import DenseMultiscale
 from bayesmr.multiscale.sparse import SparseMultiscale
 
 MOST_DENSE = 2000
+_LEAST_NOISE = 2e-5  # of the field's standard deviation
 _PILOT_ROWS, _PILOT_CLUSTER = 1200, 6
 
 
 def assemble(data: Source, settings: Settings, rng: np.random.Generator) -> AdditiveModel:
     """A dense fit to some of the rows lays out the sparse fields, and gives the starting values."""
     terms = dict(data.terms(settings, rng))
+    _require_usable_noise(data, terms, settings.fixed)
     fields = {key: term for key, term in terms.items() if isinstance(term, DenseMultiscale)}
     if len(data.rows) <= MOST_DENSE or not fields:
         return data.model_of(terms, settings)
@@ -34,6 +42,29 @@ def assemble(data: Source, settings: Settings, rng: np.random.Generator) -> Addi
         points = data.rows.inputs[key][data.present]
         terms[key] = SparseMultiscale.like(field, points, own(key, field, params))
     return data.model_of(terms, settings).starting_at(params)
+
+
+def _require_usable_noise(
+    data: Source, terms: Mapping[str, Term], fixed: Mapping[str, Any]
+) -> None:
+    """A basis works with the noise's inverse, and loses its digits when that is huge."""
+    dense = any(isinstance(term, DenseMultiscale) for term in terms.values())
+    basis = (
+        len(data.rows) > MOST_DENSE
+        if dense
+        else any(isinstance(t, BasisTerm) for t in terms.values())
+    )
+    if not basis or np.size(noise := as_floats("noise", fixed.get("noise", []))) != 1:
+        return
+    size = np.max(as_floats("sigma", fixed.get("sigma", np.inf)))
+    with suppress(UndeterminedError):
+        size = min(size, data.scale())
+    least = float(f"{_LEAST_NOISE * size * np.sqrt(data.rows.weights.max()):.1g}")
+    if 0 <= noise < least < np.inf:
+        raise ValueError(
+            f"noise must be at least {least:g} for this model, got {noise.item():g}. That is close "
+            f"enough to interpolate. For up to {MOST_DENSE:,} rows, bmr.Model also takes noise=0."
+        )
 
 
 def _sample(data: Data) -> Data:

@@ -102,7 +102,7 @@ def _samples(
     scores: Array,
     rng: np.random.Generator,
 ) -> dict[str, Array]:
-    """Each parameter's own margin is fitted, and they keep the normal approximation's dependence."""
+    """Each parameter's margin is fitted, and they keep the normal approximation's dependence."""
     centre = coordinates.values(mode)
     slopes, origin = coordinates.shear(centre) @ root, coordinates.unsheared(centre)
     sd = np.linalg.norm(slopes, axis=1)

@@ -11,6 +11,7 @@ from scipy import spatial, stats
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import missing_patterns
 from bayesmr.inference.estimate import Resolution
+from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.evaluation import LeaveOneOut
 from bayesmr.model.structure import Field
@@ -19,15 +20,41 @@ _LEVEL = 0.002
 # An excess correlation r costs about r² / 2 of log score a value: this one, 3% of the predictive
 # standard deviation. Real data are never quite stationary, and show smaller ones at any resolution.
 _LEAST_EXCESS = 0.25
-_LEAST_POINTS = 20
+_LEAST_POINTS, _CROWDED_SHARE = 20, 0.25
+_MANY_COPIES, _UNEQUAL_SIDES = 0.1, 20
 
 
-def advice(field: Field, resolution: Resolution) -> str:
+def advice(model: AdditiveModel, field: Field, resolution: Resolution) -> str:
     return (
         f"The leave-one-out errors of neighbours have the correlation {resolution.observed:.2f}, "
-        f"where the model expects {resolution.expected:.2f}. Fine detail is being treated as "
-        "noise. " + field.refinement
+        f"where the model expects {resolution.expected:.2f}. "
+        + (
+            _other_cause(model, field)
+            or f"Fine detail is being treated as noise. {field.refinement}"
+        )
     )
+
+
+def _other_cause(model: AdditiveModel, field: Field) -> str | None:
+    """What no finer model would mend."""
+    points, y = model.data.points[model.data.present], np.atleast_2d(model.y)[:, model.data.present]
+    copies = len(points) - len(np.unique(np.column_stack([points, np.nan_to_num(y.T)]), axis=0))
+    if copies > _MANY_COPIES * len(points):
+        return f"{copies:,} rows repeat the place and the value of another. Remove the copies."
+    if field.penalized:
+        return None
+    if (
+        named_as_degrees(field.frame.names)
+        and not field.frame.geographic
+        and np.ptp(points, axis=0).max() > 180
+    ):
+        return "The date line may cut the region in two. Give projection='auto', or --lonlat."
+    if (sides := np.ptp(points, axis=0)).max() > _UNEQUAL_SIDES * sides.min():
+        return (
+            f"The axes span {' and '.join(f'{side:.4g}' for side in sides)}. If their "
+            "units differ, convert them. If one is depth, use bmr.Model, which learns its scale."
+        )
+    return None
 
 
 def check_resolution(
@@ -46,19 +73,33 @@ def check_resolution(
     neighbour = np.where(two[:, 0] == np.arange(len(points)), two[:, 1], two[:, 0])
     sd = np.sqrt(errors.variance[rows[0], present])
 
-    def correlation(standard: Array) -> Array:
-        # Clipped, so that one outlier and its neighbour do not decide.
-        z = np.clip(standard / standard.std(axis=1, keepdims=True).clip(1e-300), -3, 3)
-        return (z * z[:, neighbour]) @ unresolved / np.sum(z * z, axis=1).clip(1e-300)
-
     count = int(np.clip(2e6 // present.size, 10, 40))
     gaussian = model.gaussian(params)
     # A fixed seed: whether a fit warns should depend on the data alone.
     simulated = gaussian.draw(np.random.default_rng(0), count) * present[:, None]
     solved = gaussian.observe(present).solve(simulated).dual[: present.size][present]
-    null = correlation(solved.T * sd)
-    observed = correlation(errors.error[rows][:, present] / sd).mean()
-    spread = null.std(ddof=1) * np.sqrt(1 / rows.size + 1 / count)
-    pvalue = stats.t.sf((observed - null.mean()) / spread, count - 1)
-    too_coarse = pvalue < _LEVEL and observed - null.mean() > _LEAST_EXCESS
-    return Resolution(float(observed), float(null.mean()), float(pvalue), bool(too_coarse))
+
+    def among(judged: Array) -> Resolution:
+        def correlation(standard: Array) -> Array:
+            # Clipped, so that one outlier and its neighbour do not decide.
+            z = np.clip(
+                standard / standard[:, judged].std(axis=1, keepdims=True).clip(1e-300), -3, 3
+            )
+            return (z * z[:, neighbour]) @ (unresolved & judged) / ((z * z) @ judged).clip(1e-300)
+
+        null, observed = (
+            correlation(solved.T * sd),
+            correlation(errors.error[rows][:, present] / sd).mean(),
+        )
+        spread = null.std(ddof=1) * np.sqrt(1 / rows.size + 1 / count)
+        pvalue = stats.t.sf((observed - null.mean()) / spread, count - 1)
+        too_coarse = pvalue < _LEVEL and observed - null.mean() > _LEAST_EXCESS
+        return Resolution(float(observed), float(null.mean()), float(pvalue), bool(too_coarse))
+
+    overall = among(np.ones(len(points), bool))
+    # A town is a small part of the map, and the rest would dilute its errors.
+    reach = spatial.KDTree(points).query(points, [5])[0][:, 0]
+    crowded = unresolved & (reach <= np.quantile(reach, _CROWDED_SHARE))
+    if overall.too_coarse or crowded.sum() < _LEAST_POINTS:
+        return overall
+    return local if (local := among(crowded)).too_coarse else overall

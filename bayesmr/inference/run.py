@@ -63,6 +63,8 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
         return found
     resolution = check_resolution(model, model.field, model.complete(found.free), found.errors)
     if resolution is not None and resolution.too_coarse:
-        message = f"The resolution is too coarse for these data. {advice(model.field, resolution)}"
+        message = (
+            f"The resolution is too coarse for these data. {advice(model, model.field, resolution)}"
+        )
         warn(message, ResolutionWarning)
     return replace(found, resolution=resolution)

@@ -63,7 +63,7 @@ def carry(density: Density, z: Array) -> Node | None:
         if found[0] > value:
             point, value, residual, extra = point + step, found[0], found[1], found[2]()
     step = inverse @ residual
-    return Node(point, point + step / max(np.linalg.norm(step), 1.0), residual, count, extra)
+    return Node(point, point + step / np.maximum(np.linalg.norm(step), 1.0), residual, count, extra)
 
 
 def margins(normal: Array, moved: Array, scores: Array, rng: np.random.Generator) -> Array:

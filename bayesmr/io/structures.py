@@ -9,6 +9,7 @@ from bayesmr.geometry.projection import Projection
 from bayesmr.lattice.base import LatticeBase
 from bayesmr.lattice.sphere import SphereLattice
 from bayesmr.lattice.structure import Lattice
+from bayesmr.model.bsplines import Splines
 from bayesmr.model.structure import Structure
 from bayesmr.taper.structure import Taper
 from bayesmr.taper.warp import Warp
@@ -35,6 +36,8 @@ def describe(structure: Structure) -> dict[str, Any]:
     if isinstance(structure, LatticeBase):
         surfaces = structure.variation.surfaces.items()
         found["nonstationary"] = {name: _surfaces(name, surface) for name, surface in surfaces}
+    if isinstance(structure, Lattice) and structure.splines is not None:
+        found["splines"] = structure.splines.record()
     if isinstance(structure, Taper) and (warp := structure.warp) is not None:
         found["warp"] = warp.record()
     return found
@@ -79,4 +82,6 @@ def rebuild(saved: dict[str, Any]) -> Structure:
     if "warp" in saved:
         settings["warp"] = Warp.restored(saved["warp"])
     structure = kind(saved["points"], **settings)
+    if "splines" in saved:
+        structure = structure.changed(splines=Splines(**saved["splines"]))
     return structure.changed(frame=rebuild_frame(describe_frame(structure.frame) | saved))

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,13 +19,13 @@ from bayesmr.lattice.parameters import default_parameters
 from bayesmr.lattice.plane import Grids
 from bayesmr.lattice.ranges import mean_range, ratio_and_angle
 from bayesmr.lattice.sar import SpectralSystem
-from bayesmr.lattice.variation import Variation
+from bayesmr.lattice.variation import SLOPE_SD, Variation
 from bayesmr.linalg import Pattern
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
 from bayesmr.model.parameters import Parameter, Shapes
 from bayesmr.model.settings import Settings
-from bayesmr.model.structure import Field
+from bayesmr.model.structure import Field, NoiseSurface
 
 _COLUMNS_AT_ONCE = 128
 
@@ -88,13 +88,14 @@ class LatticeBase(BasisTerm, Field):
         `X2` defaults to `X1`. The parameters, such as ``kappa`` and ``alpha`` or ``nu``, are those
         of `LatticeNormal`.
         """
+        params.pop("noise_slopes", None)  # a fit's own, which is no part of the field
         lattice, values = self.arrange(sigma=sigma, **params)
         return lattice.checked_covariance(X1, X2, lattice.constants(values))
 
     def arrange(self, **values: Any) -> tuple["LatticeBase", dict[str, Any]]:
         """The lattice that suits the parameters given, and those parameters, if they suffice."""
         given = {name: value for name, value in values.items() if value is not None}
-        lattice = self.weighted() if "sar" in given else self
+        lattice = self.suiting(given)
         if unknown := [name for name in given if name not in lattice.rules]:
             raise ValueError(
                 f"This lattice has no parameter {unknown[0]}, only {', '.join(lattice.rules)}."
@@ -103,9 +104,21 @@ class LatticeBase(BasisTerm, Field):
             raise ValueError("Give alpha or nu, not both: nu determines alpha.")
         if self.levels > 1 and "alpha" not in given and "nu" not in given:
             raise ValueError(f"Give alpha, the weights of the {self.levels} levels, or nu.")
-        if missing := [name for name in lattice.rules if name not in ("alpha", "nu", *given)]:
+        if missing := [
+            name for name in lattice.rules if name not in ("alpha", "nu", "detail", *given)
+        ]:
             raise ValueError(f"This lattice also needs {' and '.join(missing)}.")
         return lattice, given
+
+    def plain(self) -> Self:
+        """Without any finer levels that it has in places."""
+        return self
+
+    def suiting(self, given: Collection[str]) -> "LatticeBase":
+        """Weights that are given level by level leave no room for other levels."""
+        if "sar" in given:
+            return self.plain().weighted()
+        return self.plain() if "alpha" in given and "nu" not in given else self
 
     def weighted(self) -> "LatticeBase":
         if not isinstance(self.mesh, Regular) or self.variation.in_autoregression:
@@ -118,7 +131,9 @@ class LatticeBase(BasisTerm, Field):
         options, lattice = dict(settings.options), self
         if "nonstationary" in options:
             lattice = self.changed(variation=self._varying(options.pop("nonstationary")))
-        lattice = lattice.weighted() if "sar" in settings.fixed else lattice
+        if lattice.nonstationary or data.rows.support is not None:
+            lattice = lattice.plain()
+        lattice = lattice.suiting({*settings.fixed, *settings.priors})
         return Field.field(lattice, data, replace(settings, options=options), rng)
 
     def constants(self, values: Mapping[str, Any]) -> dict[str, Array]:
@@ -172,7 +187,7 @@ class LatticeBase(BasisTerm, Field):
         return [
             "Most of the variance is on the finest level, with a range beyond the lattice. Its "
             "edges then set the field's roughness, and sigma overstates the spread. Fix nu near "
-            "0.75, or try a nonstationary lattice."
+            "0.75, or try bmr.Model."
         ]
 
     @property
@@ -195,6 +210,12 @@ class LatticeBase(BasisTerm, Field):
             uv = params["anisotropy"] + field.varied("anisotropy", points).reshape(len(points), -1)
             local |= ratio_and_angle(uv, kappa, shares)
         return local
+
+    @property
+    def noise_surface(self) -> NoiseSurface | None:
+        if (surface := self.variation.surfaces.get("sigma")) is None:
+            return None
+        return NoiseSurface(surface, self.variation.shape("sigma")[0], SLOPE_SD / 2)
 
     @property
     def domain(self) -> Array:

@@ -72,4 +72,5 @@ class SphereLattice(LatticeBase):
 
     @property
     def refinement(self) -> str:
-        return f"Try SphereLattice(X, subdivisions={self.subdivisions}, levels={self.levels + 1})."
+        call = f"SphereLattice(X, subdivisions={self.subdivisions}, levels={self.levels + 1})"
+        return f"Try {call}, or --levels {self.levels + 1}."

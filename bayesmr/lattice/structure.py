@@ -8,11 +8,11 @@ import numpy as np
 from bayesmr.common.checks import as_count, as_floats
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import require_volume
-from bayesmr.lattice.base import LatticeBase
+from bayesmr.lattice.detail import Detailed, detail_for
 from bayesmr.lattice.resolution import affordable_grids, choose_resolution
 
 
-class Lattice(LatticeBase):
+class Lattice(Detailed):
     """A multiresolution lattice: the field σ Σₗ √αₗ gₗ(x), in one, two or three dimensions.
 
     Each level gₗ is a sum of Wendland basis functions on a regular grid, with half the spacing of
@@ -28,7 +28,8 @@ class Lattice(LatticeBase):
         longest range that matters.
     levels : int, optional
         The number of levels. Variation finer than about two spacings of the last counts as noise.
-        By default, `nodes` and `levels` give most locations a finest cell of their own.
+        By default, `nodes` and `levels` give most locations a finest cell of their own. With
+        neither given, places where the locations crowd together get further, finer levels.
     buffer : int
         Extra nodes beyond each edge, on every level. They keep edge effects away from the data.
     normalize : bool
@@ -90,11 +91,15 @@ class Lattice(LatticeBase):
                 np.where(np.isfinite(periods), self.bounds[0] + periods, self.bounds[1]),
             ]
         )
+        chosen = nodes is None and levels is None
         nodes, levels = choose_resolution(points, whole, nodes, levels)
         self._set(nodes=nodes, buffer=as_count("buffer", buffer, 0), anisotropic=bool(anisotropic))
         self._set(periodic=tuple(float(p) if np.isfinite(p) else None for p in periods))
         mesh = affordable_grids(self.bounds, periods, nodes, levels, self.buffer)
         self._finish(mesh, normalize, per_level, nonstationary)
+        usual = self.normalize and not (self.nonstationary or "alpha" in self.per_level)
+        if chosen and usual and not any(self.periodic):
+            self._set(splines=detail_for(points, mesh.spacings[-1]))
 
     def __repr__(self) -> str:
         periodic = f", periodic={self.periodic}" if any(self.periodic) else ""
@@ -107,7 +112,7 @@ class Lattice(LatticeBase):
         return points[:, straight], tuple(self.frame.names[axis] for axis in straight)
 
     def part(self, centre: Array) -> "Lattice | None":
-        if self.nonstationary or self.raw or any(self.periodic) or self.nodes < 5:
+        if self.splines or self.nonstationary or self.raw or any(self.periodic) or self.nodes < 5:
             return None
         lower, upper = self.bounds
         sides = (upper - lower) * (intervals := self.nodes // 2) / (self.nodes - 1)
@@ -119,7 +124,12 @@ class Lattice(LatticeBase):
 
     @property
     def refinement(self) -> str:
-        return f"Try Lattice(X, nodes={self.nodes}, levels={self.levels + 1})."
+        if self.splines is not None:
+            return "Try bmr.Model, or --model auto, which has more levels."
+        nodes, levels = self.nodes, self.levels + 1
+        return (
+            f"Try Lattice(X, nodes={nodes}, levels={levels}), or --nodes {nodes} --levels {levels}."
+        )
 
 
 def _as_periods(periodic: Any, dim: int) -> Array:

@@ -78,10 +78,6 @@ class BasisTerm(Term):
     def pattern(self) -> Pattern:
         """Of Q."""
 
-    @property
-    def n_basis(self) -> int:
-        return self.pattern.size
-
     @abstractmethod
     def basis(self, inputs: Array) -> Basis: ...
 
@@ -110,7 +106,7 @@ class BasisTerm(Term):
 
     def draw(self, inputs: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
         prior, root = self.coefficients(params), self.unseen(inputs, params)
-        coefficients = prior.color(rng.normal(size=(self.n_basis, count)))
+        coefficients = prior.color(rng.normal(size=(self.pattern.size, count)))
         rest = root @ rng.normal(size=(root.shape[1], count))
         return self.values(prior, self.chunks(inputs), coefficients) + rest
 

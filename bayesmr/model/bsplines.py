@@ -20,6 +20,14 @@ WIDTH = np.sqrt(0.5)
 """In spacings, the standard deviation of the Gaussian that a level's correlation resembles."""
 
 
+_NODES_PER_POINT, _FEWEST_NODES = 3, 3_000
+_MOST_NODES = {1: 1_000_000, 2: 120_000, 3: 12_000}  # by dimension, for a factor of similar cost
+
+
+def node_budget(points: Array) -> int:
+    return min(max(_NODES_PER_POINT * len(points), _FEWEST_NODES), _MOST_NODES[points.shape[1]])
+
+
 class SplineBasis(NamedTuple):
     points: Array
     blocks: Blocks
@@ -42,13 +50,11 @@ class Splines:
         centre: Array,
         worth: Array,
         budget: int,
-        least: float = 0.0,
     ) -> "Splines":
         """The ``budget`` nodes that hold most of the variance at the points.
 
         ``metric`` turns differences into the coarsest spacings, and ``worth`` is each level's
-        variance. A node must also hold the ``least`` share of one point's. The grids follow the
-        points' principal axes, so that turning the points turns them too.
+        variance. The grids follow the points' principal axes, so turning the points turns them too.
         """
         turn = np.linalg.eigh((units := (points - centre) @ metric).T @ units)[1]
         empty, found = cls(centre, metric @ turn, []), []
@@ -56,7 +62,7 @@ class Splines:
             keys, values = empty.level(points, level)
             distinct, place = np.unique(keys, return_inverse=True)
             held = np.bincount(place.ravel(), values.ravel() ** 2)
-            found.append((distinct, worth[level] * held * (held > least) * (distinct >= 0)))
+            found.append((distinct, worth[level] * held * (distinct >= 0)))
         merits = np.sort(np.concatenate([merit for _, merit in found]))
         bar = merits[-budget - 1] if budget < merits.size else 0.0
         return cls(centre, empty.axes, [keys[merit > bar] for keys, merit in found])
@@ -67,6 +73,11 @@ class Splines:
     @property
     def identity(self) -> tuple[Any, ...]:
         return self.centre, self.axes, *self.nodes
+
+    @property
+    def finest(self) -> int:
+        """The number of levels down to the last that has a node."""
+        return max(level + 1 for level, keys in enumerate(self.nodes) if keys.size)
 
     def level(self, points: Array, level: int) -> tuple[Array, Array]:
         """The keys of the nodes about each point, ascending, and their values. Both are (n, 3ᵈ)."""

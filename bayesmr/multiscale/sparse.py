@@ -12,11 +12,8 @@ from bayesmr.gaussian.blocks import Blocks
 from bayesmr.geometry.frame import Frame
 from bayesmr.linalg import Pattern
 from bayesmr.model.basis import BasisTerm, Standard
-from bayesmr.model.bsplines import WIDTH, Splines
+from bayesmr.model.bsplines import WIDTH, Splines, node_budget
 from bayesmr.multiscale.field import Multiscale
-
-_NODES_PER_POINT = 3
-_MOST_NODES = {1: 1_000_000, 2: 120_000, 3: 12_000}  # by dimension, for a factor of similar cost
 
 
 class _Basis(NamedTuple):
@@ -46,8 +43,8 @@ class SparseMultiscale(BasisTerm, Multiscale):
             WIDTH * np.linalg.cholesky(field.metric(params)),
             np.zeros(field.centre.size),
         )
-        budget = min(_NODES_PER_POINT * len(points), _MOST_NODES[origin.size])
-        splines = Splines.around(field.units(points), metric, origin, field.shares(params), budget)
+        units = field.units(points)
+        splines = Splines.around(units, metric, origin, field.shares(params), node_budget(units))
         return cls(field.frame, splines, {n: params[n] for n in field.geometry}, **field.record())
 
     def __repr__(self) -> str:
@@ -86,8 +83,7 @@ class SparseMultiscale(BasisTerm, Multiscale):
 
     @property
     def resolution(self) -> float:
-        finest = max(level for level, keys in enumerate(self.splines.nodes) if keys.size)
-        return super().resolution * 2.0 ** (self.levels - 1 - finest)
+        return super().resolution * 2.0 ** (self.levels - self.splines.finest)
 
 
 class _Levels(Standard):

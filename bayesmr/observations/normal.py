@@ -34,7 +34,7 @@ class Normal(Observation):
     ) -> None:
         shapes = ((), (len(data.rows),)) if vector else ((),)
         self._rule = Rule(
-            POSITIVE if any(t.needs_noise for t in terms.values()) else NON_NEGATIVE, shapes
+            POSITIVE if all(t.needs_noise for t in terms.values()) else NON_NEGATIVE, shapes
         )
         self._typical = np.sqrt(np.median(1 / data.rows.weights[data.present]))
         self._surface, self._power = surface, power

@@ -15,6 +15,7 @@ from bayesmr.fitting.validation import CrossValidation
 from bayesmr.gaussian.mixture import NormalMixture
 from bayesmr.inputs.cautions import cautions
 from bayesmr.report import figures, settings, verdict
+from bayesmr.report.calibration import coverages
 
 _METHODS = {
     "bayes": "Bayesian posterior",
@@ -118,7 +119,7 @@ def _scores(fit: Fit) -> dict[str, str]:
         "Continuous ranked probability score": f"{found['crps']:.4g}",
         "Sum of log predictive densities": f"{loo['log_density'].sum():.1f}",
     }
-    for level, share in verdict.coverages(fit)[0].items():
+    for level, share in coverages(fit).items():
         scores[f"Inside the {level:.0%} interval"] = f"{share:.1%}"
     if "pareto_k" in loo:
         scores["Values with Pareto k above 0.7"] = f"{int((loo['pareto_k'] > 0.7).sum())}"

@@ -6,10 +6,9 @@ import numpy as np
 
 from bayesmr.fitting.result import Fit
 from bayesmr.inference.resolution import advice
+from bayesmr.report.calibration import calibration
 
 _SAMPLERS = {"independence": "independence Metropolis", "nuts": "NUTS", "compound": "PyMC's steps"}
-# A coverage is off if it strays by more than this, and by more than three standard errors.
-_LEEWAY = {0.95: 0.02, 0.5: 0.1}
 
 
 class Verdict(NamedTuple):
@@ -32,13 +31,20 @@ def sentence(text: str) -> str:
 def verdicts(fit: Fit) -> list[Verdict]:
     return [
         Verdict("converged", "Did it converge?", *_convergence(fit)),
-        Verdict("calibrated", "Are the intervals calibrated?", *_calibration(fit)),
+        Verdict("calibrated", "Are the intervals calibrated?", *calibration(fit)),
         Verdict("resolved", "Is the resolution enough?", *_resolution(fit)),
     ]
 
 
 def _convergence(fit: Fit) -> tuple[bool | None, str]:
     problems = " ".join(map(sentence, fit.estimate.problems))
+    if fit.method == "laplace" and fit.idata is not None:
+        facts = fit.idata["posterior"].attrs
+        how = f"The posterior is approximated from its mode and {facts['evaluations']} evaluations"
+        return (
+            not problems,
+            f"{how}. {problems}" if problems else f"{how}, which show it to be near normal.",
+        )
     if fit.idata is not None:
         posterior, table = fit.idata["posterior"], fit.summary()
         how = f"{posterior.sizes['chain']} chains of {posterior.sizes['draw']} draws"
@@ -70,41 +76,12 @@ def _convergence(fit: Fit) -> tuple[bool | None, str]:
     return None, "Every parameter was fixed."
 
 
-def coverages(fit: Fit) -> tuple[dict[float, float], int]:
-    pit = fit.leave_one_out()["pit"].values
-    pit = pit[~np.isnan(pit)]
-    return {
-        level: float(np.mean(abs(pit - 0.5) < level / 2)) for level in (0.5, 0.8, 0.95)
-    }, pit.size
-
-
-def _calibration(fit: Fit) -> tuple[bool | None, str]:
-    shares, count = coverages(fit)
-    text = (
-        f"Left out one at a time, {shares[0.95]:.1%} of {count:,} values fall in their 95% "
-        f"intervals, and {shares[0.5]:.1%} in their 50% intervals."
-    )
-    text += " The covariance was learned from them, so this is hopeful." * fit.learned_from_scored
-    off = {
-        level: abs(shares[level] - level) > max(leeway, 3 * np.sqrt(level * (1 - level) / count))
-        for level, leeway in _LEEWAY.items()
-    }
-    if not any(off.values()):
-        return True, text
-    level = 0.95 if off[0.95] else 0.5
-    how = "narrow" if shares[level] < level else "wide"
-    return False, (
-        f"{text} The {level:.0%} intervals are too {how}. If the residual map shows outliers, "
-        "check them. If the errors are larger in some regions, take logs, give weights, or use a "
-        "nonstationary model."
-    )
-
-
 def _resolution(fit: Fit) -> tuple[bool | None, str]:
-    found, structure = fit.estimate.resolution, fit.field
+    if (structure := fit.additive.field) is None:
+        return None, "The model has no field."
+    found = fit.estimate.resolution
     if found is not None and found.too_coarse:
-        flags = " The command has flags of those names." * ("command" in fit.provenance)
-        return False, f"It is too coarse. {advice(structure, found)}{flags}"
+        return False, f"It is too coarse. {advice(fit.additive, structure, found)}"
     if remarks := structure.remarks(fit.estimated):
         return False, " ".join(remarks)
     if found is None:

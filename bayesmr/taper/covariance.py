@@ -69,7 +69,7 @@ class TaperedMatern(Field):
 
     @property
     def refinement(self) -> str:
-        return "Fix ls at a few times the distance between neighbours, or nu at a smaller value."
+        return "Estimate ls and nu, if you fixed them, or try bmr.Model."
 
     def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
         side, dim, largest = np.ptp(self.bounds, axis=0).max(), self.dim, self.taper.max_bandwidth

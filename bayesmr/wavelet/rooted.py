@@ -54,7 +54,8 @@ class RootedWavelet(Field):
 
     @property
     def refinement(self) -> str:
-        return f"Try Wavelet(X, shape={tuple(2 * n for n in self.wavelet.shape)})."
+        shape = tuple(2 * n for n in self.wavelet.shape)
+        return f"Try Wavelet(X, shape={shape}), or --shape {','.join(map(str, shape))}."
 
     def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
         if "entries" in given:

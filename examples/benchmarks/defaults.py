@@ -6,8 +6,10 @@ canopy.csv.gz; docs/defaults.md gives their sources. The other parts need no fil
 
 import argparse
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,8 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import bayesmr as bmr
+
+Array, Table, Given = np.ndarray, pd.DataFrame, argparse.Namespace
 
 CLASSICS = {
     "sic97": ("sic97.csv", "rainfall", []),
@@ -33,7 +37,7 @@ ASKED = np.append(LEVELS, [0.025, 0.975, 0.25, 0.75])
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
-def scored(quantiles, y):
+def scored(quantiles: Array, y: Array) -> Table:
     """For each value: the CRPS as twice the mean quantile loss, and whether it is covered."""
     gap, (low, high, first, third) = quantiles[: LEVELS.size] - y, quantiles[LEVELS.size :]
     crps = 2 * np.mean(((gap > 0) - LEVELS[:, None]) * gap, axis=0)
@@ -42,29 +46,29 @@ def scored(quantiles, y):
     )
 
 
-def normal(mean, sd):
+def normal(mean: Array, sd: Array) -> Array:
     return mean + special.ndtri(ASKED)[:, None] * sd
 
 
-def ours(fit, test):
+def ours(fit: bmr.Fit, test: Table) -> Array:
     return fit.predictive(test).quantile(ASKED, noise=True).values
 
 
-def splits(table):
+def splits(table: Table) -> list[tuple[Table, Table]]:
     """By the column ``train``, or else five folds by row number."""
     fold = np.arange(len(table)) % 5
     held = [table["train"] == 0] if "train" in table else [fold == k for k in range(5)]
     return [(table[~rows], table[rows]) for rows in held]
 
 
-def problem(name, given):
+def problem(name: str, given: Given) -> tuple[Table, str, list[str], str]:
     file, value, covariates = CLASSICS[name]
     table = bmr.datasets.rainfall() if file is None else pd.read_csv(given.data / file)
     formula = f"{value} ~ {' + '.join([*covariates, 'field(x, y)'])}"
     return table[:: 20 if given.quick else 1].reset_index(drop=True), value, covariates, formula
 
 
-def held_out(name, given, method="auto"):
+def held_out(name: str, given: Given, method: str = "auto") -> tuple[Table, list[bmr.Fit]]:
     table, value, _, formula = problem(name, given)
     parts, fits = [], []
     for train, test in splits(table):
@@ -73,11 +77,11 @@ def held_out(name, given, method="auto"):
     return table.join(pd.concat(parts), how="inner"), fits
 
 
-def kriged(name, given):
+def kriged(name: str, given: Given) -> float:
     """Kriging may take whichever of a constant and a linear trend scores better on the test."""
     table, value, covariates, _ = problem(name, given)
 
-    def crps(columns):
+    def crps(columns: list[str]) -> float:
         parts = []
         for train, test in splits(table):
             old, new = (
@@ -92,7 +96,7 @@ def kriged(name, given):
     return min(crps(covariates), crps([*covariates, "x", "y"]))
 
 
-def classics(given):
+def classics(given: Given) -> None:
     rows = {}
     for name in CLASSICS if given.data else ["rainfall"]:
         found, fits = held_out(name, given)
@@ -110,7 +114,14 @@ def classics(given):
     print(table.round(4).to_string(na_rep=""), "\n\nRainfall by side:", sides.round(3), sep="\n")
 
 
-def simulated(points, count, ranges, noise, rng, shape=1.5):
+def simulated(
+    points: Array,
+    count: int,
+    ranges: Array | float,
+    noise: float,
+    rng: np.random.Generator,
+    shape: float = 1.5,
+) -> tuple[Table, Table]:
     """The first ``count`` points are the data. All have the ``field`` and a noisy ``value``."""
     covariance = SHAPES[shape](np.sqrt(2 * shape) * cdist(points / ranges, points / ranges))
     field = np.linalg.cholesky(covariance + 1e-9 * np.eye(len(points))) @ rng.normal(
@@ -121,7 +132,7 @@ def simulated(points, count, ranges, noise, rng, shape=1.5):
     return table[:count], table[count:]
 
 
-def stationary(given):
+def stationary(given: Given) -> None:
     """Where nothing needs adapting: Matérn fields of each smoothness, with two levels of noise."""
     for n, seeds in [(50, 1)] if given.quick else [(50, 120), (200, 48), (1000, 12)]:
         totals = []
@@ -140,11 +151,13 @@ def stationary(given):
             totals.append([*both[0], both[1]["crps"], bool(fit.estimate.problems)])
         crps, wide, narrow, theirs, warned = np.mean(totals, axis=0)
         print(
-            f"n = {n}: CRPS {crps / theirs:.4f} of kriging's; cover {wide:.3f}, {narrow:.3f}; {warned:.0%} warn"
+            f"n = {n}: the CRPS is {crps / theirs:.4f} of kriging's, the intervals cover "
+            f"{wide:.3f} and {narrow:.3f}, and {warned:.0%} of the fits warn",
+            flush=True,
         )
 
 
-def layout(kind, rng):
+def layout(kind: str, rng: np.random.Generator) -> tuple[Array, int, Array | float, float]:
     """The points, how many of them are data, the ranges and the noise."""
     if kind == "stray station":
         return np.vstack([[8, 8], rng.random((300, 2))]), 101, 0.25, 0.5
@@ -169,7 +182,7 @@ def layout(kind, rng):
     return rng.random((160, 2)), 10, 0.3, 0.2
 
 
-def awkward(given):
+def awkward(given: Given) -> None:
     """The field itself is the truth. `Lattice(X)` is shown where it does not warn."""
     local, rows = ("stray station", "town", "small plots", "diagonal strip"), {}
     for kind in local[:1] if given.quick else (*local, "transect", "boreholes", "ten points"):
@@ -195,14 +208,14 @@ def awkward(given):
     print(pd.DataFrame(rows).T.round(3).to_string())
 
 
-def canopy(given):
+def canopy(given: Given) -> None:
     """The first of the five folds. GPBoost gets the same trend, and the better of two shapes."""
     import gpboost
 
     train, test = splits(pd.read_csv(given.data / "canopy.csv.gz"))[0]
     y, centre = test["height"].to_numpy(), train[["x", "y"]].mean()
 
-    def vecchia(shape):
+    def vecchia(shape: float) -> Array:
         X, X_new = ((t[["x", "y"]] - centre).to_numpy() for t in (train, test))
         old, new = (
             np.column_stack([np.ones(len(t)), at, t["cover"]])
@@ -232,25 +245,26 @@ def canopy(given):
         print(name, scored(quantiles, y).mean().round(4).to_dict(), f"{seconds:.0f} s")
 
 
-def timed(task):
+def timed(task: Callable[[], Any]) -> tuple[float, Any]:
     began = perf_counter()
     result = task()
     return perf_counter() - began, result
 
 
-def laplace(given):
+def laplace(given: Given) -> None:
     """Against the exact posterior, on the problems that have one training set."""
     for name in "sic97", "sic2004 routine", "jura cadmium":
         (quick, (a,)), (exact, (b,)) = (held_out(name, given, m) for m in ("laplace", "bayes"))
         gaps = ((a.summary()["estimate"] - b.summary()["estimate"]) / b.summary()["sd"]).abs()
         print(
             f"{name}: the means differ by at most {gaps.max():.2f} sd ({gaps.idxmax()}), and by "
-            f"{gaps.median():.2f} at the median; CRPS ratio {quick['crps'].mean() / exact['crps'].mean():.4f}; "
+            f"{gaps.median():.2f} at the median; "
+            f"CRPS ratio {quick['crps'].mean() / exact['crps'].mean():.4f}; "
             f"least ESS {b.summary()['ess_bulk'].min():.0f}"
         )
 
 
-def speed(given):
+def speed(given: Given) -> None:
     """Whole fits of all the rows, in turn, after one that compiles."""
     for name in ["meuse", "aral", "rainfall"] if given.data else ["rainfall"]:
         table, _, _, formula = problem(name, given)
@@ -271,7 +285,7 @@ def speed(given):
         )
 
 
-def main():
+def main() -> None:
     parts = {
         part.__name__: part for part in (classics, stationary, awkward, speed, canopy, laplace)
     }
