@@ -60,6 +60,26 @@ def lattice(dim, nodes, levels, buffer, normalize, **params):
     )
 
 
+def crowded(**params):
+    """Most of the locations are in one corner, so the default lattice adds levels there."""
+    X, X_new = locations(2)
+    X[8:], X_new[3:] = X[0] + X[8:] / 100, X[0] + X_new[3:] / 100
+    structure = bmr.Lattice(X, buffer=1)
+    levels, fine = structure.levels, structure.splines.levels
+
+    def kernel(A, B, params):
+        shares = 4.0 ** (-params["nu"] * np.arange(levels + fine))
+        shares[levels:] *= np.exp(params["detail"])
+        shares, points = shares / shares.sum(), np.vstack([A, B])
+        own = {"sigma": params["sigma"], "kappa": params["kappa"], "alpha": shares[:levels]}
+        sd = params["sigma"] * np.tile(np.sqrt(shares[levels:]), (len(points), 1))
+        detail = sum(dense.spline_levels(structure.splines, points, sd))[: len(A), len(A) :]
+        return dense.lattice_covariance(X, structure.nodes, levels, 1, True, A, B, own) + detail
+
+    params = {"sigma": 1.7, **params, "detail": np.linspace(1, -1, fine), "noise": 0.6}
+    return Case(structure, "LatticeNormal", params, kernel, X, X_new)
+
+
 def wavelet(dim, shape, coarse, width, softness, basis="w", **params):
     """A root that is neither symmetric nor of full rank."""
     X, X_new = locations(dim)
@@ -145,6 +165,7 @@ CASES = {
     "lattice 2d": lambda: lattice(2, 4, 2, 3, True, kappa=[0.5, 1.2], alpha=[0.7, 0.3]),
     "lattice 2d raw": lambda: lattice(2, 4, 3, 0, False, kappa=0.8, alpha=[0.5, 0.3, 0.2]),
     "lattice 2d one level": lambda: lattice(2, 9, 1, 0, True, kappa=0.3),
+    "lattice crowded": lambda: crowded(kappa=0.8, nu=0.2),
     "lattice 3d": lambda: lattice(3, 3, 2, 1, True, kappa=[0.9, 0.6], nu=0.3),
 }
 

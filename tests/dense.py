@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pywt
 from scipy import special, stats
+from scipy.interpolate import BSpline
 from scipy.spatial.distance import cdist
 
 
@@ -32,6 +33,23 @@ def lattice_covariance(box, nodes, levels, buffer, normalize, A, B, params):
 
         total = total + alpha[level] * root(A) @ root(B).T
     return params["sigma"] ** 2 * total
+
+
+def spline_levels(splines, points, sd):
+    """The covariance of the nodes that are kept, and of the others."""
+    bump, kept, rest = BSpline.basis_element([-2, -1, 0, 1], extrapolate=False), 0.0, 0.0
+    for level, nodes in enumerate(splines.nodes):
+        units = (points - splines.centre) @ splines.axes * 2.0**level
+        near = np.unique([np.floor(u) + step for u in units for step in np.ndindex(3, 3)], axis=0)
+        basis = np.nan_to_num(bump(units[:, None] - near)).prod(axis=-1)
+        basis *= (sd[:, level] / np.linalg.norm(basis, axis=1))[:, None]
+        index = near.astype(np.int64) + 2**30 - 4
+        inside = np.isin((index[:, 0] << 31) + index[:, 1], nodes)
+        kept, rest = (
+            kept + basis[:, inside] @ basis[:, inside].T,
+            rest + basis[:, ~inside] @ basis[:, ~inside].T,
+        )
+    return kept, rest
 
 
 def wendland(r):

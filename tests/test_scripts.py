@@ -59,6 +59,8 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     ozone = bmr.datasets.ozone().query("station % 7 == 1")
     monkeypatch.setattr(bmr.datasets, "ozone", lambda: ozone)
     monkeypatch.setattr(bmr, "fit", lambda *args, **kwargs: fit(*args, **kwargs | small))
+    fitted = bmr.Model.fit
+    monkeypatch.setattr(bmr.Model, "fit", lambda *args, **kwargs: fitted(*args, **kwargs | small))
     monkeypatch.setattr(
         bmr, "sample", lambda *_, **kw: sample(**kw | small, tune=45, sampler="independence")
     )

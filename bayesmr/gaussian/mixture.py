@@ -9,7 +9,7 @@ from bayesmr.common.lazy import lazy
 from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array
 
-_BISECTIONS = 45
+_MOST_STEPS, _TOLERANCE = 100, 1e-11
 _SCORES = np.linspace(-6, 6, 25)  # at which an expected value is tabulated
 _CRPS_SCORES = np.linspace(-4.5, 4.5, 91)
 
@@ -34,12 +34,33 @@ class NormalMixture:
         return special.ndtr(-self._score(value)).mean(axis=0)
 
     def quantile(self, level: Array | float) -> Array:
-        parts = self._value(special.ndtri(level))
-        low, high = parts.min(axis=0), parts.max(axis=0)
-        for _ in range(_BISECTIONS if len(parts) > 1 else 0):
-            below = self.above(middle := (low + high) / 2) > 1 - level
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return (low + high) / 2
+        """By the Illinois method on normal scores, in which the distribution is nearly straight."""
+        parts = self._value(goal := special.ndtri(level))
+        old, new = parts.min(axis=0), parts.max(axis=0)
+        if len(parts) == 1:
+            return new
+
+        def miss(value: Array) -> Array:
+            side = 1 if goal < 0 else -1  # the nearer tail keeps its digits
+            tail = special.ndtr(side * self._score(value)).mean(axis=0)
+            return (side * special.ndtri(tail)).clip(-40, 40) - goal
+
+        width, before, now = new - old, miss(old), miss(new)
+        new, now = np.where(before >= 0, old, new), np.where(before >= 0, 0.0, now)  # an atom
+        for _ in range(_MOST_STEPS):
+            if not (
+                going := (abs(now) > _TOLERANCE)
+                & (abs(new - old) > _TOLERANCE * width)
+                & (now != before)
+            ).any():
+                break
+            value = new + (old - new) * np.divide(
+                now, now - before, np.zeros(now.shape), where=going
+            ).clip(0, 1)
+            crossed = (found := miss(value)) * now < 0
+            old, before = np.where(crossed, new, old), np.where(crossed, now, before / 2)
+            new, now = value, np.where(going, found, 0.0)
+        return new
 
     def log_density(self, y: Array) -> Array:
         terms = self.transform.log_slope(y) - self._score(y) ** 2 / 2 - np.log(self.sd)

@@ -20,7 +20,7 @@ _LEVEL = 0.002
 # An excess correlation r costs about r² / 2 of log score a value: this one, 3% of the predictive
 # standard deviation. Real data are never quite stationary, and show smaller ones at any resolution.
 _LEAST_EXCESS = 0.25
-_LEAST_POINTS, _CROWDED_SHARE = 20, 0.25
+_LEAST_POINTS, _CROWDED_SHARE, _LEAST_SQUARE = 20, 0.25, 0.3  # a normal's median square is 0.45
 _MANY_COPIES, _UNEQUAL_SIDES = 0.1, 20
 
 
@@ -101,5 +101,8 @@ def check_resolution(
     reach = spatial.KDTree(points).query(points, [5])[0][:, 0]
     crowded = unresolved & (reach <= np.quantile(reach, _CROWDED_SHARE))
     if overall.too_coarse or crowded.sum() < _LEAST_POINTS:
+        return overall
+    # Small errors that are alike mean too much noise there, which no finer level mends.
+    if np.median((errors.error[rows][:, present] / sd)[:, crowded] ** 2) < _LEAST_SQUARE:
         return overall
     return local if (local := among(crowded)).too_coarse else overall

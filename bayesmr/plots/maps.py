@@ -64,6 +64,8 @@ def surface(
     if not mean and points is not None and len(points) <= _MOST_DOTS:
         ax.scatter(points[:, 0], points[:, 1], s=1, color="black", alpha=0.5, linewidths=0)
     ax.set(ylabel=titles[1], aspect=aspect, xlim=limits[0], ylim=limits[1])
+    if np.ptp(ticks[0]) < aspect * np.ptp(ticks[1]):  # a narrow map has room for few labels
+        ax.locator_params(axis="x", nbins=3)
     return ax
 
 

@@ -14,7 +14,9 @@ def _brief(value: Any) -> str:
 
 
 def _listed(values: Any) -> str:
-    return ", ".join(f"{name} = {_brief(value)}" for name, value in values.items())
+    return ", ".join(
+        f"{name} = {_brief(value)}" for name, value in values.items() if name != "shape"
+    )
 
 
 def priors(fit: Fit) -> dict[str, str]:

@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 import bayesmr as bmr
 from bayesmr.cli import app
+from tests.simulated import simulated
 
 pytestmark = pytest.mark.filterwarnings("default::bayesmr.ConvergenceWarning")
 
@@ -178,3 +179,72 @@ def test_compare_aligns_long_tables_by_row(tmp_path, unreported):
         words = f"fit {tmp_path}/o.csv --value ozone --time date {QUICK} {flags}"
         run(f"{words} --out {tmp_path}/{name}")
     assert "elpd_loo" in run(f"compare {tmp_path}/a {tmp_path}/b")
+
+
+@pytest.fixture(scope="module")
+def soils(tmp_path_factory):
+    path, rows = tmp_path_factory.mktemp("soils"), simulated(70)
+    rows = rows.assign(flood=rows.index % 3 + 1, cover=np.where(rows.index % 2, "none", "grass"))
+    rows["zinc"] = np.exp(rows["v"] / 2 + (rows["flood"] == 2))
+    rows.rename(columns={"zinc": "zinc `total`"}).to_csv(path / "named.csv", index=False)
+    rows.to_csv(path / "soils.csv", index=False)
+    cells = pd.DataFrame(np.indices((4, 3)).reshape(2, -1).T / 4, columns=["x", "y"])
+    cells.assign(flood=2.0, cover="none")[1:].to_csv(path / "cells.csv", index=False)
+    return path, rows
+
+
+def test_the_default_is_the_adaptive_model_with_every_old_output(soils, unreported):
+    path, rows = soils
+    words = (
+        f"fit {path}/named.csv --value 'zinc `total`' --covariates cover --factors flood --draws 50"
+    )
+    run(f"{words} --grid {path}/cells.csv --out {path}/new")
+    run(f"{words} --model lattice --fix kappa=1 --fix nu=0.5 --grid-size 4 --out {path}/old")
+    new, old = (json.loads((path / name / "summary.json").read_text()) for name in ("new", "old"))
+    assert [(s["model"], s["method"]) for s in (new, old)] == [
+        ("auto", "laplace"),
+        ("lattice", "bayes"),
+    ]
+    assert (
+        list(new["beta"])
+        == list(old["beta"])
+        == ["intercept", "x", "y", "cover[none]", "flood[2]", "flood[3]"]
+    )
+    assert set(old["params"]) <= set(new["params"])
+    assert new["table"]["sigma"].keys() == old["table"]["sigma"].keys()
+    fit = bmr.Model("zinc ~ cover + C(flood) + field(x, y)", rows).fit(draws=50, random_seed=0)
+    assert new["loglik"] == pytest.approx(fit.loglik)
+    run(f"predict {path}/new --at {path}/cells.csv --out {path}/p.csv")
+    expected = fit.predict(pd.read_csv(path / "cells.csv"))["mean"]
+    np.testing.assert_allclose(pd.read_csv(path / "p.csv")["mean"], expected, rtol=1e-6)
+    with xr.open_dataset(path / "new/surface.nc") as surface:
+        np.testing.assert_allclose(surface["mean"].values.T.ravel(), [np.nan, *expected], rtol=1e-6)
+    assert "Adaptive" in run(f"compare {path}/new {path}/old")
+
+
+def test_a_formula_gives_a_map_and_a_report(soils):
+    path, _ = soils
+    words = f"fit {path}/soils.csv --method ml --formula"
+    said = run(
+        f"{words} 'zinc ~ flood + (1 | cover) + field(x, y)' --crs EPSG:28992 --grid-size 5 "
+        f"--out {path}/f"
+    )
+    assert "give --factors" in said
+    assert "power transform" in (path / "f/report.html").read_text()
+    assert "surface.nc" not in run(f"{words} 'log(zinc) ~ C(flood) * cover' --out {path}/plain")
+    run(f"predict {path}/plain --at {path}/cells.csv --out {path}/plain.parquet")
+    assert pd.read_parquet(path / "plain.parquet")["mean"].nunique() == 1
+    assert "Did you mean 'flood'" in run(f"{words} 'zinc ~ flod' --out {path}/bad", 1)
+    assert "cannot go with --log" in run(f"{words} 'zinc ~ flood' --log --out {path}/bad", 1)
+    assert "--value, or give --formula" in run(f"fit {path}/soils.csv --out {path}/bad", 1)
+
+
+def test_the_mean_of_a_logged_fit_includes_the_noise(tmp_path, unreported):
+    rows = simulated(1500, noise=0.8).assign(v=lambda t: np.exp(t["v"] - t["field"] / 2))
+    rows[:300].to_csv(tmp_path / "a.csv", index=False)
+    rows[300:].to_csv(tmp_path / "b.csv", index=False)
+    run(f"fit {tmp_path}/a.csv --value v --log --method ml --grid-size 4 --out {tmp_path}")
+    run(f"predict {tmp_path} --at {tmp_path}/b.csv --out {tmp_path}/p.csv")
+    found = pd.read_csv(tmp_path / "p.csv")
+    assert found["exp_mean"].mean() == pytest.approx(found["v"].mean(), rel=0.12)
+    assert found["v"].between(found["exp_lower_obs"], found["exp_upper_obs"]).mean() > 0.92

@@ -18,7 +18,7 @@ def test_demo(data, row, tmp_path, monkeypatch):
     result = CliRunner().invoke(app, ["demo", *data, "--draws", "10", "--out", str(path)])
     assert result.exit_code == 0, result.output
     assert row in result.output
-    assert "Warning: The posterior may not be reliable" in result.output
+    assert ("Warning: The posterior may not be reliable" in result.output) == bool(data)
     assert row in path.read_text()
 
 

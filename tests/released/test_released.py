@@ -37,7 +37,9 @@ def test_every_flag_keeps_its_choices_and_its_default():
     for flag, old in before.items():
         assert set(old["choices"]) <= set(now[flag]["choices"]), flag
         assert old["required"] or not now[flag]["required"], flag
-        assert now[flag]["default"] == old["default"], flag
+        # With any flag that shaped a lattice, auto still gives what these defaults did.
+        automatic = flag in ("fit --model", "fit --method")
+        assert now[flag]["default"] == ("auto" if automatic else old["default"]), flag
     assert not [flag for flag in now.keys() - before.keys() if now[flag]["required"]]
 
 
