@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-import bayesmr as bmr
+from tests import dense
 
 
 def field(points, ranges, rng):
-    covariance = bmr.matern(cdist(points / ranges, points / ranges), 1.0, 1.5)
+    covariance = dense.matern(cdist(points / ranges, points / ranges), 1.0, 1.5)
     return np.linalg.cholesky(covariance + 1e-9 * np.eye(len(points))) @ rng.normal(
         size=len(points)
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFull, QuadPotentialFullAdapt
 
 from bayesmr import __version__
 from bayesmr.bayes import independence
@@ -29,8 +29,9 @@ from bayesmr.model.prediction import Scenario
 _log = logging.getLogger("bayesmr")
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
-_MOST_FOR_INDEPENDENCE, _MOST_FOR_HESSIAN = 15, 50
+_MOST_FOR_INDEPENDENCE, _MOST_FOR_HESSIAN, _MOST_IF_ADAPTIVE = 15, 50, 300
 _LEAST_TUNING_POINTS, _TUNING_POINTS_PER_VARIABLE, _NUTS_TUNE, _ATTEMPTS = 90, 75, 500, 3
+_STEP_TUNE = 150
 
 
 def sample(
@@ -123,7 +124,7 @@ def _run(
     problem: str | None = None
     if target.model.discrete_value_vars:
         problem = "the model has discrete variables"
-    elif forced or target.size <= _MOST_FOR_HESSIAN:
+    elif forced or target.size <= (_MOST_IF_ADAPTIVE if _adapts(target) else _MOST_FOR_HESSIAN):
         target.prepare()
         modes = find_modes(target, rng, workers)
         problem = None if modes else "no mode with a positive definite Hessian was found"
@@ -150,6 +151,11 @@ def _run(
         "nuts" if smooth else "compound",
         str(problem),
     )
+
+
+def _adapts(target: Target) -> bool:
+    """An adaptive field's many parameters have normal priors, so the mode describes them well."""
+    return any(rv.owner.op.callback.model.adapts for rv in gaussian_variables(target.model))
 
 
 def _independence(
@@ -195,7 +201,12 @@ def _nuts(
         best = modes[0]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
-            potential = QuadPotentialFullAdapt(target.size, best.point, best.covariance, 10)
+            potential: Any = QuadPotentialFullAdapt(target.size, best.point, best.covariance, 10)
+        if target.size > _MOST_FOR_HESSIAN:  # tuning is too short to estimate so large a matrix
+            potential, tune = (
+                QuadPotentialFull(best.covariance),
+                _STEP_TUNE if tune is None else tune,
+            )
         options["step"] = pm.NUTS(potential=potential, target_accept=0.9, model=target.model)
     return run_chains(
         target.model, shape, _NUTS_TUNE if tune is None else tune, rng, workers, options

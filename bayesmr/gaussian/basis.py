@@ -21,7 +21,7 @@ from bayesmr.gaussian.cliques import Cliques
 from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
 from bayesmr.linalg import Analysis, Pattern, analyze
 
-_LEAST_GAP = 1e-5
+_SAFE_RATIO = 1e7  # of the signal's variance to the noise's
 
 
 class BasisSystem:
@@ -159,7 +159,8 @@ class ObservedBasis(Conditioned):
             self._leverages = self._leverage(self._factor.selected_inverse())[0]
         diagonal = self._precision * (1 - self._leverages)
         # With hardly any noise that difference has lost its digits, whereas a solve has not.
-        doubtful = np.flatnonzero(1 - self._leverages < _LEAST_GAP)
+        ratio = self._precision.max() * np.max(self._signal.scale) ** 2
+        doubtful = np.flatnonzero((ratio > _SAFE_RATIO) & (1 - self._leverages < 1e-8 * ratio))
         for rows in np.array_split(doubtful, 1 + doubtful.size // 64) if doubtful.size else ():
             units = 1.0 * (np.arange(diagonal.size)[:, None] == rows)
             diagonal[rows] = np.einsum("ij,ij->j", *self.solve(units))

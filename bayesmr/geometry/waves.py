@@ -18,7 +18,9 @@ class Waves:
     levels off outside it. Points are in units of the region's extent.
     """
 
-    def __init__(self, knots: Array, weights: Array, means: Array) -> None:
+    def __init__(self, knots: Array, weights: Array, means: Array, octaves: Array) -> None:
+        """Each wave varies over about 2^(−octave) of the extent."""
+        self.octaves = octaves
         self.knots, self.weights, self.means, self.count = knots, weights, means, means.size
         self._recent: list[tuple[Array, Array]] = []
 
@@ -31,10 +33,13 @@ class Waves:
         values, vectors = values[kept], vectors[:, kept]
         vectors *= np.where(np.linspace(1, 2, len(knots)) ** 3 @ vectors < 0, -1, 1)
         weights = vectors / np.sqrt(values * values.sum() / len(knots))
-        return cls(knots, weights, kernel.mean(axis=0) @ weights)
+        values, steps = kernel @ weights, 1e-5 * np.eye(knots.shape[1])
+        slopes = [(_kernel(knots + step, knots) @ weights - values) / 1e-5 for step in steps]
+        roughness = np.sqrt(np.square(slopes).sum(axis=0).mean(axis=0)) / values.std(axis=0)
+        return cls(knots, weights, values.mean(axis=0), np.log2(roughness.clip(1)).round())
 
     def record(self) -> dict[str, Any]:
-        return {"knots": self.knots, "weights": self.weights, "means": self.means}
+        return {name: getattr(self, name) for name in ("knots", "weights", "means", "octaves")}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Waves, tuple(self.record().values())

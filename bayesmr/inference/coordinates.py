@@ -47,6 +47,9 @@ class Coordinates:
 
             self._given = {name: as_function(name, prior) for name, prior in priors.items()}
 
+    def indices(self, names: list[str]) -> Array:
+        return np.r_[*(self._places[name] for name in names)]
+
     def _anchors(self, values: Params) -> list[tuple[str, float, dict[str, Array]]]:
         params = {**self._model.fixed, **values}
         return [(key, *term.anchor(own(key, term, params))) for key, term in self._anchored.items()]

@@ -34,7 +34,7 @@ class Estimate:
     """A method's answer.
 
     ``samples`` are the free parameters' posterior draws, or draws from the estimator's normal
-    approximation. Only with ``idata`` do predictions average over them.
+    approximation. Predictions average over any ``nodes``, or else over a posterior's samples.
     """
 
     free: dict[str, Array]
@@ -78,12 +78,12 @@ def reported_samples(model: AdditiveModel, samples: Params) -> Array:
 
 def scenarios(model: AdditiveModel, estimate: Estimate | None, count: int) -> list[Scenario]:
     """What a prediction averages over."""
-    if estimate is not None and estimate.idata is None:
-        return [Scenario(model.complete(estimate.free), model.data.y)]
     if estimate is not None and estimate.nodes:
         rows = list(zip(*estimate.nodes.values(), strict=True))[:count]
         free = [dict(zip(estimate.nodes, row, strict=True)) for row in rows]
         return [Scenario(model.complete(values), model.data.y) for values in free]
+    if estimate is not None and estimate.idata is None:
+        return [Scenario(model.complete(estimate.free), model.data.y)]
     return [Scenario(params, model.data.y) for params in sampled_params(model, estimate, count)]
 
 

@@ -16,11 +16,12 @@ from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import Estimate, make_table, reported_samples
 from bayesmr.inference.objective import Height, stand_in
 from bayesmr.inference.summit import spread
+from bayesmr.inference.transport import balanced
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.parameters import flatten, row_labels
 
-_SAMPLES = 1024
+_SAMPLES, _NODES = 1024, 12
 
 
 def estimate(model: AdditiveModel, restricted: bool, progressbar: bool) -> Estimate:
@@ -37,7 +38,24 @@ def estimate(model: AdditiveModel, restricted: bool, progressbar: bool) -> Estim
         warn(f"The optimiser did not converge: {problems[0]}.", ConvergenceWarning)
     if stand_in(model) is not None:  # its curvature is no information
         return replace(without_errors(model, coordinates.values(top.point)), problems=problems)
-    return _summarize(model, coordinates, top.point, root, flat, problems, height.at(top.point))
+    found = _summarize(model, coordinates, top.point, root, flat, problems, height.at(top.point))
+    return replace(found, nodes=_surfaces(model, coordinates, top.point, information))
+
+
+def _surfaces(
+    model: AdditiveModel, coordinates: Coordinates, point: Array, information: Array
+) -> dict[str, Array] | None:
+    """A default field's surfaces are random effects, so predictions average over them.
+
+    These are draws of their normal approximation, with the other parameters at their estimates.
+    """
+    names = [p.name for p in model.free if p.name in model.minor and p.name.endswith("slopes")]
+    if not (names and model.adapts):
+        return None
+    free, points = coordinates.indices(names), np.tile(point, (_NODES, 1))
+    values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
+    points[:, free] += balanced(_NODES, free.size) @ (vectors / np.sqrt(values)) @ vectors.T
+    return coordinates.samples(points)
 
 
 def without_errors(model: AdditiveModel, free: dict[str, Array]) -> Estimate:

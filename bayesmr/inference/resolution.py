@@ -20,7 +20,7 @@ _LEVEL = 0.002
 # An excess correlation r costs about r² / 2 of log score a value: this one, 3% of the predictive
 # standard deviation. Real data are never quite stationary, and show smaller ones at any resolution.
 _LEAST_EXCESS = 0.25
-_LEAST_POINTS, _CROWDED_SHARE, _LEAST_SQUARE = 20, 0.25, 0.3  # a normal's median square is 0.45
+_LEAST_POINTS, _CROWDED_SHARE = 20, 0.25
 _MANY_COPIES, _UNEQUAL_SIDES = 0.1, 20
 
 
@@ -79,7 +79,7 @@ def check_resolution(
     simulated = gaussian.draw(np.random.default_rng(0), count) * present[:, None]
     solved = gaussian.observe(present).solve(simulated).dual[: present.size][present]
 
-    def among(judged: Array) -> Resolution:
+    def among(judged: Array, least: float) -> Resolution:
         def correlation(standard: Array) -> Array:
             # Clipped, so that one outlier and its neighbour do not decide.
             z = np.clip(
@@ -93,16 +93,14 @@ def check_resolution(
         )
         spread = null.std(ddof=1) * np.sqrt(1 / rows.size + 1 / count)
         pvalue = stats.t.sf((observed - null.mean()) / spread, count - 1)
-        too_coarse = pvalue < _LEVEL and observed - null.mean() > _LEAST_EXCESS
+        too_coarse = pvalue < _LEVEL and observed - null.mean() > least
         return Resolution(float(observed), float(null.mean()), float(pvalue), bool(too_coarse))
 
-    overall = among(np.ones(len(points), bool))
-    # A town is a small part of the map, and the rest would dilute its errors.
+    overall = among(np.ones(len(points), bool), _LEAST_EXCESS)
+    # A town is a small part of the map, and the rest would dilute its errors. For a quarter of the
+    # values to cost as much, their excess must be twice as large.
     reach = spatial.KDTree(points).query(points, [5])[0][:, 0]
     crowded = unresolved & (reach <= np.quantile(reach, _CROWDED_SHARE))
     if overall.too_coarse or crowded.sum() < _LEAST_POINTS:
         return overall
-    # Small errors that are alike mean too much noise there, which no finer level mends.
-    if np.median((errors.error[rows][:, present] / sd)[:, crowded] ** 2) < _LEAST_SQUARE:
-        return overall
-    return local if (local := among(crowded)).too_coarse else overall
+    return local if (local := among(crowded, 2 * _LEAST_EXCESS)).too_coarse else overall

@@ -14,7 +14,7 @@ from scipy import linalg
 from bayesmr.common.types import Array
 
 _MOST_STEPS, _RADIUS, _SETTLED, _DEEP = 6, 2.0, 1.0, 3.0
-_MOST_SKEW = 0.5
+_MOST_SKEW, _REACH = 0.5, 1.5
 
 Density = Callable[[Array], tuple[float, Array, Callable[[], Any]]]
 """The log-density, its gradient, and a function that gives what else is wanted at that point."""
@@ -77,7 +77,9 @@ def margins(normal: Array, moved: Array, scores: Array, rng: np.random.Generator
         powers = np.column_stack([np.ones(before.size), before, before**2 - 1])
         mean, slope, bend = coefficients = np.linalg.lstsq(powers, after)[0]
         skew = np.clip(2 * bend / max(slope, 1e-9), -_MOST_SKEW, _MOST_SKEW) + 1e-9
-        shape = np.expm1(skew * scores[:, j] - skew**2 / 2) / skew
+        inside = scores[:, j].clip(-_REACH, _REACH)  # no node tells of the curve beyond
+        curve = np.exp(skew * inside - skew**2 / 2)
+        shape = (curve - 1) / skew + curve * (scores[:, j] - inside)
         rest = np.std(after - powers @ coefficients) * rng.normal(size=len(scores))
         draws[:, j] = mean + slope * shape + rest
     return draws

@@ -70,6 +70,8 @@ class Formula:
         left, tilde, right = text.partition("~")
         if not tilde or not left.strip() or not right.strip() or "~" in right or "|" in text:
             raise SyntaxError("write it like 'value ~ covariate + field(x, y) + (1 | group)'")
+        if any(name in left for name in self._groups):
+            raise SyntaxError("a group belongs on the right of ~")
         self.response = Expression(parse(left, self._quoted))
         if self.response.declared or self.response.degree:
             raise ValueError(f"The response must be one number, got {self.response.text}.")
@@ -103,6 +105,10 @@ class Formula:
         special = [
             f for f in factors if called(f) in _OPTIONS or getattr(f, "id", "") in self._groups
         ]
+        if any(
+            getattr(n, "id", "") in self._groups for f in factors for n in list(ast.walk(f))[1:]
+        ):
+            raise SyntaxError("a group must be a term of its own")
         if not factors:
             self.intercept = True
         elif not special:

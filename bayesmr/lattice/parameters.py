@@ -1,5 +1,6 @@
 """The lattice's parameters as `fit` estimates them, with their default priors."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,6 +33,8 @@ def default_parameters(lattice: "LatticeBase", given: Shapes, scale: float) -> l
         parameters.append(Parameter("nu", REAL, np.array(_NU_START), (-4.0, 6.0), prior))
     if "anisotropy" in rules:
         parameters.append(normal_parameter("anisotropy", (2,), 1.0))
+    if "sigma_slopes" in rules:  # or the surface stands in for the long range, and κ runs away
+        parameters = [replace(p, penalized=p.name in ("kappa", "nu")) for p in parameters]
     return parameters + [
         normal_parameter(n, shape, SLOPE_SD, True) for n, shape in lattice.nonstationary.items()
     ]

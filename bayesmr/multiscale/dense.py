@@ -63,9 +63,13 @@ class DenseMultiscale(Multiscale, KernelTerm):
         total = by_level @ steps(lambda p: 2 * np.log(p["sigma"]) + self.log_shares(p))
         if self.waves is not None:
             rows, sd = self._placed(inputs, params)
-            surface = self.regressors(inputs) @ steps(lambda p: p["sigma_slopes"])
-            total += surface * (by_level @ self.following)[:, None]
-            total += _covariance(rows, sd * self.following, rows, sd) @ (surface * column[:, None])
+            regressors, slopes = self.regressors(inputs), steps(lambda p: p["sigma_slopes"])
+            by_wave = regressors * (by_level @ self.following.T)
+            for octave in np.unique(self.waves.octaves):
+                band = np.flatnonzero(self.waves.octaves == octave)
+                matrix = _covariance(rows, sd * self.following[band[0]], rows, sd)
+                by_wave[:, band] += matrix @ (regressors[:, band] * column[:, None])
+            total += by_wave @ slopes
         return total + by_metric @ steps(self.metric)
 
     def draw(self, inputs: Array, params: Params, rng: np.random.Generator, count: int) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from bayesmr.common.lazy import lazy
 from bayesmr.common.ranges import POSITIVE, REAL, Rule
 from bayesmr.common.types import Array, Params
 from bayesmr.geometry.frame import Frame
@@ -192,26 +193,27 @@ class Multiscale(Field):
     def regressors(self, points: Array) -> Array:
         return np.empty((len(points), 0)) if self.waves is None else self.waves(self.units(points))
 
-    @property
+    @lazy
     def following(self) -> Array:
-        """How fully each level follows the surface. One as wide as its waves cannot be seen to."""
-        return np.clip((np.arange(self.levels) - 1) / 4, 0, 1)
+        """How fully each level follows each wave of the surface, (waves, levels).
+
+        A level follows only waves that are wider than itself. A finer one, times a level that is
+        nearly constant, could draw the data's own pattern and pass it off as a variance.
+        """
+        octaves = np.empty(0) if self.waves is None else self.waves.octaves
+        return np.clip((np.arange(self.levels) - octaves[:, None]) / 2, 0, 1)
 
     def scale(self, regressors: Array, params: Params) -> Array:
         """Each level's standard deviation at each point, (n, levels)."""
-        surface = regressors @ params.get("sigma_slopes", np.empty(0))
-        return (
-            params["sigma"]
-            * np.sqrt(self.shares(params))
-            * np.exp(np.outer(surface, self.following))
-        )
+        surfaces = regressors @ (params.get("sigma_slopes", np.empty(0))[:, None] * self.following)
+        return params["sigma"] * np.sqrt(self.shares(params)) * np.exp(surfaces)
 
     def scale_pullback(self, regressors: Array, params: Params, by_log: Array) -> dict[str, Array]:
         """From a gradient in the log of `scale`."""
         by_level = by_log.sum(axis=0)
         slopes = self._logit_pullback(params, (by_level - self.shares(params) * by_level.sum()) / 2)
         slopes["sigma"] = by_level.sum() / params["sigma"]
-        slopes["sigma_slopes"] = by_log @ self.following @ regressors
+        slopes["sigma_slopes"] = np.sum(regressors.T @ by_log * self.following, axis=1)
         return {name: slope for name, slope in slopes.items() if name in params}
 
     def metric(self, params: Params) -> Array:

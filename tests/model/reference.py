@@ -54,9 +54,10 @@ def deviations(field, params, key):
     v = 100 / 4.0**level
     weights = v ** params[key + "nu"] * np.exp(-(params[key + "kappa"] ** 2) * v / 2)
     weights = weights * np.exp(params.get(key + "alpha_deviations", 0))
-    surface = field.regressors(POINTS) @ params.get(key + "sigma_slopes", [])
+    waves = field.regressors(POINTS) * params.get(key + "sigma_slopes", [])
+    octaves = field.waves.octaves if field.waves else []
     sd = params[key + "sigma"] * np.sqrt(weights / weights.sum())
-    return sd * np.exp(np.outer(surface, np.clip((level - 1) / 4, 0, 1)))
+    return sd * np.exp(waves @ np.clip(np.add.outer(-np.array(octaves), level) / 2, 0, 1))
 
 
 def gaussian_levels(field, params, key):

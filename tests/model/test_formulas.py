@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import bayesmr as bmr
 from bayesmr.io import manifest
 from bayesmr.io.fits import write_netcdf
+from tests import dense
 from tests.model.reference import DATA, NEW, table
 
 ROWS = DATA.dropna().assign(code=lambda t: t.index % 3 + 1, id=lambda t: t.index, one=1.0)
@@ -205,7 +206,7 @@ def test_intervals_cover_with_every_kind_of_term(method):
     )
     for seed in range(10):
         rows, rng = table(220, seed, groups=14), np.random.default_rng(seed)
-        K = bmr.matern(
+        K = dense.matern(
             np.hypot(*(rows[c].values[:, None] - rows[c].values for c in "xy")), 1.0, 1.5
         )
         level, slope = rng.multivariate_normal(np.zeros(len(rows)), K, 2, method="eigh")

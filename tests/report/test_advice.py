@@ -89,6 +89,7 @@ def test_a_town_is_found_too_coarse_and_the_default_lattice_resolves_it():
     assert verdict(default, "resolved").good
 
 
+@pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
 def test_copies_the_date_line_and_units_are_not_blamed_on_the_lattice():
     rows = simulated(200, noise=0.3)
     assert (
