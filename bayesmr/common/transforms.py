@@ -1,5 +1,6 @@
 """Monotone maps from the data's own units to the scale on which a model is normal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from math import factorial
@@ -53,16 +54,22 @@ class Power(Transform):
     scale: float
     low: float  # −∞ for Box and Cox's, which ends at zero instead
     high: float
+    ties: Sequence[Sequence[float]] = ()  # an extreme value that repeats, and the end of its span
     power: Array | float = 1.0
 
     @classmethod
     def suiting(cls, y: Array) -> "Power":
-        y = y[~np.isnan(y)]
-        if y.min() < 0:
-            return cls(float(np.median(y)), float(y.std()) or 1.0, float(y.min()), float(y.max()))
-        shift = _SHIFT * y.mean() * (y.min() == 0) if y.any() else 1.0
+        y = np.sort(y[~np.isnan(y)])
+        ties = []
+        for ordered in y, y[::-1]:
+            if 1 < (count := np.sum(ordered == ordered[0])) < y.size:
+                rest = ordered[count:]
+                ties.append((float(ordered[0]), float(rest[min(count, rest.size // 2)])))
+        if y[0] < 0:
+            return cls(float(np.median(y)), float(y.std()) or 1.0, float(y[0]), float(y[-1]), ties)
+        shift = _SHIFT * y.mean() * (y[0] == 0) if y.any() else 1.0
         typical = float(np.exp(np.log(y + shift).mean()))
-        return cls(float(typical - shift), typical, -np.inf, float(y.max()))
+        return cls(float(typical - shift), typical, -np.inf, float(y[-1]), ties)
 
     @property
     def signed(self) -> bool:
@@ -88,7 +95,7 @@ class Power(Transform):
     def forward(self, y: Any) -> Array:
         """An impossible value becomes −∞."""
         log, beyond = self._log(y)
-        exponent, line = self._exponent(log), beyond * np.exp(self.log_slope(y))
+        exponent, line = self._exponent(log), beyond * np.exp(self._log_tangent(y))
         z = self.centre + self.scale * np.expm1(exponent * log) / exponent + line
         return np.where(np.isneginf(log), -np.inf, z)
 
@@ -97,7 +104,7 @@ class Power(Transform):
         line = np.zeros(())
         for end, side in ends:
             beyond = side(z - self.forward(end), 0.0)
-            z, line = z - beyond, line + beyond * np.exp(-self.log_slope(end))
+            z, line = z - beyond, line + beyond * np.exp(-self._log_tangent(end))
         exponent = self._exponent(x := (z - self.centre) / self.scale)
         with np.errstate(divide="ignore", over="ignore"):
             log = np.log1p(np.maximum(exponent * x, -1.0)) / exponent
@@ -107,15 +114,36 @@ class Power(Transform):
                 y = np.maximum(self.scale * np.exp(log) - (self.scale - self.centre), 0.0)
         return np.clip(y, self.low, self.high) + line
 
-    def log_slope(self, y: Any) -> Array:
+    def _log_tangent(self, y: Any) -> Array:
         log = self._log(y)[0]
         return (self.power - 1) * np.where(np.isneginf(log), 0.0, log)
 
-    def by_power(self, y: Array) -> tuple[Array, Array]:
-        """The derivatives of `forward` and of `log_slope` in the power."""
+    def log_slope(self, y: Array) -> Array:
+        """Many equal values at an end, such as dry days, take the mean slope over their span.
+
+        They stand for a range of values, and their density would otherwise grow without limit as
+        the transform steepened there.
+        """
+        found = self._log_tangent(y)
+        for value, end in self.ties:
+            chord = (self.forward(end) - self.forward(value)) / (end - value)
+            found = np.where(y == value, np.log(chord), found)
+        return found
+
+    def _by_power(self, y: Any) -> Array:
         log, beyond = self._log(y)
         curve = self.scale * log * special.hyp1f1(2, 3, self._exponent(log) * log) / 2
-        return log * (curve + beyond * np.exp(self.log_slope(y))), log
+        return log * (curve + beyond * np.exp(self._log_tangent(y)))
+
+    def by_power(self, y: Array) -> tuple[Array, Array]:
+        """The derivatives of `forward` and of `log_slope` in the power."""
+        found = self._log(y)[0]
+        for value, end in self.ties:
+            rise = self.forward(end) - self.forward(value)
+            found = np.where(
+                y == value, (self._by_power(end) - self._by_power(value)) / rise, found
+            )
+        return self._by_power(y), found
 
     def expected(self, mean: Array, variance: Array) -> Array:
         sd, (nodes, weights) = np.sqrt(variance), _hermite(_NODES // 2)

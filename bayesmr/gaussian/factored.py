@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesmr.common.errors import NotPositiveDefiniteError
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
 from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
@@ -47,7 +48,10 @@ class FactoredGaussian(Gaussian):
         return self.covariance.pullback(gradient[0])
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        root = pivoted_root(self.matrix())
+        try:
+            root = DenseFactor(self.matrix()).root
+        except NotPositiveDefiniteError:
+            root = pivoted_root(self.matrix())
         return root @ rng.normal(size=(root.shape[1], count))
 
 

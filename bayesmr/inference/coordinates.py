@@ -101,10 +101,9 @@ class Coordinates:
     def pullback(self, values: Params, gradient: Params) -> Array:
         return self._through_ranges(values, gradient) @ self.shear(values)
 
-    def prior(self, point: Array) -> tuple[float, Array, Array]:
+    def prior(self, values: Params) -> tuple[float, Array, Array]:
         """The log-density up to a constant, its gradient, and what it adds to the information."""
-        values = self.values(point)
-        free, shear = self.unsheared(values) if self._anchored else point, self.shear(values)
+        free, shear = self.unsheared(values), self.shear(values)
         found = [self._prior(p, free[self._places[p.name]]) for p in self._free]
         heights, slopes, curvatures = zip(*found, strict=True)
         return (

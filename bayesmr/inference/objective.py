@@ -37,8 +37,9 @@ class Height:
     def at(self, point: Array) -> Evaluation:
         if self._last is None or not np.array_equal(self._last[0], point):
             self._last = None  # free its factor before making the next
-            self._last = point, self.model.at(self.coordinates.values(point))
-            self._prior = self.coordinates.prior(point)
+            values = self.coordinates.values(point)
+            self._last, self._values = (point, self.model.at(values)), values
+            self._prior = self.coordinates.prior(values)
         return self._last[1]
 
     def value(self, point: Array) -> float:
@@ -55,7 +56,7 @@ class Height:
             return value, np.zeros(point.size)
         ones, coordinates = np.ones(len(self.model.data.replicates)), self.coordinates
         gradient = self.at(point).gradient(ones, profile=not self._restricted)
-        slope = coordinates.pullback(coordinates.values(point), gradient)
+        slope = coordinates.pullback(self._values, gradient)
         return value, slope + self._prior[1]
 
     def informed(self, point: Array, least: float) -> tuple[float, Array, Array]:

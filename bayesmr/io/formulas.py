@@ -31,7 +31,7 @@ def describe(data: Tabular, model: AdditiveModel) -> dict[str, Any]:
         "weights": data.rows.weights,
         "terms": {key: _describe_term(term) for key, term in choices.terms.items()},
         "splines": {key: [term.splines.record(), term.shape] for key, term in sparse.items()},
-        "transform": power and [power.centre, power.scale, power.low, power.high],
+        "transform": power and [power.centre, power.scale, power.low, power.high, power.ties],
         "trend": choices.trend,
     }
 

@@ -18,6 +18,10 @@ class DenseFactor:
             raise NotPositiveDefiniteError(NOT_POSITIVE_DEFINITE)
         self.logdet = checked_logdet(self._factor.diagonal() ** 2, diagonal)
 
+    @property
+    def root(self) -> Array:
+        return np.triu(self._factor).T
+
     def whiten(self, columns: Array) -> Array:
         """L⁻¹ times the columns."""
         _solve(TRANSPOSED, self._factor, out := np.array(columns, float, order="C"))
@@ -29,6 +33,7 @@ class DenseFactor:
 
     def inverse(self) -> Array:
         _invert(out := self._factor.copy())
+        mirror(out)
         return out
 
 
@@ -55,7 +60,13 @@ def _invert(matrix: Array) -> None:
     n = len(matrix)
     trtri(n, at(matrix, 0), n)
     lauum(n, at(matrix, 0), n)
-    for first in range(0, n, 16):  # mirrored in strips, which stay in the cache
+
+
+@compiled
+def mirror(matrix: Array) -> None:
+    """Copy the upper triangle onto the lower, in strips that stay in the cache."""
+    n = len(matrix)
+    for first in range(0, n, 16):
         for i in range(first, n):
             for j in range(first, min(first + 16, i)):
                 matrix[i, j] = matrix[j, i]

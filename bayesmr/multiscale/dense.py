@@ -7,7 +7,7 @@ import numpy as np
 from bayesmr.common.memory import require_memory
 from bayesmr.common.threads import free_threads, together
 from bayesmr.common.types import Array, Params
-from bayesmr.linalg.dense import pivoted_root
+from bayesmr.linalg.dense import mirror, pivoted_root
 from bayesmr.model.dense_sum import KernelTerm
 from bayesmr.multiscale import loops
 from bayesmr.multiscale.field import Multiscale
@@ -27,7 +27,8 @@ class DenseMultiscale(Multiscale, KernelTerm):
         return self.units(points) @ self._root(params), self.scale(self.regressors(points), params)
 
     def between(self, first: Array, second: Array, params: Params) -> Array:
-        return _covariance(*self._placed(first, params), *self._placed(second, params))
+        one = self._placed(first, params)
+        return _covariance(*one, *(one if second is first else self._placed(second, params)))
 
     def _contracted(self, inputs: Array, params: Params, weights: Array) -> tuple[Array, Array]:
         """`loops.contract`, with the second result as a derivative in the `metric`."""
@@ -35,14 +36,8 @@ class DenseMultiscale(Multiscale, KernelTerm):
         columns, right, weights = map(np.ascontiguousarray, (rows.T, sd.T, weights))
         by_level, by_metric = np.empty((n, self.levels)), np.empty((n, dim, dim))
 
-        def fill(part: slice) -> None:
-            own, out = (
-                weights[part] if len(weights) > 1 else weights,
-                (by_level[part], by_metric[part]),
-            )
-            loops.contract(rows[part], columns, sd[part], right, own, *out, np.empty((2, n)))
-
-        _by_rows(fill, (n, n))
+        given = rows, columns, sd, right, weights, by_level, by_metric
+        _by_rows(lambda part: loops.contract(part, *given, np.empty((2, n))), (n, n))
         back = np.linalg.inv(self._root(params))
         return by_level, by_metric.reshape(n, -1) @ np.kron(back, back) / 2
 
@@ -79,21 +74,18 @@ class DenseMultiscale(Multiscale, KernelTerm):
         return root @ rng.normal(size=(root.shape[1], count))
 
 
-def _covariance(rows: Array, left: Array, columns: Array, right: Array) -> Array:
-    out, others = np.empty((len(rows), len(columns))), (columns.T.copy(), right.T.copy())
-
-    def fill(part: slice) -> None:
-        loops.covariance(
-            rows[part], others[0], left[part], others[1], out[part], np.empty(len(columns))
-        )
-
-    _by_rows(fill, out.shape)
+def _covariance(first: Array, left: Array, second: Array, right: Array) -> Array:
+    out, symmetric = np.empty((len(first), len(second))), first is second
+    given = first, second.T.copy(), left, right.T.copy(), symmetric, out
+    _by_rows(lambda rows: loops.covariance(rows, *given, np.empty(len(second))), out.shape)
+    if symmetric:
+        mirror(out)
     return out
 
 
-def _by_rows(fill: Callable[[slice], None], shape: tuple[int, ...]) -> None:
-    if shape[0] * shape[1] < _THREADED_PAIRS:
-        return fill(slice(None))
-    step = -(-shape[0] // free_threads())
-    together(fill, [slice(start, start + step) for start in range(0, shape[0], step)])
-    return None
+def _by_rows(fill: Callable[[Array], None], shape: tuple[int, ...]) -> None:
+    threads = free_threads() if shape[0] * shape[1] >= _THREADED_PAIRS else 1
+    if threads == 1:
+        fill(np.arange(shape[0]))
+    else:
+        together(fill, [np.arange(start, shape[0], threads) for start in range(threads)])

@@ -113,7 +113,7 @@ class Multiscale(Field):
             {"vertical": Rule(POSITIVE)} if self.dim == 3 else {}
         )
 
-    @property
+    @lazy
     def rules(self) -> dict[str, Rule]:
         rules = {
             "sigma": Rule(POSITIVE),
@@ -158,10 +158,11 @@ class Multiscale(Field):
                 raise ValueError(f"The other fixed parameters give {name}={implied}: leave it out.")
         return constants
 
-    @property
-    def _variances(self) -> Array:
-        """Of each level's Gaussian, in spacings."""
-        return _SPACINGS**2 * 0.25 ** np.arange(self.levels)
+    @lazy
+    def _variances(self) -> tuple[Array, Array]:
+        """Of each level's Gaussian, in spacings; and their logs, from that of the data's gaps."""
+        v = _SPACINGS**2 * 0.25 ** np.arange(self.levels)
+        return v, np.log(v / v[-_LEVELS_BELOW_GAP])
 
     def shares(self, params: Params) -> Array:
         return np.exp(self.log_shares(params))
@@ -170,25 +171,21 @@ class Multiscale(Field):
         return (logits := self._logits(params)) - np.logaddexp.reduce(logits)
 
     def _logits(self, params: Params) -> Array:
-        v, deviations = self._variances, params.get("alpha_deviations", 0.0)
-        return (
-            params["nu"] * np.log(v / v[-_LEVELS_BELOW_GAP])
-            - params["kappa"] ** 2 * v / 2
-            + deviations
-        )
+        (v, logs), deviations = self._variances, params.get("alpha_deviations", 0.0)
+        return params["nu"] * logs - params["kappa"] ** 2 * v / 2 + deviations
 
     def _logit_pullback(self, params: Params, by_logit: Array) -> dict[str, Array]:
-        v = self._variances
+        v, logs = self._variances
         return {
             "kappa": -params["kappa"] * (by_logit @ v),
-            "nu": by_logit @ np.log(v / v[-_LEVELS_BELOW_GAP]),
+            "nu": by_logit @ logs,
             "alpha_deviations": by_logit,
         }
 
     def anchor(self, params: Params) -> tuple[float, dict[str, Array]]:
         """The data tell each fine level's own variance, but hardly the sum over all levels."""
-        total = np.logaddexp.reduce(self._logits(params))
-        return total / 2, self._logit_pullback(params, self.shares(params) / 2)
+        total = np.logaddexp.reduce(logits := self._logits(params))
+        return total / 2, self._logit_pullback(params, np.exp(logits - total) / 2)
 
     def regressors(self, points: Array) -> Array:
         return np.empty((len(points), 0)) if self.waves is None else self.waves(self.units(points))
@@ -235,11 +232,16 @@ class Multiscale(Field):
             slopes["vertical"] = 2 * gradient[2, 2] * params["vertical"] / self.vertical**2
         return slopes
 
+    @lazy
+    def _curves(self) -> tuple[Array, Array]:
+        """The log₂ of some distances, and each level's correlation at them."""
+        octaves = np.arange(2, -self.levels - 1, -0.125)
+        return octaves, np.exp(-(4.0 ** np.add.outer(octaves, np.arange(self.levels))) / 2)
+
     def derived(self, params: Params) -> dict[str, Array]:
         """The range is where the correlation falls to 0.14, as a mean over the directions."""
-        shares, distances = self.shares(params), 2.0 ** np.arange(2, -self.levels - 1, -0.125)
-        curve = np.exp(-np.outer(distances**2, 4.0 ** np.arange(self.levels)) / 2) @ shares
-        reach = self.extent * np.exp(np.interp(0.14, curve, np.log(distances)))
+        shares, (octaves, curves) = self.shares(params), self._curves
+        reach = self.extent * 2 ** np.interp(0.14, curves @ shares, octaves)
         found = {"range": np.asarray(reach), "alpha": shares}
         if "anisotropy" in params:
             u, v = params["anisotropy"]

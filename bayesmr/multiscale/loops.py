@@ -11,12 +11,12 @@ _FARTHEST, _DOUBLINGS = 40.0, 9  # exp(−40) is nothing beside 1
 
 
 @helper
-def _coarsest(first: Array, i: int, second: Array, buffer: Array) -> None:
-    n, u = second.shape[1], at(buffer, 0)
+def _coarsest(first: Array, i: int, second: Array, start: int, buffer: Array) -> None:
+    n, u = second.shape[1] - start, at(buffer, 0)
     for j in range(n):
         u[j] = 0.0
     for axis in range(len(second)):
-        x, row = first[i, axis], at(second, axis * n)
+        x, row = first[i, axis], at(second, axis * second.shape[1] + start)
         for j in range(n):
             u[j] += (row[j] - x) * (row[j] - x)
     for j in range(n):
@@ -30,17 +30,22 @@ def _coarsest(first: Array, i: int, second: Array, buffer: Array) -> None:
 
 @vectorized
 def covariance(
-    first: Array, second: Array, left: Array, right: Array, out: Array, buffer: Array
-) -> None:
-    """The levels' standard deviations are ``left``, (rows, levels), and ``right``, (levels, n)."""
-    n, u = second.shape[1], at(buffer, 0)
-    for i in range(len(first)):
-        _coarsest(first, i, second, buffer)
-        row = at(out, i * n)
+    rows: Array, first: Array, second: Array, left: Array, right: Array, symmetric: bool,
+    out: Array, buffer: Array,
+) -> None:  # fmt: skip
+    """The levels' standard deviations are ``left``, (m, levels), and ``right``, (levels, n).
+
+    If it is ``symmetric``, only the upper triangle is filled.
+    """
+    width, u = second.shape[1], at(buffer, 0)
+    for i in rows:
+        start = i if symmetric else 0
+        _coarsest(first, i, second, start, buffer)
+        row, n = at(out, i * width + start), width - start
         for j in range(n):
             row[j] = 0.0
         for level in range(len(right)):
-            own, sd = left[i, level], at(right, level * n)
+            own, sd = left[i, level], at(right, level * width + start)
             for j in range(n):
                 row[j] += own * sd[j] * (1 - u[j])
                 doubled = u[j] * (2 - u[j])
@@ -49,8 +54,8 @@ def covariance(
 
 @vectorized
 def contract(
-    first: Array, second: Array, left: Array, right: Array, weights: Array, by_level: Array,
-    by_metric: Array, buffer: Array,
+    rows: Array, first: Array, second: Array, left: Array, right: Array, weights: Array,
+    by_level: Array, by_metric: Array, buffer: Array,
 ) -> None:  # fmt: skip
     """For each row, Σⱼ wⱼ Kₗ for each level's covariance Kₗ, and Σⱼ wⱼ (dK/dt) ΔΔᵀ.
 
@@ -58,8 +63,8 @@ def contract(
     """
     n = second.shape[1]
     u, slope = at(buffer, 0), at(buffer, n)
-    for i in range(len(first)):
-        _coarsest(first, i, second, buffer)
+    for i in rows:
+        _coarsest(first, i, second, 0, buffer)
         w = at(weights, i * n if len(weights) > 1 else 0)
         for j in range(n):
             slope[j] = 0.0

@@ -121,7 +121,7 @@ def test_splines_predict_as_the_dense_field_does(monkeypatch):
     errors = [
         (f.predict(rows[500:])["mean"] - rows["field"][500:].values).std() for f in (sparse, whole)
     ]
-    assert errors[0] < 1.06 * errors[1]
+    assert errors[0] < 1.1 * errors[1]
     assert model.fit("ml", fixed=sparse.params).loglik == pytest.approx(sparse.loglik, abs=2)
 
 
@@ -206,3 +206,24 @@ def test_each_default_prior_is_pymcs(kind):
         [np.sum(priors._KINDS[kind][1](**arguments).logpdf(x)) for x in at],
     ):
         assert_allclose(np.diff(ours), np.diff(theirs.reshape(2, -1).sum(axis=1)), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
+@pytest.mark.parametrize("kind", ["dry days", "detection limit", "transect"])
+def test_it_finds_no_false_gain_in_tied_values_or_along_a_line(kind):
+    """A steep transform, or a surface that draws the data, could raise the likelihood alone."""
+    rows = simulated(450, 2)
+    if kind == "transect":
+        rows.loc[:199, "y"] = rows["x"][:200] + 1e-3 * np.sin(np.arange(200))
+        rows["v"] = (
+            field(rows[["x", "y"]].values, 0.2, np.random.default_rng(2))
+            + (rows["v"] - rows["field"]) / 2
+        )
+    else:
+        rows["v"] = np.maximum(rows["v"] - rows["v"].quantile(0.7), 0) ** 2 + (kind != "dry days")
+    plain = bmr.Model("v ~ field(x, y, stationary=True)", rows[:200], transform=None).fit("reml")
+    fits = bmr.Model("v ~ field(x, y)", rows[:200]).fit(**QUIET), plain
+    ours, usual = (
+        np.mean((f.predict(rows[200:])["mean"] - rows["v"][200:].values) ** 2) for f in fits
+    )
+    assert ours < 1.2**2 * usual

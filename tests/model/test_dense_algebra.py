@@ -166,7 +166,7 @@ def test_pymc_has_the_same_density_and_predicts_from_a_table():
 @pytest.mark.parametrize("field", ["x", "x, y", "x, y, t", "lon, lat"])
 def test_the_optimisers_gradient_with_a_transform_and_priors(field, restricted):
     table = DATA.assign(
-        lon=80 * DATA["x"] - 960, lat=40 * DATA["y"], v=DATA["v"] - 2.5 * restricted
+        lon=80 * DATA["x"] - 960, lat=40 * DATA["y"], v=DATA["v"].clip(2, 5) - 2.5 * restricted
     )
     model = bmr.Model(f"v ~ a + field({field})", table)
     free = assembly.assemble(model._data, bmr.Model("v ~ 1", DATA).fit("ml").settings, None)
