@@ -1,6 +1,8 @@
 """Sphinx's settings."""
 
+import json
 import re
+from pathlib import Path
 from typing import Any
 
 project = "bayesmr"
@@ -17,5 +19,24 @@ def _keep_formulas(*arguments: Any) -> None:
     lines[:] = [re.sub(r"(\||\*(?=shape))", r"\\\1", line) for line in lines]
 
 
+def _promised() -> set[tuple[str, str]]:
+    """Each class's public members: those that were released, and those listed as new."""
+    folder = Path(__file__).parents[1] / "tests" / "released"
+    lines = [line for path in folder.glob("*.jsonl") for line in path.read_text().splitlines()]
+    names = [row[1].partition(":")[2] for row in map(json.loads, lines) if row[0] == "signatures"]
+    return {name.partition(".")[::2] for name in [*names, *_NEW_MEMBERS]}
+
+
+_NEW_MEMBERS = ["Fit.contributions", "Model.fit", "Model.to_pymc", "Predictive.log_density"]
+_PROMISED = _promised()
+
+
+def _skip_private(app: Any, kind: str, name: str, *_: Any) -> bool | None:
+    """What another folder of the package uses has no underscore, but is no promise to users."""
+    owner = app.env.temp_data.get("autodoc:class")
+    return True if kind == "class" and (owner, name) not in _PROMISED else None
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-skip-member", _skip_private)
     app.connect("autodoc-process-docstring", _keep_formulas, priority=400)
