@@ -64,6 +64,7 @@ def crowded(**params):
     """Most of the locations are in one corner, so the default lattice adds levels there."""
     X, X_new = locations(2)
     X[8:], X_new[3:] = X[0] + X[8:] / 100, X[0] + X_new[3:] / 100
+    X_new[:2] = X.mean(axis=0), X.max(axis=0)
     structure = bmr.Lattice(X, buffer=1)
     levels, fine = structure.levels, structure.splines.levels
 

@@ -14,6 +14,7 @@ from bayesmr.common.types import Array
 
 _NODES = 32
 _SHIFT = 0.05  # of the mean, so that a zero is a small value and not an infinitely small one
+_PILED = 0.1  # if this share of the values equal the least, it is a limit such as zero is
 
 
 class Transform:
@@ -52,9 +53,10 @@ class Power(Transform):
 
     centre: float
     scale: float
-    low: float  # −∞ for Box and Cox's, which ends at zero instead
+    low: float  # −∞ for Box and Cox's, which ends at the floor instead
     high: float
     ties: Sequence[Sequence[float]] = ()  # an extreme value that repeats, and the end of its span
+    floor: float = 0.0  # where Box and Cox's ends
     power: Array | float = 1.0
 
     @classmethod
@@ -65,11 +67,13 @@ class Power(Transform):
             if 1 < (count := np.sum(ordered == ordered[0])) < y.size:
                 rest = ordered[count:]
                 ties.append((float(ordered[0]), float(rest[min(count, rest.size // 2)])))
-        if y[0] < 0:
+        floor = float(y[0]) if max(_PILED * y.size, 4) < np.sum(y == y[0]) < y.size else 0.0
+        if y[0] < floor:
             return cls(float(np.median(y)), float(y.std()) or 1.0, float(y[0]), float(y[-1]), ties)
-        shift = _SHIFT * y.mean() * (y[0] == 0) if y.any() else 1.0
-        typical = float(np.exp(np.log(y + shift).mean()))
-        return cls(float(typical - shift), typical, -np.inf, float(y[-1]), ties)
+        above = y - floor
+        shift = _SHIFT * above.mean() * (above[0] == 0) if above.any() else 1.0
+        typical = float(np.exp(np.log(above + shift).mean()))
+        return cls(float(floor + typical - shift), typical, -np.inf, float(y[-1]), ties, floor)
 
     @property
     def signed(self) -> bool:
@@ -84,7 +88,7 @@ class Power(Transform):
         if self.signed:
             x = (inside - self.centre) / self.scale
             return np.sign(x) * np.log1p(np.abs(x)), y - inside
-        shifted = np.where(y < 0, 0.0, inside + (self.scale - self.centre))
+        shifted = np.where(y < self.floor, 0.0, inside + (self.scale - self.centre))
         with np.errstate(divide="ignore"):
             return np.log(shifted / self.scale), y - inside
 
@@ -111,7 +115,7 @@ class Power(Transform):
             if self.signed:
                 y = self.centre + self.scale * np.sign(log) * np.expm1(np.abs(log))
             else:
-                y = np.maximum(self.scale * np.exp(log) - (self.scale - self.centre), 0.0)
+                y = np.maximum(self.scale * np.exp(log) - (self.scale - self.centre), self.floor)
         return np.clip(y, self.low, self.high) + line
 
     def _log_tangent(self, y: Any) -> Array:

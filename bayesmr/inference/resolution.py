@@ -57,6 +57,12 @@ def _other_cause(model: AdditiveModel, field: Field) -> str | None:
     return None
 
 
+def _nearest(points: Array) -> tuple[Array, Array]:
+    """The distance to each point's nearest other, and its index."""
+    distance, two = spatial.KDTree(points).query(points, 2)
+    return distance[:, 1], np.where(two[:, 0] == np.arange(len(points)), two[:, 1], two[:, 0])
+
+
 def check_resolution(
     model: AdditiveModel, field: Field, params: Params, errors: LeaveOneOut
 ) -> Resolution | None:
@@ -66,11 +72,10 @@ def check_resolution(
     points = model.data.points[present]
     if len(points) < _LEAST_POINTS or model.rows.support is not None:
         return None
-    distance, two = spatial.KDTree(points).query(points, 2)
-    unresolved = distance[:, 1] < field.resolution  # no refinement helps other pairs
+    distance, neighbour = _nearest(points)
+    unresolved = distance < field.resolution  # no refinement helps other pairs
     if not unresolved.any():
         return Resolution(np.nan, np.nan, 1.0, False)
-    neighbour = np.where(two[:, 0] == np.arange(len(points)), two[:, 1], two[:, 0])
     sd = np.sqrt(errors.variance[rows[0], present])
 
     count = int(np.clip(2e6 // present.size, 10, 40))
@@ -79,13 +84,15 @@ def check_resolution(
     simulated = gaussian.draw(np.random.default_rng(0), count) * present[:, None]
     solved = gaussian.observe(present).solve(simulated).dual[: present.size][present]
 
-    def among(judged: Array, least: float) -> Resolution:
+    def among(judged: Array, least: float, neighbour: Array = neighbour) -> Resolution:
+        near = np.linalg.norm(points - points[neighbour], axis=1) < field.resolution
+
         def correlation(standard: Array) -> Array:
             # Clipped, so that one outlier and its neighbour do not decide.
             z = np.clip(
                 standard / standard[:, judged].std(axis=1, keepdims=True).clip(1e-300), -3, 3
             )
-            return (z * z[:, neighbour]) @ (unresolved & judged) / ((z * z) @ judged).clip(1e-300)
+            return (z * z[:, neighbour]) @ (near & judged) / ((z * z) @ judged).clip(1e-300)
 
         null, observed = (
             correlation(solved.T * sd),
@@ -96,7 +103,12 @@ def check_resolution(
         too_coarse = pvalue < _LEVEL and observed - null.mean() > least
         return Resolution(float(observed), float(null.mean()), float(pvalue), bool(too_coarse))
 
-    overall = among(np.ones(len(points), bool), _LEAST_EXCESS)
+    overall = among(everywhere := np.ones(len(points), bool), _LEAST_EXCESS)
+    sides = np.ptp(points, axis=0)
+    if sides.max() > _UNEQUAL_SIDES * sides.min() > 0 and not overall.too_coarse:
+        # If the axes are in different units, the true neighbours are others.
+        rescaled = among(everywhere, _LEAST_EXCESS, _nearest(points / sides)[1])
+        overall = rescaled if rescaled.too_coarse else overall
     # A town is a small part of the map, and the rest would dilute its errors. For a quarter of the
     # values to cost as much, their excess must be twice as large.
     reach = spatial.KDTree(points).query(points, [5])[0][:, 0]

@@ -31,7 +31,8 @@ def describe(data: Tabular, model: AdditiveModel) -> dict[str, Any]:
         "weights": data.rows.weights,
         "terms": {key: _describe_term(term) for key, term in choices.terms.items()},
         "splines": {key: [term.splines.record(), term.shape] for key, term in sparse.items()},
-        "transform": power and [power.centre, power.scale, power.low, power.high, power.ties],
+        "transform": power
+        and [power.centre, power.scale, power.low, power.high, power.ties, power.floor],
         "trend": choices.trend,
     }
 

@@ -50,10 +50,10 @@ def test_a_taper_can_be_too_smooth_and_the_advice_helps():
     rng = np.random.default_rng(0)
     X = np.sort(rng.random((400, 1)), axis=0)
     y, taper = np.sin(150 * X[:, 0]) + 0.1 * rng.normal(size=400), bmr.Taper(X, 300)
-    with pytest.warns(bmr.ResolutionWarning, match="Fix ls at a few times"):
+    with pytest.warns(bmr.ResolutionWarning, match="Estimate ls and nu"):
         smooth = bmr.fit(taper, X, y, fixed={"nu": 2.5, "ls": 0.5, "sigma": 1.0}, **ML)
     assert verdicts(smooth)[2].good is False
-    advised = bmr.fit(taper, X, y, fixed={"nu": 2.5, "ls": 0.01}, **ML)
+    advised = bmr.fit(taper, X, y, **ML)
     assert not advised.estimate.resolution.too_coarse
     assert advised.loglik > smooth.loglik + 100
 

@@ -114,7 +114,7 @@ def test_slopes_are_shrunk_on_a_stationary_field():
     y = draw(lattice.covariance(X[:, 0], **PARAMS), 1)[0]
     fit = bmr.fit(lattice, X[:, 0], y, method="ml", nonstationary=True)
     slopes = fit.summary().filter(like="slopes", axis=0)
-    assert len(slopes) == 6
+    assert len(slopes) == 8  # two each for κ, σ, the weights and the noise
     assert (slopes["sd"] < 0.45).all()
     assert (slopes["estimate"].abs() < 3 * slopes["sd"]).all()
 

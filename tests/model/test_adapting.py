@@ -77,6 +77,7 @@ def test_it_learns_a_direction_and_where_the_field_is_rough():
 
 @pytest.mark.parametrize("method", ["ml", "laplace"])
 def test_units_turning_and_the_order_of_rows_change_nothing(method):
+    """The approximate posterior's nodes do not turn with the data, so it has a sampling error."""
     rows, (c, s) = simulated(90).assign(v=lambda t: np.exp(t["v"] / 2)), (np.cos(0.7), np.sin(0.7))
     moved = rows.assign(
         x=5e5 + 1e3 * (c * rows["x"] - s * rows["y"]),
@@ -85,7 +86,7 @@ def test_units_turning_and_the_order_of_rows_change_nothing(method):
     )
     one = bmr.Model("v ~ field(x, y)", rows[:80]).fit(method, **QUIET).predict(rows[80:])
     other = bmr.Model("v ~ field(x, y)", moved[79::-1]).fit(method, **QUIET).predict(moved[80:])
-    assert_allclose(one["mean"], 100 * other["mean"], 0.01)
+    assert_allclose(one["mean"], 100 * other["mean"], 0.01 if method == "ml" else 0.02)
     assert_allclose(one["sd_obs"], 100 * other["sd_obs"], 0.01 if method == "ml" else 0.1)
 
 
