@@ -27,7 +27,16 @@ def _promised() -> set[tuple[str, str]]:
     return {name.partition(".")[::2] for name in [*names, *_NEW_MEMBERS]}
 
 
-_NEW_MEMBERS = ["Fit.contributions", "Model.fit", "Model.to_pymc", "Predictive.log_density"]
+_KRIGING = ["Matern", "PoweredExponential", "Spherical", "SquaredExponential", "Triangular"]
+_KRIGING += ["GeneralSpaceTime", "Mixture", "MixtureFit", "SpaceTimeMatern", "SpectralFit"]
+_NEW_MEMBERS = [
+    "Deformation.fit",
+    "Fit.contributions",
+    "Model.fit",
+    "Model.to_pymc",
+    "Predictive.log_density",
+]
+_NEW_MEMBERS += [f"{name}.krige" for name in _KRIGING]
 _PROMISED = _promised()
 
 

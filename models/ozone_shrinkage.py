@@ -50,9 +50,7 @@ def main() -> None:
     data = bmr.datasets.ozone()
     y = data.pivot(index="date", columns="station", values="ozone")
     X = data.groupby("station")[["longitude", "latitude"]].first().to_numpy()
-    # Gaps are allowed, but each pattern of them adds to every one of NUTS's many gradients.
-    complete = y.notna().all().to_numpy()
-    X, anomalies = X[complete], (y - y.mean()).to_numpy()[:, complete]
+    anomalies = (y - y.mean()).to_numpy()  # NaN marks the gaps, which are marginalised
     model = build_model(X[::6], anomalies[:4, ::6], 12) if quick else build_model(X, anomalies)
     steps = 5 if quick else 300
     idata = pm.sample(

@@ -59,7 +59,9 @@ def default_model(additive: AdditiveModel, priors: Mapping[str, GivenPrior]) -> 
                 params[name] = model.register_rv(as_variable(name, priors[name]), name, dims=dims)
             else:
                 distribution = _distribution(parameter.prior.distribution)
-                params[name] = distribution(name, dims=dims, **parameter.prior.arguments)
+                arguments = parameter.prior.arguments.items()
+                given = {key: params[v] if isinstance(v, str) else v for key, v in arguments}
+                params[name] = distribution(name, dims=dims, **given)
         y = additive.y
         axes = ("replicate", "point")[-y.ndim :]
         model.add_coords({axis: range(length) for axis, length in zip(axes, y.shape, strict=True)})
@@ -67,8 +69,9 @@ def default_model(additive: AdditiveModel, priors: Mapping[str, GivenPrior]) -> 
     return model
 
 
-def prior_draws(model: pm.Model, count: int) -> xr.Dataset:
+def prior_draws(model: pm.Model, names: list[str], count: int) -> xr.Dataset:
     """Of free variables that are independent. The seed is fixed: they only picture the prior."""
-    many = [change_dist_size(rv, (1, count), expand=True) for rv in model.free_RVs]
-    draws = zip(model.free_RVs, interpret([], many, random_seed=0)(), strict=True)
+    variables = [model[name] for name in names]
+    many = [change_dist_size(rv, (1, count), expand=True) for rv in variables]
+    draws = zip(variables, interpret([], many, random_seed=0)(), strict=True)
     return xr.Dataset({rv.name: label(model, rv.name, v, ("chain", "draw")) for rv, v in draws})

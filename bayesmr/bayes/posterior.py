@@ -16,7 +16,7 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.predictive import Predictive
-from bayesmr.model.evaluation import Checks
+from bayesmr.model.checks import Checks
 from bayesmr.model.prediction import Scenario
 
 

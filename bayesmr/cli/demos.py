@@ -30,6 +30,7 @@ def _ozone(draws: int, seed: int) -> Fit:
         sites,
         anomalies,
         trend="none",
+        noise="by_location",
         draws=draws,
         random_seed=seed,
     )

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy.spatial.distance import cdist
 
 from bayesmr import spacetime, spectral
 from bayesmr.cli.shared import require_free
 from bayesmr.cli.survey import Survey
+from bayesmr.cli.variograms import Variograms
 from bayesmr.common.files import replacing
 from bayesmr.common.gridded import even_step
-from bayesmr.common.style import ACCENT, INK, axes
+from bayesmr.common.style import axes
 from bayesmr.common.types import Array
 from bayesmr.geometry.projection import (
     EARTH_RADIUS,
@@ -24,10 +24,9 @@ from bayesmr.geometry.projection import (
     enclosing,
     unit_vectors,
 )
-from bayesmr.inputs.covariates import Covariates, classes_in
-from bayesmr.stationary.estimation import Stationary, bin_pairs, fit_stationary
+from bayesmr.inputs.covariates import Covariates, classes_in, lengthened
 
-_MOST_LOCATIONS, _LEAST_LOCATIONS = 3000, 10
+_LEAST_LOCATIONS = 10
 
 
 def run(given: SimpleNamespace) -> Iterator[str]:
@@ -42,23 +41,11 @@ def run(given: SimpleNamespace) -> Iterator[str]:
         )
     y = _residuals(survey, points)
     yield f"{np.sum(~np.isnan(y)):,} values of {survey.y.name} at {len(points):,} locations."
-    table, fitted = _variogram(points, y, np.random.default_rng(given.seed))
-    sample = f", from a random {_MOST_LOCATIONS:,} locations" * (len(points) > _MOST_LOCATIONS)
-    yield f"\nVariogram about the linear trend and any covariates{sample}"
-    yield table.rename(columns={"distance": f"distance{unit}"}).to_string(
-        index=False, float_format="{:.4g}".format
-    )
-    yield (
-        f"An exponential has sigma {fitted.sigma:.4g}, the length scale {fitted.ls:.4g}{unit} "
-        f"and noise {fitted.noise:.4g}."
-    )
-    yield from _tests(survey, y, given.seed)
+    variograms = Variograms(points, y, np.random.default_rng(given.seed), unit)
+    yield from variograms.describe()
+    yield from _tests(survey, points, y, given.seed)
     if given.plot:
-        ax = axes((figure := Figure(layout="constrained")).subplots())
-        ax.plot(table["distance"], table["semivariance"], "o", color=INK, label="observed")
-        ax.plot(table["distance"], table["model"], color=ACCENT, label="exponential")
-        ax.set(xlabel=f"distance{unit}", ylabel="semivariance", ylim=(0, None))
-        ax.legend(frameon=False)
+        variograms.draw(axes((figure := Figure(layout="constrained")).subplots()))
         with replacing(given.plot) as draft:
             figure.savefig(draft, format=given.plot.suffix[1:] or "png")
         yield f"Wrote {given.plot}"
@@ -76,29 +63,20 @@ def _plane(survey: Survey, crs: str | None) -> Array:
 
 def _residuals(survey: Survey, points: Array) -> Array:
     y = np.atleast_2d(survey.y.values)
-    reader = Covariates(survey.covariate_names, classes_in(survey.covariates))
-    columns = np.hstack(
-        [points, reader.design(reader.read(survey.covariates, len(points)), True)[0]]
+    long = lengthened(survey.covariates, y.shape, ~np.isnan(y))
+    table = survey.covariates if long is None else long
+    reader = Covariates(survey.covariate_names, classes_in(table))
+    matrix = reader.design(reader.read(table, len(points) if long is None else y.size), True)[0]
+    columns = np.hstack([points if long is None else np.tile(points, (len(y), 1)), matrix])
+    design = np.column_stack([np.ones(len(columns)), columns - columns.mean(axis=0)])
+    means = np.nanmean(y, axis=0) if long is None else y.ravel()
+    known = ~np.isnan(means)
+    residuals = y - (design @ np.linalg.lstsq(design[known], means[known])[0]).reshape(
+        -1, y.shape[1]
     )
-    design = np.column_stack([np.ones(len(points)), columns - columns.mean(axis=0)])
-    residuals = y - design @ np.linalg.lstsq(design, np.nanmean(y, axis=0))[0]
     if np.nanmax(np.abs(residuals)) <= 1e-12 * np.nanmax(np.abs(y)):
         raise ValueError(f"{survey.y.name} does not vary about its trend.")
     return residuals
-
-
-def _variogram(
-    points: Array, y: Array, rng: np.random.Generator
-) -> tuple[pd.DataFrame, Stationary]:
-    if len(points) > _MOST_LOCATIONS:
-        chosen = rng.choice(len(points), _MOST_LOCATIONS, replace=False)
-        points, y = points[chosen], y[:, chosen]
-    ones = np.ones(len(points))
-    binned = bin_pairs(cdist(points, points), y, ones, np.ptp(points, axis=0).max() / 2)
-    fitted = fit_stationary(points, y, ones, "variogram", 0.5, False)
-    model = fitted.noise**2 + fitted.sigma**2 - fitted.covariance(binned.distance)
-    columns = {"distance": binned.distance, "pairs": binned.pairs.astype(int)}
-    return pd.DataFrame({**columns, "semivariance": binned.semivariance, "model": model}), fitted
 
 
 def _gridded(survey: Survey, y: Array) -> tuple[Array, Array] | None:
@@ -123,9 +101,11 @@ def _gridded(survey: Survey, y: Array) -> tuple[Array, Array] | None:
     return cube, spacing
 
 
-def _tests(survey: Survey, y: Array, seed: int) -> Iterator[str]:
+def _tests(survey: Survey, points: Array, y: Array, seed: int) -> Iterator[str]:
     if (found := _gridded(survey, y)) is None:
         yield "\nThe locations do not form an even grid, so there are no tests of stationarity."
+        if len(y) > 1:
+            yield from _results({"separability": partial(_at_stations, survey, points, y)}, seed)
         return
     cube, spacing = found
     which = "The tests of space are for the first replicate." * (len(cube) > 1)
@@ -138,10 +118,31 @@ def _tests(survey: Survey, y: Array, seed: int) -> Iterator[str]:
         for name in ("stationarity", "modulation", "isotropy", "randomness")
     }
     tests |= {"separability": partial(spacetime.separability_test, cube)} if len(cube) > 1 else {}
+    yield from _results(tests, seed)
+
+
+def _at_stations(survey: Survey, points: Array, y: Array, random_seed: int) -> Any:
+    """A time that has no row becomes a gap."""
+    times = pd.Series(survey.times)
+    if times.dtype.kind not in "Miuf":
+        raise ValueError("The times are neither dates nor numbers.")
+    steps = np.asarray((times - times[0]) / times.diff().min(), float)
+    if times.dtype.kind == "M" and times.dt.day.nunique() == 1 and times.diff().min().days > 27:
+        months = (12 * times.dt.year + times.dt.month).to_numpy()
+        steps = (months - months[0]) / np.diff(months).min()
+    if np.abs(steps - steps.round()).max() > 0.05 or steps[-1] > 10 * len(y):
+        raise ValueError("The times are not evenly spaced.")
+    series = np.full((round(steps[-1]) + 1, y.shape[1]), np.nan)
+    series[steps.round().astype(int)] = y
+    return spacetime.separability_test(series, X=points, random_seed=random_seed)
+
+
+def _results(tests: dict[str, Callable[..., Any]], seed: int) -> Iterator[str]:
     for name, test in tests.items():
         try:
             result = test(random_seed=seed)
             yield f"{result.heading} (p = {result.pvalue:.3g})"
+            yield from [result.finding] * bool(result.finding)
         except ValueError as error:
             yield f"No test of {name}: {error}"
 

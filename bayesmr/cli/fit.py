@@ -5,6 +5,7 @@ import json
 import math
 import shlex
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bayesmr import __version__
-from bayesmr.cli.models import chosen_model, given_formula, number_list, source
+from bayesmr.cli.models import chosen_model, chosen_noise, given_formula, number_list, source
 from bayesmr.cli.shared import cluster, map_cells, require_free
 from bayesmr.cli.survey import Survey
 from bayesmr.common.files import replacing, require_writable
@@ -45,6 +46,7 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     settings = checked_settings(
         methods, method, fixed, None, given.draws, given.chains, "auto", given.seed, workers, {}
     )
+    settings = replace(settings, noise=chosen_noise(given, data, fixed))
     with cluster(given.scheduler) as executor:
         found = Fit.of(data, settings, given.seed, executor, survey.provenance | _origin(given))
         given.out.mkdir(parents=True, exist_ok=True)

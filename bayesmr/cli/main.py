@@ -61,7 +61,12 @@ def fit(
     method: Annotated[
         o.Method, option(MODEL, "The estimator. auto is bayes or laplace. em is the wavelet's.")
     ] = o.Method.auto,
-    trend: Annotated[o.Trend, option(MODEL, "In the coordinates.")] = o.Trend.linear,
+    trend: Annotated[
+        o.Trend, option(MODEL, "In the coordinates, or with --time a mean for each location.")
+    ] = o.Trend.linear,
+    noise: Annotated[
+        o.Noise, option(MODEL, "With --time: auto is by_location where there are enough times.")
+    ] = o.Noise.auto,
     nodes: Annotated[
         int | None, option(MODEL, "Lattice: coarsest nodes on the longest side.")
     ] = None,
@@ -175,7 +180,7 @@ def diagnose(
     keep_codes: o.KeepCodes = False,
     seed: o.Seed = 0,
 ) -> None:
-    """Before a fit: show the variogram, and test a gridded field for stationarity."""
+    """Before a fit: show variograms, and test for stationarity and separability."""
     _run("diagnose", locals())
 
 

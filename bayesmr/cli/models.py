@@ -3,6 +3,8 @@
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from bayesmr.cli.survey import Survey
 from bayesmr.geometry.projection import MOST_DEGREES, enclosing
 from bayesmr.inputs.arrays import Arrays
@@ -16,6 +18,7 @@ from bayesmr.model.structure import Structure
 from bayesmr.taper.structure import Taper
 from bayesmr.wavelet.structure import Wavelet
 
+_ENOUGH = 10  # locations, and values at a typical one, to learn how their noise differs
 _OWN_FLAGS = {
     "lattice": ("nodes", "levels", "anisotropic"),
     "wavelet": ("shape",),
@@ -39,7 +42,17 @@ def chosen_model(given: SimpleNamespace) -> str:
         raise ValueError(
             "The wavelet model and --validate replicates need repeated fields: give --time."
         )
+    if not given.time and "by_location" in (given.noise, given.trend):
+        raise ValueError("by_location needs repeated fields: give --time.")
     return chosen
+
+
+def chosen_noise(given: SimpleNamespace, data: Source, fixed: dict[str, Any]) -> str:
+    if given.noise != "auto":
+        return str(given.noise)
+    counts = np.sum(~np.isnan(data.replicates), axis=0)
+    enough = min(counts.size, np.median(counts)) >= _ENOUGH
+    return "by_location" if enough and "noise" not in fixed else "common"
 
 
 def given_formula(given: SimpleNamespace) -> Formula | None:

@@ -9,7 +9,8 @@ import typer
 Demo = StrEnum("Demo", ["rainfall", "ozone"])
 Model = StrEnum("Model", ["auto", "lattice", "wavelet", "taper"])
 Method = StrEnum("Method", ["auto", "bayes", "laplace", "ml", "reml", "em"])
-Trend = StrEnum("Trend", ["linear", "constant", "none"])
+Trend = StrEnum("Trend", ["linear", "constant", "none", "by_location"])
+Noise = StrEnum("Noise", ["auto", "common", "by_location"])
 Scheme = StrEnum("Scheme", ["random", "blocks", "replicates"])
 
 DATA, MODEL, OUTPUT, READING, RUNNING = "Data", "Model", "Output", "Reading the file", "Running"

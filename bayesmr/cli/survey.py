@@ -79,15 +79,22 @@ class Survey:
             values, label = np.log(values), f"log({label})"
         self.times: pd.Index | None = None
         sites, self._rows = rows[[*self.coords, *others]], rows.index.to_numpy()
+        changing: list[str] = []
         if times:
-            sites, values = self._by_time(sites, rows[given.time], values)
+            distinct = sites.groupby(self.coords)[self.covariate_names].nunique()
+            changing = [name for name in self.covariate_names if (distinct[name] > 1).any()]
+            sites, values = self._by_time(sites.drop(columns=changing), rows[given.time], values)
         elif formula is None and sites.duplicated(self.coords).mean() > 0.5:
             self.notes.append(
                 "Most rows repeat a location, and are taken as measurements of one field. If they "
                 "are from different times, give --time."
             )
         self.X, self.y = sites[self.coords], xr.DataArray(np.asarray(values), name=label)
-        self.covariates = sites[self.covariate_names] if self.covariate_names else None
+        self.covariates: Any = None
+        if changing:
+            self.covariates = {n: self._by_replicate(rows[n]) for n in self.covariate_names}
+        elif self.covariate_names:
+            self.covariates = sites[self.covariate_names]
         self.weights = sites[weights[0]] if weights else None
 
     def _choose_coordinates(
@@ -139,10 +146,15 @@ class Survey:
             raise ValueError(self.notes[-1])
         return rows[~dropped]
 
+    def _by_replicate(self, column: pd.Series) -> Any:
+        """A column for each location, in the layout of ``y``. Categories stay categories."""
+        cells = {j: column.reindex(rows).array for j, rows in enumerate(self._rows.T)}
+        return pd.DataFrame(cells)
+
     def _by_time(
         self, sites: pd.DataFrame, times: pd.Series, values: Any
     ) -> tuple[pd.DataFrame, Any]:
-        """A location is a place with its covariates and weight. A repeat at one time is another."""
+        """A location is a place with its weight. A repeat at one time is another."""
         row, self.times = pd.factorize(times, sort=True)
         place = sites.groupby(list(sites.columns), observed=True).ngroup().to_numpy()
         repeat = pd.Series(place).groupby([place, row]).cumcount().to_numpy()

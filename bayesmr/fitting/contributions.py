@@ -35,15 +35,19 @@ def contributions(
         if name not in labels.values():
             mean, variance = (
                 design @ betas.mean(axis=0),
-                np.sum(design @ covariance * design, axis=1),
+                np.sum(design @ covariance * design, axis=-1),
             )
+            if name == "location" and rows.leftover is not None:
+                variance = variance + rows.leftover.variance
             found[name] = xr.Dataset(
                 {"mean": where.label(mean), "sd": where.label(np.sqrt(variance))}
             )
     for key, name in labels.items():
         by = {other: np.zeros(n) for other in labels if other != key}
         design = designs.get(name, np.zeros(rows.design.shape))
-        alone = replace(rows, design=design, offset=np.zeros(()), by={**rows.by, **by})
+        alone = replace(
+            rows, design=design, offset=np.zeros(()), by={**rows.by, **by}, leftover=None
+        )
         found[name] = Predictor(model, alone, True).predict(scenarios, workers, True)[
             ["mean", "sd"]
         ]
@@ -57,6 +61,6 @@ def contributions(
 def _designs(data: Source, owners: list[str], rows: Rows) -> dict[str, Array]:
     """With an intercept, it takes the other columns' means, so that their origins do not matter."""
     centred = "intercept" in owners[:1]
-    means = data.design.matrix[data.present].mean(axis=0) * centred
+    means = data.design.matrix[data.informative].mean(axis=0) * centred
     designs = {name: (rows.design - means) * [o == name for o in owners] for name in owners}
     return designs | ({"intercept": np.tile(means, (len(rows), 1))} if centred else {})

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ def fit(
     trend: str = "linear",
     weights: Any = None,
     support: Any = None,
+    noise: str = "common",
     method: str = "bayes",
     fixed: Mapping[str, Any] | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -47,16 +49,20 @@ def fit(
         The locations. They may repeat.
     y : array_like, shape (n,) or (replicates, n)
         NaN is missing. Replicates have independent fields, and share everything else.
-    covariates : array_like, shape (n,) or (n, p)
+    covariates : array_like, shape (n,), (n, p) or (replicates, n, p)
         A table's column names are kept, and matched at prediction. Its text and its categories
-        are classes.
-    trend : {"linear", "constant", "none"}
-        A polynomial in the coordinates.
+        are classes. In a dict, any column may have the shape (replicates, n).
+    trend : {"linear", "constant", "none", "by_location"}
+        A polynomial in the coordinates, or for replicates a mean for each location, which is
+        kriged at new places.
     weights : array_like, shape (n,)
         Observation i has the noise variance ``noise**2 / weights[i]``.
     support : sparse matrix, shape (observations, n)
         For a lattice: each observation is this row times the field at `X`, such as an average over
         an area. Then `y`, `covariates` and `weights` have one value for each row.
+    noise : {"common", "by_location"}
+        With replicates, "by_location" learns a noise level for each location, shrunk to a common
+        one. ``details`` then has ``noise_by_location`` and ``noise_spread``.
     method : {"bayes", "laplace", "ml", "reml", "gcv", "em"}
         The posterior, a quick approximation to it, maximum likelihood, restricted maximum
         likelihood, the noise ratio by generalised cross-validation, or a wavelet's EM.
@@ -92,6 +98,7 @@ def fit(
         structure.methods, method, fixed, priors, draws, chains, engine, random_seed,
         Workers(cores, progressbar), options,
     )  # fmt: skip
+    settings = replace(settings, noise=one_of("noise", noise, ("common", "by_location")))
     data = Arrays.of(structure, X, y, covariates, trend, weights, support)
     return Fit.of(data, settings, random_seed, executor)
 

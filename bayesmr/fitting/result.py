@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ from bayesmr.geometry.points import spread
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, sampled_params, scenarios
 from bayesmr.inference.run import estimate, run
 from bayesmr.inputs.cautions import cautions
+from bayesmr.inputs.location_means import MEAN_AT
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.design import Design
@@ -41,7 +42,7 @@ _BAND_DRAWS, _BAND_REFITS = 200, 40
 class Fit:
     """A fitted model. `fit` and `Model.fit` make it.
 
-    Where some replicates were set aside to learn the covariance, as for a wavelet's posterior,
+    Where some replicates were set aside to learn the covariance, as by a wavelet's ``pilot``,
     `beta`, `loglik`, `edf` and `leave_one_out` come from the others. Predictions use them all.
 
     Attributes
@@ -78,7 +79,8 @@ class Fit:
             for note in cautions(data, settings):
                 warn(note, UserWarning)
             used, model, found = run(data, running, np.random.default_rng(random_seed))
-        return cls(data, replace(settings, method=used.method), model, found, provenance)
+        settings = replace(settings, method=used.method)
+        return cls(cast(Source, model.data), settings, model, found, provenance)
 
     @property
     def field(self) -> Field:
@@ -103,8 +105,9 @@ class Fit:
         """Without the vectors that shape a surface, or the columns that the method leaves empty."""
         table = self.summary()
         table = table[
-            ~table.index.str.replace(r"\[\d+\]$", "", regex=True).isin(self.additive.minor)
+            ~table.index.str.replace(r"\[[\d, ]+\]$", "", regex=True).isin(self.additive.minor)
         ]
+        table = table[~table.index.str.startswith(f"beta[{MEAN_AT}")]
         table = table.drop(
             columns=[n for n in CHAIN_CHECKS if n in table and table[n].isna().all()]
         )
@@ -133,6 +136,9 @@ class Fit:
         """What else the structure's own estimator found. Its page in the manual lists the keys."""
         samples = {} if self.idata is None else self.estimate.samples
         posterior = self.field.posterior_details(samples) if self.additive.field else {}
+        if (levels := self.data.levels) is not None:
+            noise = self.estimated["noise"] * np.sqrt(self.data.rows.noisier)
+            posterior |= {"noise_by_location": noise, "noise_spread": levels.spread}
         return {**deepcopy(self.additive.learning.details), **posterior}
 
     @property
@@ -187,8 +193,8 @@ class Fit:
         probability of a smaller value, which is uniform if the model is calibrated. A posterior is
         reweighted to leave the value out, and ``pareto_k`` above 0.7 marks where that failed.
         """
-        y, transform = self.data.y, self.additive.observation.transform(self.estimated)
-        at_params = self.estimate.errors.checks(self.data.replicates, transform).named()
+        y, errors = self.data.y, self.estimate.errors
+        at_params = self.additive.checks(errors, self.estimated, self.data.replicates).named()
         checks = {k: v.reshape(y.shape) for k, v in (self.estimate.checks or at_params).items()}
         values = {"observed": y, "mean": y - checks.pop("error"), **checks}
         dims = ("replicate", "point")[-y.ndim :]
@@ -197,7 +203,8 @@ class Fit:
 
     @property
     def learned_from_scored(self) -> bool:
-        return self.additive.learning.happened and self.additive.learning.scored is None
+        learning = self.additive.learning
+        return learning.happened and learning.scored is None and learning.folds is None
 
     def scenarios(self, posterior_draws: int) -> list[Scenario]:
         return scenarios(self.additive, self._given, as_count("posterior_draws", posterior_draws))
@@ -331,18 +338,27 @@ class Fit:
         scenarios = self.scenarios(draws)
         if conditional:
             return predictor.simulate(scenarios, draws, rng, self._workers.on(executor))
+        if rows.design.ndim > 2:
+            raise ValueError(
+                "A new field is none of the replicates: give it one set of covariates."
+            )
         scenarios = [scenario._replace(new_mean=rows.design @ self.beta) for scenario in scenarios]
         return predictor.simulate_prior(scenarios, draws, rng, self._workers.on(executor))
 
-    def log_density(self, y: Any, *, posterior_draws: int = 100) -> Array:
+    def log_density(self, y: Any, *, covariates: Any = None, posterior_draws: int = 100) -> Array:
         """The predictive log-density of each new replicate at the fit's locations, about `beta`.
 
         NaN in `y` is missing. A posterior averages the density over `posterior_draws` draws.
+        `covariates` are needed only if the fit's differ among its replicates.
         """
         n = len(self.data.points)
         values, rows = np.atleast_2d(as_response("y", y, n)), self.data.rows
-        rows = replace(rows, offset=rows.offset + rows.design @ self.beta)
-        model = self.additive.changed(rows=rows, design=Design(np.empty((n, 0))))
+        design = rows.design
+        if covariates is not None or self.data.design.varies:
+            places = self.structure.frame.to_user(self.data.points)
+            design = self.data.rows_at(places, covariates, replicates=len(values)).design
+        rows = replace(rows, offset=rows.offset + design @ self.beta)
+        model = self.additive.changed(rows=rows, design=Design(np.empty((n, 0))), predicting=True)
 
         def terms(scenario: Scenario) -> Array:
             return model.evaluate(scenario.params, values).terms

@@ -97,6 +97,8 @@ def validate(
     if fit.idata is not None:  # its own work is parallel, and PyMC builds models on one thread
         outer, inner = inner, outer
     settings = replace(again(fit.settings, model), workers=inner)
+    if not refit and by != "replicates" and model.rows.leftover is not None:
+        raise ValueError("A location that is held out has no mean of its own: give refit=True.")
     kept = None if refit else fit.scenarios(_DRAWS)
 
     def predict(job: tuple[int, np.random.Generator]) -> Array:

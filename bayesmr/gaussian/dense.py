@@ -15,8 +15,9 @@ from bayesmr.common.errors import NotPositiveDefiniteError
 from bayesmr.common.lazy import lazy
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.gaussian.interface import Solution, missing_patterns
+from bayesmr.gaussian.interface import Solution
 from bayesmr.gaussian.kernel import Kernel, KernelGaussian, ObservedKernel
+from bayesmr.gaussian.ragged import Ragged
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, checked_logdet
 
 _COLUMNS_AT_ONCE = 64
@@ -47,6 +48,10 @@ class Inverse:
         root, logdet = inverse_root(rows[:, missing])
         return rows.T @ root, self._logdet + logdet
 
+    def marginals(self, present: Array) -> Ragged:
+        """For each column of the mask."""
+        return Ragged(self.precision, self._logdet, present)
+
 
 class Score(NamedTuple):
     """Each replicate's log-density, and the gradient of their sum in the covariance's entries."""
@@ -61,16 +66,12 @@ class Score(NamedTuple):
 
 def score(covariance: Array, y: Array) -> Score:
     """Of zero-mean replicates (replicates, n), NaN where missing."""
-    inverse, values = Inverse(covariance), np.nan_to_num(y).T
-    solved, losses, constants = inverse.precision @ values, [], np.empty(len(y))
-    for rows, present in missing_patterns(y):
-        lost, logdet = inverse.marginal(present)
-        solved[:, rows] -= lost @ (lost.T @ values[:, rows])
-        losses.append(np.sqrt(rows.size) * lost)
-        constants[rows] = logdet + present.sum() * np.log(2 * np.pi)
-    vectors = np.hstack([solved, *losses])
-    gradient = (vectors @ vectors.T - len(y) * inverse.precision) / 2
-    return Score(-(constants + np.einsum("ij,ij->j", values, solved)) / 2, gradient)
+    inverse, present = Inverse(covariance), ~np.isnan(y.T)
+    solution = (each := inverse.marginals(present)).solve(np.nan_to_num(y).T)
+    constants = each.logdet + present.sum(axis=0) * np.log(2 * np.pi)
+    low_rank = each.gradient(solution, np.ones(len(y)), len(y))[0]
+    terms = -(constants + np.einsum("ij,ij->j", *solution)) / 2
+    return Score(terms, (low_rank - len(y) * inverse.precision) / 2)
 
 
 class DenseKernel(Kernel):
@@ -136,5 +137,9 @@ class ObservedDense(ObservedKernel):
 
     def _predict(self, solved: Array) -> tuple[Array, Array]:
         gaussian = self._gaussian
-        variance = gaussian.complete_variance + gaussian.explained(self._lost)
-        return gaussian.kernel.cross(solved), variance
+        if self._lost.shape[1] > _COLUMNS_AT_ONCE:
+            mean, lost = gaussian.kernel.cross(solved), gaussian.explained(self._lost)
+        else:  # one pass over the cross-covariances
+            both = gaussian.kernel.cross(np.hstack([solved, self._lost]))
+            mean, lost = both[:, : solved.shape[1]], np.sum(both[:, solved.shape[1] :] ** 2, axis=1)
+        return mean, gaussian.complete_variance + lost

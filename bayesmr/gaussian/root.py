@@ -6,7 +6,6 @@ log|C| = log|G| − log|R|. G is factorised by sparse Cholesky.
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +16,7 @@ from bayesmr.gaussian.basis import noise_gradient
 from bayesmr.gaussian.interface import Solution
 from bayesmr.gaussian.kernel import Kernel, KernelGaussian, ObservedKernel
 from bayesmr.linalg import Analysis, Pattern, analyze
+from bayesmr.linalg.congruence import Congruence
 from bayesmr.linalg.products import lower_quadratics, sampled_product
 
 
@@ -36,6 +36,7 @@ class RootSystem:
         engine: str,
     ) -> None:
         self.basis, self.targets, self._root, self._engine = basis, targets, root, engine
+        self._gram: tuple[Array, sparse.csr_array] | None = None
 
     @lazy
     def meeting(self) -> sparse.csr_array:
@@ -47,6 +48,27 @@ class RootSystem:
     def analysis(self) -> Analysis:
         root = _ones(self._root)
         return analyze(Pattern.of(root.T @ (self.meeting @ root)), self._engine)
+
+    @lazy
+    def congruence(self) -> Congruence:
+        return Congruence(self.analysis.pattern)
+
+    def gram(self, precision: Array) -> tuple[sparse.csr_array, float]:
+        """S, as a matrix and a factor. The matrix is kept while only the noise's scale changes."""
+        factor = float(precision.max()) or 1.0
+        last, relative = self._gram, precision / factor
+        if last is None or not np.allclose(last[0], relative, rtol=1e-14, atol=0):
+            matrix = sparse.csr_array(self.basis.T @ self.basis.multiply(relative[:, None]))
+            self._gram = last = relative, matrix
+        return last[1], factor
+
+    def assemble(self, precision: Array, root: sparse.csr_array) -> Array:
+        """The values of G."""
+        matrix, factor = self.gram(precision)
+        values = self.congruence.values(matrix, root)
+        values *= factor
+        values[self.analysis.pattern.diagonal] += 1
+        return values
 
 
 class RootKernel(Kernel):
@@ -61,6 +83,7 @@ class RootKernel(Kernel):
 class RootGaussian(KernelGaussian):
     kernel: RootKernel
     system: RootSystem
+    one_noise: bool  # if so, the gradient is needed only along a common factor on the noise
 
     def observe(self, present: Array) -> "ObservedRoot":
         return ObservedRoot(self, present)
@@ -77,19 +100,12 @@ class ObservedRoot(ObservedKernel):
         self._system, self._root = gaussian.system, gaussian.kernel.root
         self._precision = present / gaussian.noise
         self._pattern = self._system.analysis.pattern
-        values = self._pattern.values_of(self._root.T @ self._weighted_root())
-        values[self._pattern.diagonal] += 1
+        values, self._one_noise = (
+            self._system.assemble(self._precision, self._root),
+            gaussian.one_noise,
+        )
         self._factor = self._system.analysis.factorize(values)
         self.logdet = self._factor.logdet - np.log(self._precision[present]).sum()
-
-    def _weighted_root(self) -> sparse.csr_array:
-        """SH."""
-        basis = self._system.basis
-        return sparse.csr_array(basis.T @ basis.multiply(self._precision[:, None])) @ self._root
-
-    def _inverse(self) -> sparse.csr_array:
-        """Both triangles of G⁻¹, on the pattern of G."""
-        return self._pattern.symmetric(self._factor.selected_inverse())
 
     def solve(self, columns: Array) -> Solution:
         basis, precision = self._system.basis, self._precision[:, None]
@@ -101,17 +117,24 @@ class ObservedRoot(ObservedKernel):
         """In the entries of H, and in the noise."""
         n, root = self._present.size, self._root
         weighted = solution.dual[:n] * weights
-        trace = sampled_product(self._weighted_root(), inverse := self._inverse(), root)
+        (gram, factor), inverse = (
+            self._system.gram(self._precision),
+            self._factor.selected_inverse(),
+        )
+        trace = factor * self._system.congruence.trace(gram, root, inverse)
         left, right = self._system.basis.T @ weighted, solution.primal[n:]
         moments = Pattern(root.indptr.astype(np.int64), root.indices).outer(left, right)
-        leverage = self._precision * self._variance_at(self._system.basis, inverse)
+        if self._one_noise:  # only the leverages' sum matters, and that is tr(SHG⁻¹Hᵀ)
+            leverage = self._present * (trace @ root.data) / max(self._present.sum(), 1)
+        else:
+            leverage = self._precision * self._variance_at(self._system.basis)
         by_noise = noise_gradient(self._precision, leverage, weighted, solution.primal[:n], count)
         return moments - count * trace, by_noise
 
-    def _variance_at(self, rows: sparse.csr_array, inverse: Any = None) -> Array:
+    def _variance_at(self, rows: sparse.csr_array) -> Array:
         """The diagonal of rows · HG⁻¹Hᵀ · rowsᵀ."""
         lower = self._system.meeting.copy()
-        inverse = self._inverse() if inverse is None else inverse
+        inverse = self._pattern.symmetric(self._factor.selected_inverse())
         lower.data = sampled_product(self._root @ inverse, self._root, lower)
         return lower_quadratics(rows, lower)
 

@@ -64,7 +64,8 @@ def _is_large(model: AdditiveModel) -> bool:
 def _middle(model: AdditiveModel) -> AdditiveModel | None:
     """The same model on a smaller box, for what the least-squares mean leaves there."""
     data, field = model.data, model.field
-    if field is None or model.adapts or model.rows.support is not None or len(model.terms) > 1:
+    plain = model.rows.support is None and not model.design.varies and len(model.terms) == 1
+    if field is None or model.adapts or not plain:
         return None
     if (part := field.part(np.median(data.points[data.present], axis=0))) is None:
         return None

@@ -10,7 +10,7 @@ import pandas as pd
 from bayesmr.common.types import Array, Params
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.evaluation import LeaveOneOut
+from bayesmr.model.checks import LeaveOneOut
 from bayesmr.model.parameters import flatten, row_labels
 from bayesmr.model.prediction import Scenario
 

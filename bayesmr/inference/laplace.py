@@ -26,7 +26,8 @@ from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, 
 from bayesmr.inference.objective import Height
 from bayesmr.model import priors
 from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.evaluation import Checks, Evaluation
+from bayesmr.model.checks import Checks
+from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.settings import Settings
 
 _NODES, _PRIOR_DRAWS, _LOO_DRAWS, _LOO_VALUES = 24, 4000, 400, 2e7

@@ -16,6 +16,7 @@ from bayesmr.bayes.compat import (
     smooth_weights,
 )
 from bayesmr.bayes.default_model import default_model, prior_draws
+from bayesmr.bayes.hierarchy import sample_hierarchy
 from bayesmr.bayes.posterior import leave_one_out, pointwise
 from bayesmr.bayes.sampling import convergence_problems, sample
 from bayesmr.common.parallel import Workers
@@ -23,7 +24,7 @@ from bayesmr.common.types import Array
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
 from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.evaluation import Checks
+from bayesmr.model.checks import Checks
 from bayesmr.model.settings import Settings
 
 # Thinned this far, the draws are nearly independent, and each costs a selected inverse.
@@ -34,15 +35,14 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     """A refit has no use for the prior's draws or for leave-one-out."""
     data, chains, draws, workers = model.data, settings.chains, settings.draws, settings.workers
     pymc_model = default_model(model, priors := settings.priors)
-    idata = sample(
-        draws,
-        chains=chains,
-        model=pymc_model,
-        random_seed=rng,
-        cores=workers.cores,
-        progressbar=workers.progressbar,
-        executor=workers.executor,
-    )
+    if scales := {p.name: p.prior.parent for p in model.free if p.prior.parent}:
+        tune = settings.options["tune"]
+        idata = sample_hierarchy(pymc_model, scales, (chains, draws), tune, rng, workers)
+    else:
+        idata = sample(
+            draws, chains=chains, model=pymc_model, random_seed=rng, cores=workers.cores,
+            progressbar=workers.progressbar, executor=workers.executor,
+        )  # fmt: skip
     posterior = _name_coefficients(get_group(idata, "posterior"), data.design.names)
     set_group(idata, "posterior", posterior)
     checks = _complete(model, pymc_model, idata, workers) if settings.announce else None
@@ -81,7 +81,8 @@ def _complete(
     )
     terms = pointwise(pymc_model, RESPONSE, errors.log_density, thinned)
     set_group(idata, "log_likelihood", xr.Dataset({RESPONSE: terms}))
-    set_group(idata, "prior", prior_draws(pymc_model, _PRIOR_DRAWS))
+    independent = [p.name for p in model.free if not p.prior.parent]
+    set_group(idata, "prior", prior_draws(pymc_model, independent, _PRIOR_DRAWS))
     return _average(errors, ~np.isnan(model.y))
 
 

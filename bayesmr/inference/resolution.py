@@ -13,7 +13,7 @@ from bayesmr.gaussian.interface import missing_patterns
 from bayesmr.inference.estimate import Resolution
 from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.evaluation import LeaveOneOut
+from bayesmr.model.checks import LeaveOneOut
 from bayesmr.model.structure import Field
 
 _LEVEL = 0.002

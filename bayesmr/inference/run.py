@@ -9,6 +9,7 @@ from bayesmr.common.parallel import Workers
 from bayesmr.inference import gcv, maximum_likelihood
 from bayesmr.inference.assembly import assemble
 from bayesmr.inference.estimate import Estimate
+from bayesmr.inference.noise_levels import learn_levels
 from bayesmr.inference.resolution import advice, check_resolution
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
@@ -23,6 +24,8 @@ def run(
     data: Source, settings: Settings, rng: np.random.Generator
 ) -> tuple[Settings, AdditiveModel, Estimate | None]:
     """EM needs no likelihood, which can cost more than EM itself, so that is left for later."""
+    if settings.noise == "by_location":
+        data = data.with_levels(learn_levels(data, settings, rng))
     model = assemble(data, settings, rng)
     if settings.method == "auto":
         settings = replace(settings, method=_affordable(model))

@@ -6,10 +6,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmr.common.checks import as_columns
+from bayesmr.common.checks import as_columns, as_floats
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import column_names
 from bayesmr.inputs.columns import Classes, holds_classes, require_complete, require_one_kind
+
+
+def lengthened(covariates: Any, shape: tuple[int, int], needed: Array | None = None) -> Any:
+    """If they differ among replicates, a table with a row for each replicate and location.
+
+    Otherwise None. A gap is filled where no value is ``needed``.
+    """
+    if isinstance(covariates, Mapping):
+        columns = {name: np.asarray(column) for name, column in covariates.items()}
+        if all(column.ndim < 2 for column in columns.values()):
+            return None
+    elif np.ndim(covariates) == 3:
+        columns = dict(enumerate(np.moveaxis(as_floats("covariates", covariates), -1, 0)))
+    else:
+        return None
+    for name, column in columns.items():
+        if column.shape not in (shape, shape[1:], ()):
+            raise ValueError(
+                f"The covariate {name!r} must have a value for each of {shape[1]} locations, or "
+                f"the shape {shape} of replicates by locations; got {column.shape}."
+            )
+    table = pd.DataFrame({n: np.broadcast_to(c, shape).ravel() for n, c in columns.items()})
+    for name, column in covariates.items() if isinstance(covariates, Mapping) else ():
+        kind = (
+            column.dtypes.iloc[0]
+            if isinstance(column, pd.DataFrame)
+            else getattr(column, "dtype", None)
+        )
+        if isinstance(kind, pd.CategoricalDtype):
+            table[name] = table[name].astype(kind)
+    if needed is not None:
+        place = np.tile(np.arange(shape[1]), shape[0])
+        nearest = table.groupby(place).ffill().groupby(place).bfill().ffill().bfill()
+        table = table.where(np.tile(needed.reshape(-1, 1), table.shape[1]), nearest)
+    return table if isinstance(covariates, Mapping) else table.to_numpy()
 
 
 def classes_in(covariates: Any) -> dict[str, list[str]]:
@@ -41,6 +76,9 @@ class Covariates:
         """A table's columns are matched by name."""
         if covariates is None:
             return np.empty((n, 0))
+        if isinstance(covariates, Mapping):
+            columns = {name: c if np.ndim(c) else [c] * n for name, c in covariates.items()}
+            covariates = pd.DataFrame({name: pd.Series(c).array for name, c in columns.items()})
         if self.named and (given := column_names(covariates)):
             if missing := [name for name in self.named if name not in given]:
                 raise ValueError(
@@ -58,13 +96,14 @@ class Covariates:
 
     def design(self, values: Array, constant: bool) -> tuple[Array, tuple[str, ...]]:
         """The columns and their names. Beside a ``constant``, a class loses its first level."""
-        names = self.named or [f"covariate {j}" for j in range(values.shape[1])]
+        names = self.named or [f"covariate {j}" for j in range(values.shape[-1])]
         columns: dict[str, Array] = {}
-        for name, column in zip(names, values.T, strict=True):
+        for name, column in zip(names, np.moveaxis(values, -1, 0), strict=True):
             if name in self.classes:
                 levels = list(enumerate(self.classes[name]))[int(constant) :]
                 columns |= {f"{name}[{level}]": 1.0 * (column == i) for i, level in levels}
                 constant = True
             else:
                 columns[name] = column
-        return np.column_stack([values[:, :0], *columns.values()]), tuple(columns)
+        parts = [values[..., :0], *(column[..., None] for column in columns.values())]
+        return np.concatenate(parts, axis=-1), tuple(columns)

@@ -29,8 +29,10 @@ class Source(Data, ABC):
         """By the key that begins the names of their parameters."""
 
     @abstractmethod
-    def rows_at(self, X: Any, covariates: Any, support: Any = None) -> Rows:
-        """From the arguments of `Fit.predict`."""
+    def rows_at(
+        self, X: Any, covariates: Any, support: Any = None, replicates: int | None = None
+    ) -> Rows:
+        """From the arguments of `Fit.predict`, for the fit's own replicates or so many new ones."""
 
     @abstractmethod
     def typical(self) -> dict[str, Any]:

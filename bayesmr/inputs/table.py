@@ -192,7 +192,9 @@ class Tabular(Source):
 
         return {name: value(name) for name in self.covariate_names}
 
-    def rows_at(self, X: Any, covariates: Any, support: Any = None) -> Rows:
+    def rows_at(
+        self, X: Any, covariates: Any, support: Any = None, replicates: int | None = None
+    ) -> Rows:
         """``X`` is a table with every column, or else the coordinates beside ``covariates``."""
         require_same_index(X_new=X, covariates=covariates)
         if not (isinstance(X, Mapping) or hasattr(X, "columns")) and self.coordinate_names:

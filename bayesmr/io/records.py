@@ -12,12 +12,13 @@ from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.io import formulas, structures
-from bayesmr.model.evaluation import LeaveOneOut
+from bayesmr.model.checks import LeaveOneOut
+from bayesmr.model.levels import NoiseLevels
 from bayesmr.model.parameters import GivenPrior
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Field, Learning
 
-_SETTINGS = ("method", "fixed", "options", "engine", "draws", "chains", "seed", "versions")
+_SETTINGS = ("method", "fixed", "options", "engine", "draws", "chains", "seed", "versions", "noise")
 
 
 def describe(fit: Fit) -> dict[str, Any]:
@@ -28,6 +29,7 @@ def describe(fit: Fit) -> dict[str, Any]:
     source = formulas.describe(data, model) if isinstance(data, Tabular) else _arrays(fit)
     return source | {
         "even_noise": data.even_noise,
+        "noise_levels": data.levels,
         "recipe": settings,
         "priors": {name: prior[:3] for name, prior in fit.settings.priors.items()},
         "constants": {**model.fixed, **(model.field.learned() if model.field else {})},
@@ -47,12 +49,17 @@ def _arrays(fit: Fit) -> dict[str, Any]:
         "support": data.rows.support,
     }
     given = {n: getattr(data, n) for n in ("y", "covariates", "trend", "name", "named", "classes")}
+    given["mean_scales"] = data.means and data.means.scales
     return {"structure": structures.describe(fit.structure), "data": arrays | given}
 
 
 def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     """It had no classes among the covariates, and its noise never followed the field."""
-    return saved | {"data": saved["data"] | {"classes": {}}, "even_noise": True}
+    return saved | {
+        "data": saved["data"] | {"classes": {}},
+        "even_noise": True,
+        "noise_levels": None,
+    }
 
 
 def rebuild(saved: dict[str, Any], idata: Any, workers: Workers) -> Fit:
@@ -67,6 +74,7 @@ def rebuild(saved: dict[str, Any], idata: Any, workers: Workers) -> Fit:
     else:
         data, refined = Arrays(structures.rebuild(saved["structure"]), **saved["data"]), {}
     data.even_noise = saved["even_noise"]
+    data = data.with_levels(saved["noise_levels"] and NoiseLevels(*saved["noise_levels"]))
     known = replace(settings, fixed=saved["constants"])  # so that nothing is learned again
     terms = dict(data.terms(known, np.random.default_rng(0))) | refined
     if (learning := Learning(**saved["learned"])).happened:

@@ -11,6 +11,7 @@ from bayesmr.lattice.sphere import SphereLattice
 from bayesmr.lattice.structure import Lattice
 from bayesmr.model.bsplines import Splines
 from bayesmr.model.structure import Structure
+from bayesmr.spacetime.deformed import Deformed
 from bayesmr.taper.structure import Taper
 from bayesmr.taper.warp import Warp
 from bayesmr.wavelet.structure import Wavelet
@@ -20,6 +21,7 @@ _SETTINGS: dict[type, tuple[str, ...]] = {
     SphereLattice: ("subdivisions", "levels", "normalize", "per_level"),
     Wavelet: ("shape", "coarse", "coupled_levels", "basis"),
     Taper: ("bandwidth", "max_bandwidth", "kind", "strength"),
+    Deformed: ("knots", "nu"),
 }
 _FRAME = ("bounds", "named", "spherical", "crs", "planar")
 

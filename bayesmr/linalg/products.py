@@ -10,7 +10,7 @@ from bayesmr.linalg.native import at, compiled
 def sampled_product(left: sparse.csr_array, right: sparse.csr_array, on: sparse.csr_array) -> Array:
     """The entries of ``left @ right.T`` where ``on`` stores one, in its order."""
     out = np.empty(on.nnz)
-    _sampled(*_parts(left), *_parts(right), *_parts(on)[:2], np.zeros(left.shape[1]), out)
+    _sampled(*parts(left), *parts(right), *parts(on)[:2], np.zeros(left.shape[1]), out)
     return out
 
 
@@ -24,11 +24,11 @@ def lower_quadratics(rows: sparse.csr_array, lower: sparse.csr_array) -> Array:
 def row_quadratics(rows: sparse.csr_array, matrix: Array) -> Array:
     """The diagonal of ``rows @ matrix @ rows.T``, for a dense matrix."""
     out = np.empty(rows.shape[0])
-    _quadratics(*_parts(rows), np.ascontiguousarray(matrix), out)
+    _quadratics(*parts(rows), np.ascontiguousarray(matrix), out)
     return out
 
 
-def _parts(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
+def parts(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
     """In one set of types, so that each loop compiles once."""
     indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
     return indptr, indices, np.ascontiguousarray(matrix.data, dtype=float)

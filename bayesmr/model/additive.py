@@ -8,11 +8,13 @@ from typing import Any, cast
 import numpy as np
 
 from bayesmr.common.errors import UndeterminedError
+from bayesmr.common.lazy import lazy
 from bayesmr.common.ranges import POSITIVE_OR_INFINITE, Rule, check_proposal, require_known
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Gaussian
 from bayesmr.linalg import resolve_engine
 from bayesmr.model.basis import BasisTerm
+from bayesmr.model.checks import Checks, LeaveOneOut
 from bayesmr.model.data import Data
 from bayesmr.model.dense_sum import DenseSum, KernelTerm
 from bayesmr.model.evaluation import Evaluation
@@ -29,6 +31,8 @@ class AdditiveModel:
     The terms and β are integrated out. A term's key begins the names of its parameters, and ""
     is the main field's. β has the design's prior unless the parameters include ``beta_sd``.
     """
+
+    predicting = False  # if so, every replicate has the covariance that was learned from them all
 
     def __init__(
         self, data: Data, terms: Mapping[str, Term], observation: Observation, engine: str
@@ -118,10 +122,30 @@ class AdditiveModel:
     def all_rules(self) -> dict[str, Rule]:
         return {**self.rules, "beta_sd": Rule(POSITIVE_OR_INFINITE, ((), (self.design.width,)))}
 
-    def gaussian(self, params: Params) -> Gaussian:
+    @lazy
+    def _folds(self) -> list[tuple[Array, Form]]:
+        folds, field = cast(Array, self.learning.folds), cast(Field, self.field)
+        return [
+            (np.flatnonzero(folds == k), field.without(self.data, k).alone(self.rows, self.engine))
+            for k in np.unique(folds)
+        ]
+
+    def scoring(self, count: int) -> list[tuple[Array, Form]]:
+        """Which of the replicates each form scores: never those that it was learned from."""
+        if self.predicting or (folds := self.learning.folds) is None or folds.size != count:
+            return [(np.arange(count), self.form)]
+        return self._folds
+
+    def gaussian(self, params: Params, form: Form | None = None) -> Gaussian:
         """The terms plus the noise, at the data's rows."""
         check_proposal(self.all_rules, params)
-        return self.form.gaussian(params, self.observation.variance(params, self.rows))
+        return (form or self.form).gaussian(params, self.observation.variance(params, self.rows))
+
+    def checks(self, errors: LeaveOneOut, params: Params, values: Array) -> Checks:
+        if (levels := self.data.levels) is not None:
+            noise = self.observation.variance(params, self.rows)
+            errors = levels.left_out(errors, self.rows.points, noise)
+        return errors.checks(values, self.observation.transform(params))
 
     def evaluate(self, params: Params, values: Array) -> Evaluation:
         """Factorise and solve for values of shape (replicates, n), NaN where missing."""
@@ -159,6 +183,7 @@ class AdditiveModel:
             *self.rows.identity,
             *self.data.identity,
             self.design.prior_sd,
+            None if self.learning.folds is None else self.y,
             self.engine,
         ]
 

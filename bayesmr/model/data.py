@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,13 @@ import numpy as np
 from bayesmr.common.errors import UndeterminedError
 from bayesmr.common.types import Array
 from bayesmr.model.design import Design
+from bayesmr.model.levels import NoiseLevels
 from bayesmr.model.rows import Rows
 
 
 class Data:
+    levels: NoiseLevels | None = None
+
     def __init__(
         self,
         rows: Rows,
@@ -24,12 +28,17 @@ class Data:
         """``y`` is (n,) or (replicates, n), NaN where missing. The rest is for the `Design`."""
         self.rows, self.y, self.name, self.points = rows, y, name, rows.points
         self.present = np.asarray(~np.isnan(self.replicates).all(axis=0))
-        self.design = Design(rows.design, columns, self.present, prior_sd)
+        self.design = Design(rows.design, columns, self.informative, prior_sd)
 
     @property
     def replicates(self) -> Array:
         """y as (replicates, n)."""
         return np.atleast_2d(self.y)
+
+    @property
+    def informative(self) -> Array:
+        """The rows of the design that have a value."""
+        return ~np.isnan(self.y) if self.rows.design.ndim > 2 else self.present
 
     @property
     def count(self) -> int:
@@ -40,14 +49,26 @@ class Data:
         """Other values at the same locations."""
         data = copy(self)
         data.y, data.present = y, np.asarray(~np.isnan(np.atleast_2d(y)).all(axis=0))
-        data.design.require_full_rank(data.design.matrix[data.present])
+        data.design.require_full_rank(data.design.matrix[data.informative])
         return data
+
+    def with_levels(self, levels: NoiseLevels | None) -> Self:
+        """With a noise level for each location, or with none."""
+        data = copy(self)
+        data.levels = levels
+        data.rows = data.levelled(self.rows)
+        return data
+
+    def levelled(self, rows: Rows) -> Rows:
+        noisier = np.ones(()) if self.levels is None else self.levels.variance(rows.points)
+        return replace(rows, noisier=noisier)
 
     def residuals(self) -> Array:
         """About the least-squares mean, as (replicates, n)."""
         y, basis = self.replicates - self.rows.offset, self.design.basis
-        means = np.nanmean(y[:, self.present], axis=0)
-        residuals = y - basis @ np.linalg.lstsq(basis[self.present], means)[0]
+        kept = self.informative
+        means = y[kept] if self.design.varies else np.nanmean(y[:, kept], axis=0)
+        residuals = y - basis @ np.linalg.lstsq(basis[kept], means)[0]
         if np.nanmax(np.abs(residuals)) <= 1e-13 * np.nanmax(np.abs(y)):
             raise UndeterminedError(
                 f"{self.name} does not vary about its trend, so there is no field to estimate."

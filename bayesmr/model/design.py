@@ -15,7 +15,7 @@ class Design:
     """An n × p matrix of full rank, Z = basis @ triangle, with p ≥ 0.
 
     Calculations use the orthonormal ``basis``, so that the units and the origin of the columns
-    cost no accuracy.
+    cost no accuracy. If it ``varies``, both have a first axis of replicates.
     """
 
     def __init__(
@@ -29,11 +29,12 @@ class Design:
 
         ``prior_sd`` is of each coefficient's normal prior, about zero.
         """
-        self.prior_sd = np.broadcast_to(prior_sd, matrix.shape[1])
-        self.matrix, self.width = matrix, matrix.shape[1]
+        self.prior_sd = np.broadcast_to(prior_sd, matrix.shape[-1])
+        self.matrix, self.width, self.varies = matrix, matrix.shape[-1], matrix.ndim > 2
         self.names = tuple(names) or tuple(f"column {j}" for j in range(self.width))
         self.require_full_rank(matrix if present is None else matrix[present])
-        self.basis, triangle = np.linalg.qr(matrix)
+        basis, triangle = np.linalg.qr(np.concatenate(matrix) if self.varies else matrix)
+        self.basis = basis.reshape(matrix.shape)
         self.to_user = linalg.solve_triangular(triangle, np.eye(self.width))
         self.logdet = float(np.log(np.abs(np.diag(triangle))).sum())
 
@@ -52,6 +53,10 @@ class Design:
                 f"The design is rank deficient: at the observed locations, {self.names[j]} is "
                 f"{cause}. Remove it, or use a simpler trend."
             )
+
+
+def for_replicate(matrix: Array, replicate: int) -> Array:
+    return matrix[replicate] if matrix.ndim > 2 else matrix
 
 
 def first_redundant(matrix: Array) -> int | None:

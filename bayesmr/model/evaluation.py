@@ -4,19 +4,22 @@ The residuals r are N(Zβ, C), independent given β, which they share. With the 
 β, M = Σ ZᵀC⁻¹Z + Λ is its posterior precision.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from bayesmr.common.errors import NotPositiveDefiniteError, ParameterError
 from bayesmr.common.memory import require_memory
-from bayesmr.common.transforms import IDENTITY, Power, Transform
+from bayesmr.common.transforms import IDENTITY, Power
 from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.dense import DenseGaussian
 from bayesmr.gaussian.gaps import Gaps, worthwhile
-from bayesmr.gaussian.interface import Conditioned, Observed, Solution, missing_patterns
+from bayesmr.gaussian.interface import Conditioned, Gaussian, Observed, Solution, missing_patterns
+from bayesmr.model.checks import Checks, LeaveOneOut
+from bayesmr.model.design import for_replicate
 from bayesmr.model.parameters import added
 
 if TYPE_CHECKING:
@@ -25,55 +28,20 @@ if TYPE_CHECKING:
 _LOG_2PI = np.log(2 * np.pi)
 
 
-class LeaveOneOut(NamedTuple):
-    """Each value minus its mean given all the others, and that error's variance; NaN if missing."""
-
-    error: Array
-    variance: Array
-
-    def checks(self, values: Array, transform: Transform) -> "Checks":
-        """From the model's scale to that of the values."""
-        score, error, variance = self.error / np.sqrt(self.variance), self.error, self.variance
-        log_density = transform.log_slope(values) - (_LOG_2PI + np.log(variance) + score**2) / 2
-        if transform is not IDENTITY:
-            mean, variance, _ = transform.moments(
-                transform.forward(values) - error, variance, np.zeros(())
-            )
-            error = values - mean
-        return Checks(error, variance, score, log_density)
-
-
-class Checks(NamedTuple):
-    """Leave-one-out in the data's units. ``score`` is standard normal if the model is right."""
-
-    error: Array
-    variance: Array
-    score: Array
-    log_density: Array
-
-    def named(self) -> dict[str, Array]:
-        sd, pit = np.sqrt(self.variance), special.ndtr(self.score)
-        return {"error": self.error, "sd": sd, "pit": pit, "log_density": self.log_density}
-
-    def mixed(self, weights: Array) -> dict[str, Array]:
-        """`named` for a mixture over the first axis."""
-        error = np.sum(weights * self.error, axis=0)
-        return {
-            "error": error,
-            "sd": np.sqrt(np.sum(weights * (self.variance + (self.error - error) ** 2), axis=0)),
-            "pit": np.sum(weights * special.ndtr(self.score), axis=0),
-            "log_density": special.logsumexp(self.log_density, axis=0, b=weights),
-        }
-
-
 class _Group(NamedTuple):
-    """The replicates that miss the same values."""
+    """The replicates that share a covariance and a design, and as a rule their missing values."""
 
     rows: Array
     present: Array
     observed: Observed
     residuals: Solution
     design: Solution
+    fold: int = 0
+
+    @classmethod
+    def of(cls, rows: Array, present: Array, observed: Observed, both: Solution) -> "_Group":
+        own, design = both.take(slice(rows.size)), both.take(slice(rows.size, None))
+        return cls(rows, present, observed, own, design)
 
 
 class Evaluation:
@@ -87,17 +55,14 @@ class Evaluation:
         self._beta_sd = np.broadcast_to(
             params.get("beta_sd", self._design.prior_sd), self._design.width
         )
-        self._gaussian = model.gaussian(params)
-        patterns = missing_patterns(residuals)
-        self._gaps = None
-        if model.form.shares_factor and worthwhile(residuals, len(patterns)):
-            self._gaps = Gaps(self._gaussian, residuals, self._design.basis)
-        else:
-            require_memory(
-                len(patterns) * float(model.form.factor_bytes),
-                f"Holding a factor for each of {len(patterns)} patterns of missing values",
-            )
-        groups = [self._solve(residuals, rows, present) for rows, present in patterns]
+        folds = model.scoring(len(residuals))
+        self._gaussians = [model.gaussian(params, form) for _, form in folds]
+        self._gaps: Gaps | None = None
+        groups = [
+            group._replace(fold=fold)
+            for fold, (rows, _) in enumerate(folds)
+            for group in self._grouped(self._gaussians[fold], residuals, rows)
+        ]
         self._estimate(groups)
         self._groups = [
             g._replace(residuals=g.residuals.minus(g.design.times(self._mean[:, None])))
@@ -107,23 +72,36 @@ class Evaluation:
         """The log-density of each replicate at `beta`."""
         for g in self._groups:
             squares = np.einsum("ij,ij->j", *g.residuals)
-            constant = g.present.sum() * _LOG_2PI + g.observed.logdet
+            constant = g.present.sum(axis=0) * _LOG_2PI + g.observed.logdet
             self.conditional_terms[g.rows] = -0.5 * (constant + squares)
         if self._transform is not IDENTITY:
             self.conditional_terms += np.nansum(self._transform.log_slope(values), axis=1)
         if not np.isfinite(self.conditional_terms).all():
             raise ParameterError("The log-density is not finite at these parameter values.")
 
-    def _solve(self, residuals: Array, rows: Array, present: Array) -> _Group:
-        observed: Observed
-        if self._gaps is None:
-            observed = self._gaussian.observe(present)
-            columns = np.hstack([residuals[rows].T, self._design.basis])
-            both = observed.solve(np.where(present[:, None], columns, 0.0))
-        else:
-            observed, both = self._gaps.observe(rows, present)
-        own, design = both.take(slice(rows.size)), both.take(slice(rows.size, None))
-        return _Group(rows, present, observed, own, design)
+    def _grouped(self, gaussian: Gaussian, residuals: Array, rows: Array) -> Iterator[_Group]:
+        model, design, values = self._model, self._design, residuals[rows]
+        if isinstance(gaussian, DenseGaussian) and not (design.width or model.predicting):
+            each = gaussian.inverse.marginals(present := ~np.isnan(values.T))
+            solution = each.solve(np.nan_to_num(values.T))
+            yield _Group(rows, present, each, solution, solution.take(slice(0)))
+            return
+        patterns = missing_patterns(values)
+        if model.form.shares_factor and not design.varies and worthwhile(values, len(patterns)):
+            self._gaps = Gaps(gaussian, values, design.basis)
+            for own, present in patterns:
+                yield _Group.of(own, present, *self._gaps.observe(own, present))
+            return
+        require_memory(
+            len(patterns) * float(model.form.factor_bytes),
+            f"Holding a factor for each of {len(patterns)} patterns of missing values",
+        )
+        for same, present in patterns:
+            observed = gaussian.observe(present)
+            for own in rows[same, None] if design.varies else [rows[same]]:
+                columns = np.hstack([residuals[own].T, for_replicate(design.basis, own[0])])
+                both = observed.solve(np.where(present[:, None], columns, 0.0))
+                yield _Group.of(own, present, observed, both)
 
     def _estimate(self, groups: list[_Group]) -> None:
         """The posterior of β in the design's orthonormal coordinates: a mean and a root."""
@@ -183,20 +161,14 @@ class Evaluation:
     def gradient(self, weights: Array, profile: bool = False) -> dict[str, Array]:
         """The gradient of ``weights @ terms``; with ``profile``, of that attribute."""
         weights = self._shared(weights)
-        parts: list[Any] = []
+        parts: list[list[Any]] = [[] for _ in self._gaussians]
         for g in self._groups:
             solution, each, count = g.residuals, weights[g.rows], weights[g.rows].sum()
             if not profile:  # log|M| varies as these columns' quadratic forms do
                 solution = solution.beside(g.design.times(self._root))
                 each = np.append(each, np.full(self._design.width, count))
-            parts.append((g.observed, solution, each, count))
-        if self._gaps is None:
-            slopes = (observed.gradient(*rest) for observed, *rest in parts)
-            total = reduce(lambda a, b: tuple(map(np.add, a, b)), slopes)
-        else:
-            total = self._gaps.gradient(parts)
-        by_noise = self._model.observation.pullback(self._params, self._model.rows, total[-1])
-        gradient = added(self._gaussian.pullback(total), by_noise)
+            parts[g.fold].append((g.observed, solution, each, count))
+        gradient = added(*map(self._pullback, self._gaussians, parts))
         if isinstance(self._transform, Power):
             by_value, by_slope = self._transform.by_power(self._values)
             total_slope = self.residual_gradient(weights) * by_value + weights[:, None] * by_slope
@@ -206,6 +178,15 @@ class Evaluation:
             slope = weights[0] * (moment / self._beta_sd**2 - 1) / self._beta_sd
             gradient["beta_sd"] = slope if self._params["beta_sd"].ndim else slope.sum()
         return gradient
+
+    def _pullback(self, gaussian: Gaussian, parts: list[Any]) -> dict[str, Array]:
+        if self._gaps is None:
+            slopes = (observed.gradient(*rest) for observed, *rest in parts)
+            total = reduce(lambda a, b: tuple(map(np.add, a, b)), slopes)
+        else:
+            total = self._gaps.gradient(parts)
+        by_noise = self._model.observation.pullback(self._params, self._model.rows, total[-1])
+        return added(gaussian.pullback(total), by_noise)
 
     def information(self, nearby: Sequence[Params]) -> Array:
         """The average of the observed and the expected information, in steps to ``nearby``.
@@ -218,7 +199,7 @@ class Evaluation:
         noisier = np.array([variance(p, model.rows) for p in nearby]) - variance(
             self._params, model.rows
         )
-        changes = model.form.changes(self._gaussian, nearby, solved)
+        changes = model.form.changes(self._gaussians[0], nearby, solved)
         changes += solved[..., None] * noisier.T[:, None]
         if isinstance(self._transform, Power):  # stretching the values is like shrinking C
             order = np.concatenate([g.rows for g in self._groups])
@@ -244,12 +225,12 @@ class Evaluation:
             diagonal = g.observed.inverse_diagonal()
             # A value that alone determines a coefficient cannot be predicted from the others.
             precision = np.maximum(diagonal - from_beta, np.finfo(float).eps * diagonal)
-            variance[g.rows] = 1 / np.where(g.present, precision, np.nan)
+            variance[g.rows] = 1 / np.where(g.present.T, precision, np.nan)
             error[g.rows] = g.residuals.dual[:n].T * variance[g.rows]
         return LeaveOneOut(error, variance)
 
     def checks(self) -> Checks:
-        return self.leave_one_out().checks(self._values, self._transform)
+        return self._model.checks(self.leave_one_out(), self._params, self._values)
 
     def krige(self, design: Array) -> tuple[Array, Array]:
         """Mean and variance of Zβ plus the field at the targets, each (replicates, targets)."""
@@ -268,9 +249,10 @@ class Evaluation:
         self, design: Array, simple: Callable[[_Group, Solution], tuple[Array, Array]]
     ) -> tuple[Array, Array]:
         """Add the trend and its uncertainty to simple kriging of the residuals and the design."""
-        basis = design @ self._design.to_user
-        mean, variance = np.empty((2, self._shape[0], len(design)))
+        bases = design @ self._design.to_user
+        mean, variance = np.empty((2, self._shape[0], design.shape[-2]))
         for g in self._groups:
+            basis = for_replicate(bases, g.rows[0])
             fitted, field = simple(g, g.residuals.beside(g.design))
             unexplained = (basis - fitted[:, g.rows.size :]) @ self._root
             mean[g.rows] = fitted[:, : g.rows.size].T + basis @ self._mean
@@ -281,10 +263,10 @@ class Evaluation:
         """Conditional draws of Zβ plus the field at the targets, (count, replicates, targets)."""
         deviations = self._root @ rng.normal(size=(self._design.width, count))
         trend = design @ self._design.to_user @ (self._mean[:, None] + deviations)
-        draws = np.empty((count, self._shape[0], len(design)))
+        draws = np.empty((count, self._shape[0], design.shape[-2]))
         for g in self._groups:
             data = g.residuals.take(np.tile(np.arange(g.rows.size), count))
             solution = data.minus(g.design.times(np.repeat(deviations, g.rows.size, axis=1)))
             fields = cast(Conditioned, g.observed).simulate(solution, rng)
             draws[:, g.rows] = fields.T.reshape(count, g.rows.size, -1)
-        return draws + trend.T[:, None]
+        return draws + np.moveaxis(trend, -1, 0).reshape(count, -1, design.shape[-2])

@@ -13,11 +13,18 @@ Shapes = Mapping[str, tuple[int, ...]]
 
 
 class Prior(NamedTuple):
-    """A PyMC distribution by name, for the layers that do not import PyMC."""
+    """A PyMC distribution by name, for the layers that do not import PyMC.
+
+    An argument that is text names another parameter.
+    """
 
     distribution: str
     arguments: Mapping[str, Any]
     has_mean: bool = True  # if not, a likelihood that levels off leaves the posterior none
+
+    @property
+    def parent(self) -> str | None:
+        return next((v for v in self.arguments.values() if isinstance(v, str)), None)
 
 
 class GivenPrior(NamedTuple):

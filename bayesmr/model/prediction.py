@@ -78,7 +78,8 @@ class Kriging(ABC):
     """A model's predictions at some rows, mixed over scenarios."""
 
     def __init__(self, model: AdditiveModel, rows: Rows) -> None:
-        self.model, self.rows, self.size = model, rows, len(rows)
+        self.model, self.size = model.changed(predicting=True), len(rows)
+        self.rows = model.data.levelled(rows)
 
     def _noise(self, scenario: Scenario) -> Array:
         """NaN where it is not known."""
@@ -106,10 +107,11 @@ class Kriging(ABC):
         self, scenarios: Sequence[Scenario], workers: Workers
     ) -> Iterator[tuple[Array, Array]]:
         moments = self._all_moments(scenarios, workers)
+        leftover = 0.0 if self.rows.leftover is None else self.rows.leftover.variance
         for (mean, variance), scenario in zip(moments, scenarios, strict=True):
             yield (
                 scenario.like_data(mean) + scenario.new_mean + self.rows.offset,
-                scenario.like_data(variance),
+                scenario.like_data(variance) + leftover,
             )
 
     def predict(
@@ -189,7 +191,7 @@ class Predictor(Kriging):
         self._where = Points(model.field, rows.points, quiet)
         self._inside = rows.take(self._where.mask)
         _require_inside(model, self._inside)
-        self._aimed = model.changed(form=model.form.toward(self._inside))
+        self._aimed = self.model.changed(form=model.form.toward(self._inside))
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
         evaluation = self._aimed.evaluate(scenario.params, scenario.residuals)
@@ -226,7 +228,9 @@ class Predictor(Kriging):
             evaluation = self._aimed.evaluate(scenario.params, scenario.residuals)
             return np.concatenate(
                 [
-                    self._complete(evaluation.simulate(self._inside.design, rng, size), scenario)
+                    self._complete(
+                        evaluation.simulate(self._inside.design, rng, size), scenario, rng
+                    )
                     for size in self._batches(count, replicates)
                 ]
             )
@@ -271,7 +275,9 @@ class Predictor(Kriging):
         size = int(np.clip(_BATCH_BYTES // (64 * rows * replicates), 1, 256))
         return [min(size, count - start) for start in range(0, count, size)]
 
-    def _complete(self, values: Array, scenario: Scenario) -> Array:
+    def _complete(self, values: Array, scenario: Scenario, rng: np.random.Generator) -> Array:
+        if (leftover := self._inside.leftover) is not None:
+            values = values + leftover.draw(rng, len(values))[:, None]
         return self._expected(scenario.like_data(self._where.fill(values)), scenario)
 
     def _expected(self, values: Array, scenario: Scenario) -> Array:

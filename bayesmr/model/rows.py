@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -12,11 +12,24 @@ from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
 
 
+class Leftover(Protocol):
+    """A normal part of the mean that the data cannot tell, which all replicates share."""
+
+    @property
+    def variance(self) -> Array: ...
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Joint draws, (count, rows)."""
+
+    def take(self, index: Array | slice) -> "Leftover": ...
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """``inputs`` and ``by`` have the keys of the model's terms, so "" is the main field's.
 
-    With a ``support``, each row is a linear functional of the terms at all the inputs.
+    With a ``support``, each row is a linear functional of the terms at all the inputs. The
+    ``design`` has a first axis of replicates if it differs among them.
     """
 
     inputs: Mapping[str, Array]
@@ -25,6 +38,8 @@ class Rows:
     support: sparse.csr_array | None = None
     offset: Array = field(default_factory=lambda: np.zeros(()))
     by: Mapping[str, Array] = field(default_factory=dict)  # what multiplies a term, if anything
+    noisier: Array = field(default_factory=lambda: np.ones(()))  # a factor on the noise's variance
+    leftover: Leftover | None = None
 
     @classmethod
     def at(cls, points: Array, weights: Any = None, support: Any = None) -> "Rows":
@@ -34,7 +49,7 @@ class Rows:
         return cls({"": points}, np.empty((n, 0)), as_weights(weights, n), support)
 
     def __len__(self) -> int:
-        return len(self.design)
+        return self.design.shape[-2]
 
     @lazy
     def points(self) -> Array:
@@ -44,13 +59,20 @@ class Rows:
             return sites[: len(self)]
         return abs(self.support) @ sites / abs(self.support).sum(axis=1)[:, None]
 
+    @property
+    def precision(self) -> Array:
+        """Each row's noise variance is the common one over this."""
+        return self.weights / self.noisier
+
     def factor(self, key: str) -> Array:
         """What multiplies a term, as a column."""
         return np.reshape(self.by.get(key, 1.0), (-1, 1))
 
     def take(self, index: Array | slice) -> "Rows":
-        offset = self.offset[index] if self.offset.ndim else self.offset
-        rows = replace(self, design=self.design[index], weights=self.weights[index], offset=offset)
+        offset, noisier = (v[index] if v.ndim else v for v in (self.offset, self.noisier))
+        rows = replace(self, design=self.design[..., index, :], weights=self.weights[index])
+        leftover = self.leftover and self.leftover.take(index)
+        rows = replace(rows, offset=offset, noisier=noisier, leftover=leftover)
         if self.support is not None:
             return replace(rows, support=self.support[index])
         inputs, by = ({key: v[index] for key, v in part.items()} for part in (self.inputs, self.by))
@@ -60,4 +82,4 @@ class Rows:
     def identity(self) -> tuple[Any, ...]:
         support = () if (s := self.support) is None else (s.data, s.indices, s.indptr)
         arrays = *self.inputs.values(), *self.by.values(), self.design, self.weights, self.offset
-        return *self.inputs, *self.by, *arrays, *support
+        return *self.inputs, *self.by, *arrays, self.noisier, *support

@@ -34,5 +34,6 @@ class Settings:
     chains: int
     workers: Workers
     announce: bool = True
+    noise: str = "common"
     seed: int | None = None  # if the user gave a number
     versions: Mapping[str, str] = field(default_factory=_versions)

@@ -72,6 +72,10 @@ class Structure(ABC):
     def field(self, data: Data, settings: Settings, rng: np.random.Generator) -> "Field":
         """The field to fit to these data. It may learn something from them first."""
 
+    def for_noise_levels(self, data: Data, settings: Settings, rng: np.random.Generator) -> "Field":
+        """A field that has not learned the locations' noise from the values that it scores."""
+        return self.field(data, settings, rng)
+
     def linear_terms(self, points: Array) -> tuple[Array, tuple[str, ...]]:
         """The regressors of a linear trend, and their names."""
         return points, self.frame.names
@@ -114,6 +118,7 @@ class Learning(NamedTuple):
     scored: Array | None = None  # the replicates left for the likelihood, if not all
     details: Mapping[str, Any] = {}
     repeat: Mapping[str, Any] | None = None  # options that make a refit reuse the tuned settings
+    folds: Array | None = None  # each replicate's, if each fold is scored by `Field.without` it
 
     @property
     def happened(self) -> bool:
@@ -185,6 +190,10 @@ class Field(Structure, Term):
     def noise_surface(self) -> "NoiseSurface | None":
         """If its standard deviation varies, how the noise's follows."""
         return None
+
+    def without(self, data: Data, fold: int) -> "Field":
+        """As learned from the replicates of the other folds."""
+        raise NotImplementedError
 
     def other_starts(self) -> list[Params]:
         """Values that are worth a look before an optimiser sets out from the usual ones."""

@@ -65,10 +65,10 @@ class Normal(Observation):
     def _relative(self, params: Params, rows: Rows) -> Array:
         """Each row's variance if ``noise`` were 1."""
         if self._surface is None:
-            return 1 / rows.weights
+            return 1 / rows.precision
         slopes = params["sigma_slopes"].copy()
         slopes[: self._surface.size] += params["noise_slopes"]
-        return np.exp(2 * (self._surface.regressors(rows.points) @ slopes)) / rows.weights
+        return np.exp(2 * (self._surface.regressors(rows.points) @ slopes)) / rows.precision
 
     def variance(self, params: Params, rows: Rows) -> Array:
         return params["noise"] ** 2 * self._relative(params, rows)

@@ -93,7 +93,11 @@ def _regional_faults(fit: Fit, pit: Array) -> list[tuple[float, str]]:
 
 def _advice(fit: Fit, pit: Array) -> str:
     model, outliers = fit.additive, np.argwhere(abs(pit - 0.5) > 0.5 - _OUTLYING)
-    if model.field is None or len(pit) > 1 or model.rows.support is not None:
+    if len(pit) > 1 and fit.data.levels is None and model.rows.support is None:
+        advice = (
+            "noise='by_location', which is --noise by_location, lets the locations' noise differ."
+        )
+    elif model.field is None or len(pit) > 1 or model.rows.support is not None:
         advice = "If some places or instruments are noisier than others, give them lower weights."
     elif not model.field.penalized or model.field.noise_surface is None:
         advice = (

@@ -17,6 +17,7 @@ from bayesmr.inputs.cautions import cautions
 from bayesmr.report import figures, settings, verdict
 from bayesmr.report.calibration import coverages
 
+_NOISIEST = 10
 _METHODS = {
     "bayes": "Bayesian posterior",
     "laplace": "Approximate Bayesian posterior",
@@ -72,6 +73,7 @@ def write_report(
         posteriors=figures.posteriors(fit),
         priors=settings.priors(fit),
         checks=figures.checks(fit),
+        noisiest=_noisiest(fit),
         validation=folds and (folds[0], _formatted(folds[1])),
         settings=settings.settings(fit),
     )
@@ -93,6 +95,20 @@ def _field(fit: Fit, origins: Any, surface: xr.Dataset | None) -> dict[str, Any]
         "contours": contours,
         "projected": fit.structure.projection is not None,
     }
+
+
+def _noisiest(fit: Fit) -> pd.DataFrame | None:
+    if fit.data.levels is None:
+        return None
+    noise, frame = fit.details["noise_by_location"], fit.structure.frame
+    table = pd.DataFrame(frame.to_user(fit.data.points), columns=frame.user_names).map(
+        "{:.7g}".format
+    )
+    typical = np.median(noise[fit.data.present])
+    more = {"noise": noise, "times the median": noise / typical}
+    counts = pd.Series(np.sum(~np.isnan(fit.data.replicates), axis=0), name="values")
+    table = pd.concat([table, counts, pd.DataFrame(more).map("{:.3g}".format)], axis=1)
+    return table.iloc[np.argsort(-noise * fit.data.present, kind="stable")[:_NOISIEST]]
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:

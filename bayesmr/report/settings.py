@@ -42,6 +42,7 @@ def settings(fit: Fit) -> dict[str, Any]:
         **data.description,
         "Weights": np.any(data.rows.weights != 1)
         and f"from {data.rows.weights.min():.4g} to {data.rows.weights.max():.4g}",
+        "Noise": recipe.noise != "common" and recipe.noise,
         "Fixed": _listed(recipe.fixed),
         "Options": _listed({n: v for n, v in recipe.options.items() if n != "nonstationary"}),
         "Seed": "none was given" if recipe.seed is None else str(recipe.seed),

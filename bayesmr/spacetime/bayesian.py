@@ -1,26 +1,39 @@
 """The Bayesian Sampson–Guttorp model, after Damian, Sampson and Guttorp (2001, 2003)."""
 
-from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 
-from bayesmr.common.checks import as_count, as_finite, as_locations, as_response
+from bayesmr.common.checks import as_count, as_response
 from bayesmr.common.parallel import Workers
-from bayesmr.common.ranges import POSITIVE
-from bayesmr.common.threads import serial_blas
 from bayesmr.common.types import Seed
-from bayesmr.spacetime.d_plane import Deformation, Warps, log_density_and_gradient
+from bayesmr.fitting.entry import checked_settings
+from bayesmr.fitting.result import Fit
+from bayesmr.inference.assembly import assemble
+from bayesmr.inference.estimate import sampled_params
+from bayesmr.inputs.arrays import Arrays
+from bayesmr.spacetime.d_plane import Deformation
+from bayesmr.spacetime.deformed import Deformed
 
-_SCALARS = ("ls", "sigma", "noise", "bending", "sd_smooth", "sd_rough")
+_DIMS = {"d_plane": ("station", "axis"), "sd": ("station",), "sd_normals": ("station",)}
+_DIMS |= {"warps": ("warp", "axis"), "warp_normals": ("warp", "axis")}
+
+
+def _data(X: Any, y: Any, knots: int, nu: float) -> Arrays:
+    field = Deformed(X, knots, nu)
+    values = as_response("y", y, len(field.sites))
+    if values.ndim != 2 or len(values) < 2:
+        raise ValueError(
+            "A deformation is learned from repeated fields: give y as (replicates, n)."
+        )
+    return Arrays.of(field, X, y, None, "none", None, None)
 
 
 def deformation_model(X: Any, y: Any, *, knots: int = 25, nu: float = 0.5) -> Any:
     """The PyMC model of a field with the covariance sᵢ sⱼ ρ(|f(xᵢ) − f(xⱼ)|), plus noise.
 
-    f is a stretch of determinant 1 plus a pair of thin-plate splines, whose prior penalises the
-    bending energy. log s is a constant, a smooth surface, and a term for each station.
+    f moves each point along a pair of thin-plate splines, in steps too small to fold the plane,
+    and then stretches it. log s is a constant, a smooth surface, and a term for each station.
 
     Parameters
     ----------
@@ -32,20 +45,14 @@ def deformation_model(X: Any, y: Any, *, knots: int = 25, nu: float = 0.5) -> An
     nu : float
         The smoothness of the Matérn correlation ρ.
     """
-    from bayesmr.bayes.deformation import build_model  # PyMC loads only when needed
+    from bayesmr.bayes.default_model import default_model  # PyMC loads only when needed
+    from bayesmr.bayes.recorded import record
 
-    points = as_locations("X", X, 2)
-    values = as_response("y", y, len(points))
-    if values.ndim != 2 or len(values) < 2:
-        raise ValueError(
-            "A deformation is learned from repeated fields: give y as (replicates, n)."
-        )
-    POSITIVE.check("nu", as_finite("nu", nu))
-    warps, scale = Warps(points, knots), np.sqrt(np.nanmean(values**2))
-    POSITIVE.check("The root mean square of y", scale)
-    function = partial(log_density_and_gradient, values, float(nu))
-    geometry = warps(points), warps.unit(points), warps.centre, warps.side
-    return build_model(*geometry, scale, function, ("deformation", values, nu))
+    settings = checked_settings(["bayes"], "bayes", None, None, 4, 1, "auto", None, Workers(), {})
+    model = assemble(_data(X, y, knots, nu), settings, np.random.default_rng(0))
+    start = model.complete({p.name: p.start for p in model.free})
+    field = cast(Deformed, model.field)
+    return record(default_model(model, {}), field.recorded, start, field.identity, _DIMS)
 
 
 def deformation(
@@ -64,23 +71,24 @@ def deformation(
     """Sample `deformation_model` by NUTS. The other arguments are those of `bayesmr.sample`.
 
     The chains start from the best fit that is reached by bending the undeformed map. The posterior
-    may have other modes, with other folds, which they will not visit.
+    may have other modes, which they will not visit.
     """
-    from bayesmr.bayes.compat import convergence, get_group
-    from bayesmr.bayes.deformation import near_the_mode
-    from bayesmr.bayes.sampling import run_chains, warn_unless_converged
+    from bayesmr.bayes.compat import get_group, set_group
 
-    model, workers = deformation_model(X, y, knots=knots, nu=nu), Workers(cores, progressbar)
-    shape = as_count("chains", chains), as_count("draws", draws, 4)
-    tune = as_count("tune", tune, 0)
-    with serial_blas():
-        rng = np.random.default_rng(random_seed)
-        idata = run_chains(model, shape, tune, rng, workers, near_the_mode(model))
-    warn_unless_converged(idata, [*_SCALARS, "d_plane", "sd"])
-    rows, points = {}, as_locations("X", X, 2)
-    for name in _SCALARS:
-        values = get_group(idata, "posterior")[name].values
-        spread = [values.std(), *np.quantile(values, [0.025, 0.975])]
-        rows[name] = [values.mean(), *spread, *convergence(values)[:2]]
-    table = pd.DataFrame(rows, ["estimate", "sd", "lower", "upper", "r_hat", "ess_bulk"]).T
-    return Deformation(idata, points, Warps(points, knots), float(nu), table)
+    workers, options = Workers(cores, progressbar), {"tune": as_count("tune", tune, 0)}
+    settings = checked_settings(
+        ["bayes"], "bayes", None, None, draws, chains, "auto", random_seed, workers, options
+    )
+    fit = Fit.of(_data(X, y, knots, nu), settings, random_seed, None)
+    field, posterior = cast(Deformed, fit.field), get_group(fit.idata, "posterior")
+    rows = [field.recorded(p) for p in sampled_params(fit.additive, fit.estimate, chains * draws)]
+    for name in *rows[0], "warps":
+        values = (
+            np.array([row[name] for row in rows]) if name in rows[0] else fit.estimate.samples[name]
+        )
+        dims = _DIMS.get(name, [f"{name}_dim_{axis}" for axis in range(values.ndim - 1)])
+        posterior[name] = ("chain", "draw", *dims), values.reshape(chains, draws, *values.shape[1:])
+    posterior = posterior.drop_dims(["warps_dim_0", "warps_dim_1"], errors="ignore")
+    labels = {dim: np.arange(posterior.sizes[dim]) for dim in ("station", "axis", "warp")}
+    set_group(fit.idata, "posterior", posterior.assign_coords(labels))
+    return Deformation(fit.idata, field.sites, fit)

@@ -10,6 +10,7 @@ from scipy import fft
 from bayesmr.common.checks import as_count
 from bayesmr.common.gridded import as_gridded, require_size, require_time_first
 from bayesmr.common.types import Array, Seed
+from bayesmr.spacetime.station_pairs import station_test
 from bayesmr.spectral.anova import Anova, HypothesisTest, sums_of_squares
 from bayesmr.spectral.local import as_tiling
 
@@ -19,6 +20,7 @@ _MOST_ORDER, _LEAST_PER_BAND = 4, 2
 def separability_test(
     cube: Any,
     *,
+    X: Any = None,
     tiles: Any = 2,
     lags: Any = (1, 2),
     bands: int = 4,
@@ -33,22 +35,32 @@ def separability_test(
     it assumes no spatial model, nor stationarity in space. Each cell's mean is ignored, but remove
     any daily or seasonal cycle first.
 
+    For stations, each is paired with its nearest neighbours, and the statistic uses the size of
+    each pair's coherency. The null then flips the signs of whole times, which keeps the gaps.
+
     Parameters
     ----------
-    cube : array_like, shape (time, nx, ny)
-        A full, even grid.
+    cube : array_like, shape (time, nx, ny) or (time, stations)
+        A full, even grid; or series at even times, with NaN for their gaps.
+    X : array_like, shape (stations, d)
+        The stations' locations.
     tiles : int or (int, int)
         The number of tiles along each axis of space.
     lags : sequence of int
-        The steps between the paired cells, along each axis.
+        The steps between the paired cells, along each axis. For stations, 1 is the nearest
+        neighbour, 2 the next, and so on.
     bands, simulations : int
     random_seed : int or numpy.random.Generator, optional
     """
     require_time_first("cube", cube)
-    values = as_gridded("cube", cube, None, (3,)).values
     tiling, bands = as_tiling("tiles", tiles), as_count("bands", bands, 2)
     steps = [as_count("lags", lag) for lag in np.ravel(lags).tolist() or [lags]]
     count, rng = as_count("simulations", simulations, 19), np.random.default_rng(random_seed)
+    if X is not None:
+        return station_test(cube, X, steps, bands, count, rng)
+    if np.ndim(cube) == 2:
+        raise ValueError("cube has two axes. For series at stations, give their locations as X.")
+    values = as_gridded("cube", cube, None, (3,)).values
     least = [2 * _LEAST_PER_BAND * bands + _MOST_ORDER + 1, *((max(steps) + 1) * np.array(tiling))]
     require_size("cube", values.shape, least, f"for {bands} bands and these tiles and lags")
     white = _whitened(values)

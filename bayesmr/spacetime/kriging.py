@@ -5,9 +5,9 @@ from scipy.spatial.distance import cdist
 
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.gaussian.dense import inverse_root
 from bayesmr.model.design import Design
 from bayesmr.stationary.estimation import fit_stationary
+from bayesmr.stationary.kriging import universal
 
 
 def krige(
@@ -23,12 +23,8 @@ def krige(
     for row in rows:
         residuals = row - design.basis @ (design.basis.T @ row)
         fitted = fit_stationary(points, residuals[None], np.ones(n), "likelihood", 0.5, False)
-        root = inverse_root(fitted.covariance(among) + fitted.noise**2 * np.eye(n))[0].T
-        values, basis, cross = root @ row, root @ design.basis, root @ fitted.covariance(toward)
-        spread = np.linalg.inv(basis.T @ basis)
-        gap = new_basis - cross.T @ basis
-        variance = fitted.sigma**2 + fitted.noise**2 - np.sum(cross**2, axis=0)
-        mean = cross.T @ values + gap @ spread @ basis.T @ values
-        moments.append((mean, variance + np.sum(gap @ spread * gap, axis=1)))
+        covariance = fitted.covariance(among) + fitted.noise**2 * np.eye(n)
+        found = universal(covariance, fitted.covariance(toward.T), design.basis, new_basis)
+        moments.append((found.weights @ row, fitted.sigma**2 + fitted.noise**2 + found.change))
     means, variances = np.swapaxes(moments, 0, 1)
     return means, variances

@@ -72,6 +72,10 @@ class SpaceTime(Process):
         lags = first[:, :1] - second[:, 0]
         return self.covariance(cdist(first[:, 1:], second[:, 1:]), lags, first.shape[1] - 1)
 
+    def lengths(self, dim: int) -> Array:
+        space, time = np.exp(-self.shape.corners())
+        return np.array([time, *[space] * (dim - 1)])
+
     @property
     @abstractmethod
     def shape(self) -> Shape: ...

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import spatial
 
-from bayesmr.common.style import ACCENT, BAND, INK, REFERENCE, literal, stacked
+from bayesmr.common.style import BAND, INK, REFERENCE, literal, stacked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ def odds(found: Separability, ax: Axes) -> None:
 
 
 def d_plane(found: Deformation, ax: Axes) -> None:
-    """A regular grid's posterior mean image, the stations' draws, and where it probably folds."""
+    """A regular grid's posterior mean image, and the stations' draws."""
     ticks = np.linspace(found.points.min(axis=0), found.points.max(axis=0), 121).T
     grid = np.stack(np.meshgrid(*ticks), axis=-1)
     moved = found.d_plane(grid.reshape(-1, 2), 100).mean(axis=0).reshape(grid.shape)
@@ -44,12 +44,7 @@ def d_plane(found: Deformation, ax: Axes) -> None:
     draws, means = found.d_plane(draws=40), found.d_plane().mean(axis=0)
     ax.scatter(draws[..., 0], draws[..., 1], s=2, color=BAND, rasterized=True)
     ax.scatter(means[:, 0], means[:, 1], s=8, color=INK, zorder=3)
-    if (folds := found.folded(found.region).mean(axis=0) > 0.5).any():
-        where = found.d_plane(found.region[folds], 100).mean(axis=0)
-        ax.scatter(*where.T, marker="x", color=ACCENT, zorder=4, label="folded in most draws")
-        ax.legend(frameon=False)
-    title = f"The D-plane (probability of a fold {found.fold_probability:.2f})"
-    ax.set(title=title, aspect="equal")
+    ax.set(title="The D-plane: stations that are close here are alike", aspect="equal")
 
 
 def curves(found: EOF, ax: Axes) -> None:

@@ -154,6 +154,12 @@ def eof(
         most = min(as_count("max_rank", max_rank), values.shape[1] - 1, fewest // 4)
         scores = _cross_validate(scaled, most, smooth, np.random.default_rng(random_seed))
         rank = int((scores <= _NEARLY * scores.min()).idxmax())
+        if rank == most:
+            cure = "Raise max_rank." if most == max_rank else "The data allow no more."
+            warn(
+                f"The rank {rank} is at the search's limit, so more may fit better. {cure}",
+                UserWarning,
+            )
     vectors, converged = Imputer(scaled, rank).run(rank)
     if not converged:
         warn(f"The iterated SVD of rank {rank} did not converge: lower it.", ConvergenceWarning)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import stats
 
 from bayesmr.common.checks import as_finite, require_all
@@ -14,6 +15,7 @@ from bayesmr.common.types import Array
 from bayesmr.spectral import pictures
 
 EFFECTS = ("places", "frequencies", "interaction")
+_CLEAR_EXCESS = 3  # times its expectation. The χ² test itself rejects too readily.
 
 
 def sums_of_squares(table: Array) -> Array:
@@ -88,6 +90,8 @@ class HypothesisTest(Result):
     asymptotic_pvalue : float
         From the χ² or F distribution. It rejects too often for most fields: use `pvalue`.
     anova : Anova
+    places : xarray.DataArray or None
+        For stationarity: each tile's standard deviation at short distances, over the typical one.
     """
 
     hypothesis: str
@@ -95,6 +99,7 @@ class HypothesisTest(Result):
     null: Array
     asymptotic_pvalue: float
     anova: Anova
+    places: xr.DataArray | None = None
     _picture = pictures.test
 
     @property
@@ -106,6 +111,27 @@ class HypothesisTest(Result):
     def heading(self) -> str:
         verdict = "rejected" if self.pvalue <= 0.05 else "not rejected"
         return f"Test of {self.hypothesis}: {verdict} at 5%, from {self.null.size} simulations"
+
+    @property
+    def finding(self) -> str:
+        """If stationarity was rejected, where the field differs and what to try."""
+        if self.places is None or self.pvalue > 0.05:
+            return ""
+        tiles = self.places.to_series()
+        high, low = ("({:.4g}, {:.4g})".format(*at) for at in (tiles.idxmax(), tiles.idxmin()))
+        text = (
+            f"The field varies most in the tile about {high}, by {tiles.max():.2f} times the "
+            f"typical amount, and least about {low}, by {tiles.min():.2f} times. "
+        )
+        interaction = self.anova.summary().loc["interaction"]
+        if interaction["statistic"] < _CLEAR_EXCESS * interaction["df"]:
+            return (
+                text + "It is mainly the variance that differs: try bmr.Model, whose field adapts."
+            )
+        return text + "Its range or smoothness differs too: try spectral.fit_mixture."
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.finding}".strip()
 
     def summary(self) -> pd.DataFrame:
         names = ("statistic", "pvalue", "asymptotic_pvalue")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesmr.common.checks import one_of
 from bayesmr.common.errors import ConvergenceWarning, ParameterError, warn
@@ -17,6 +18,7 @@ from bayesmr.common.types import Array, Params
 from bayesmr.spectral import pictures
 from bayesmr.spectral.blocks import Blocks, embed
 from bayesmr.spectral.fourier import Periodogram, from_half
+from bayesmr.spectral.kriging import krige_grid
 from bayesmr.spectral.likelihood import Top, Whittle, climb
 from bayesmr.spectral.models import MODELS, Isotropic
 from bayesmr.stationary.circulant import Embedding
@@ -44,6 +46,7 @@ class SpectralFit(Result):
     model: Isotropic | None
     periodogram: Periodogram
     expected: Periodogram
+    _grid: Gridded | None = None
     _picture = pictures.fit
 
     @property
@@ -59,6 +62,15 @@ class SpectralFit(Result):
             for name, step in ("lower", -margin), ("upper", margin):
                 table[name] = np.where(logged, estimate * np.exp(step / estimate), estimate + step)
         return table
+
+    def krige(self, X_new: Any = None) -> xr.Dataset:
+        """Predict from the fitted field, as the model's own ``krige`` does.
+
+        `X_new` is measured from the grid's first cell. The default is every cell, gaps included.
+        """
+        if self.model is None or self._grid is None:
+            raise ValueError("Kriging needs a covariance and its field: fit them with whittle.")
+        return krige_grid(self.model, self._grid, self.params["noise"], X_new)
 
 
 def whittle_grid(field: Any, spacing: Any) -> Gridded:
@@ -161,6 +173,7 @@ def whittle(
         MODELS[model](**{name: value for name, value in params.items() if name != "noise"}),
         from_half(likelihood.blocks.ordinates[0], grid.values.shape, grid.spacing),
         from_half(expected[0], grid.values.shape, grid.spacing),
+        grid,
     )
 
 

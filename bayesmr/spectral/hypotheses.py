@@ -1,9 +1,11 @@
 """Tests on local spectra. Each p-value is simulated from a null model fitted to the field."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import interpolate, stats
 
 from bayesmr.common.checks import as_count
@@ -75,12 +77,15 @@ def stationarity_test(
     """
     test = _Test(field, spacing, tiles, window, simulations, random_seed)
     places, frequencies = test.anova.table.shape
-    return test.result(
+    found = test.result(
         "stationarity",
         lambda table: sums_of_squares(table)[[0, 2]].sum(axis=0),
         (places - 1) * frequencies,
         test.stationary_fields(test.grid),
     )
+    logs = test.anova.table.mean(axis=1).reshape(test.windows.tiles) / 2
+    centres = [c * step for c, step in zip(test.windows.centres, test.grid.spacing, strict=True)]
+    return replace(found, places=xr.DataArray(np.exp(logs - np.median(logs)), centres))
 
 
 def modulation_test(

@@ -17,10 +17,11 @@ from bayesmr.common.types import Array, Seed
 from bayesmr.geometry.points import grid_points
 from bayesmr.spectral import pictures
 from bayesmr.spectral.blocks import embed
+from bayesmr.spectral.kriging import Kriges
 from bayesmr.spectral.process import Process, simulate_grid
 
 
-class Mixture(Result):
+class Mixture(Result, Kriges):
     """Z(x) = Σ wᵢ(x) Zᵢ(x), with the covariance Σ wᵢ(x) wᵢ(x′) Cᵢ(x − x′).
 
     The weights are Epanechnikov kernels about the centres, scaled so that Σ wᵢ² = 1 everywhere:
@@ -83,6 +84,16 @@ class Mixture(Result):
         first = as_locations("X1", X1, self._dim)
         second = first if X2 is None else as_locations("X2", X2, self._dim)
         require_memory(40.0 * len(first) * len(second), "A dense covariance", "Use fewer points.")
+        return self.between(first, second)
+
+    def variance_at(self, points: Array) -> Array:
+        each = [component.variance_at(points[:1])[0] for component in self.components]
+        return self.weights(points[:, self.time_axes :]) ** 2 @ each
+
+    def lengths(self, dim: int) -> Array:
+        return np.mean([component.lengths(dim) for component in self.components], axis=0)
+
+    def between(self, first: Array, second: Array) -> Array:
         left, right = (self.weights(p[:, self.time_axes :]).T for p in (first, second))
         parts = zip(self.components, left, right, strict=True)
         return np.asarray(sum(np.outer(a, b) * c.between(first, second) for c, a, b in parts))

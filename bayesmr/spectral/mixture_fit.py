@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesmr.common.checks import as_count, one_of
 from bayesmr.common.errors import ConvergenceWarning, warn
@@ -17,6 +18,7 @@ from bayesmr.geometry.points import grid_points
 from bayesmr.spectral import pictures
 from bayesmr.spectral.blocks import Blocks
 from bayesmr.spectral.estimation import starting_values
+from bayesmr.spectral.kriging import krige_grid
 from bayesmr.spectral.likelihood import Whittle, climb
 from bayesmr.spectral.local import as_tiling
 from bayesmr.spectral.mixture import Mixture
@@ -45,6 +47,7 @@ class MixtureFit(Result):
     noise: float
     standard_errors: pd.DataFrame
     criteria: pd.DataFrame
+    _grid: Gridded | None = None
     _picture = pictures.mixture_fit
 
     @property
@@ -55,6 +58,15 @@ class MixtureFit(Result):
     def summary(self) -> pd.DataFrame:
         """Each component's centre and parameters, with their standard errors."""
         return self.mixture.summary().join(self.standard_errors.add_suffix(" sd"))
+
+    def krige(self, X_new: Any = None) -> xr.Dataset:
+        """Predict from the fitted field, as the model's own ``krige`` does.
+
+        `X_new` is measured from the grid's first cell. The default is every cell, gaps included.
+        """
+        if self._grid is None:
+            raise ValueError("Kriging needs the field: use the result of fit_mixture.")
+        return krige_grid(self.mixture, self._grid, self.noise, X_new)
 
 
 def fit_mixture(
@@ -119,7 +131,7 @@ def fit_mixture(
         scores = {name: cost * errors.size - 2 * top.value for name, cost in penalties.items()}
         rows.append({"components": count, "loglik": top.value, **scores})
     criteria = pd.DataFrame(rows, [f"{a} × {b}" for a, b in layouts])
-    return MixtureFit(*fits[int(criteria[criterion].argmin())], criteria)
+    return MixtureFit(*fits[int(criteria[criterion].argmin())], criteria, grid)
 
 
 def _layout(grid: Gridded, layout: tuple[int, int]) -> tuple[Array, float]:

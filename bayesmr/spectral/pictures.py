@@ -10,6 +10,7 @@ from bayesmr.common.style import ACCENT, BAND, INK, REFERENCE
 from bayesmr.geometry.points import grid_points
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.axes import Axes
 
     from bayesmr.spectral.anova import Anova, HypothesisTest
@@ -74,7 +75,22 @@ def local(found: LocalSpectra, ax: Axes) -> None:
     ax.set(xlabel="angular frequency", ylabel="local density")
 
 
+def _tiles(places: xr.DataArray, pvalue: float, ax: Axes) -> None:
+    first, second = (places[dim].values for dim in places.dims)
+    most = np.abs(np.log(places.values)).max()
+    ax.pcolormesh(
+        first, second, np.log(places.values.T), cmap="RdBu_r", vmin=-2 * most, vmax=2 * most
+    )
+    for (i, j), value in np.ndenumerate(places.values):
+        ax.text(first[i], second[j], f"{value:.2f}", ha="center", va="center", color=INK)
+    title = f"Local standard deviation over the typical one (p = {pvalue:.3g})"
+    ax.set(xlabel="first axis", ylabel="second axis", title=title)
+
+
 def test(found: HypothesisTest, ax: Axes) -> None:
+    if found.places is not None and found.finding:
+        _tiles(found.places, found.pvalue, ax)
+        return
     ends = np.append(found.null, found.statistic).clip(1e-12)
     far = ends[-1] > 3 * ends[:-1].max()
     bins = (np.geomspace if far else np.linspace)(ends[:-1].min(), ends[:-1].max(), 26)

@@ -13,6 +13,7 @@ from bayesmr.common.gridded import as_grid_shape, as_spacing
 from bayesmr.common.ranges import POSITIVE, Range, Rule, check_constants
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array, Seed
+from bayesmr.spectral.kriging import Kriges
 from bayesmr.stationary.circulant import Embedding
 
 
@@ -31,7 +32,7 @@ def simulate_grid(
 
 
 @dataclass(frozen=True, repr=False)
-class Process(Result):
+class Process(Result, Kriges):
     """Its fields are its parameters, positive unless ``ranges`` says otherwise."""
 
     ranges: ClassVar[dict[str, Range]] = {}
@@ -68,6 +69,5 @@ class Process(Result):
     def lag_table(self, shape: tuple[int, ...], spacing: Array) -> Array:
         """The covariance at the lags 0, 1, … along each axis of a grid."""
 
-    @abstractmethod
-    def between(self, first: Array, second: Array) -> Array:
-        """The covariance of two sets of points."""
+    def variance_at(self, points: Array) -> Array:
+        return np.full(len(points), self.between(points[:1], points[:1]).item())

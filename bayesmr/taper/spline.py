@@ -134,3 +134,18 @@ def objective(
                 gradient[0, i + e, j + f] += ga * sx[e] * wy[f] + gb * wx[e] * sy[f]
                 gradient[1, i + e, j + f] += gc * sx[e] * wy[f] + gd * wx[e] * sy[f]
     return total
+
+
+@compiled
+def pullback(stage: Stage, points: Array, by_point: Array, gradient: Array) -> None:
+    """Carry ``by_point`` back through `advance` from these points, and add to the controls'."""
+    for k in range(len(points)):
+        x, y, p, q = points[k, 0], points[k, 1], by_point[k, 0], by_point[k, 1]
+        _, _, (ux, uy, vx, vy) = _displacement(stage, x, y)
+        by_point[k, 0], by_point[k, 1] = p + p * ux + q * vx, q + p * uy + q * vy
+        i, wx, _ = _basis(x, stage.spacing[0], gradient.shape[1])
+        j, wy, _ = _basis(y, stage.spacing[1], gradient.shape[2])
+        for a in range(4):
+            for b in range(4):
+                gradient[0, i + a, j + b] += p * wx[a] * wy[b]
+                gradient[1, i + a, j + b] += q * wx[a] * wy[b]

@@ -1,6 +1,6 @@
 """The regularised EM estimator of the root."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -35,6 +35,16 @@ class Result(NamedTuple):
 def interleaved(count: int, parts: int) -> Array:
     """Each replicate's part. Runs of them stay together, as neighbours in time are correlated."""
     return np.arange(count) // max(count // (6 * parts), 1) % parts
+
+
+def until_the_best(scores: Iterable[float]) -> Array:
+    """Each iteration's score, until they have stopped rising."""
+    found: list[float] = []
+    for value in islice(scores, _MOST_ITERATIONS + 1):
+        found.append(value)
+        if len(found) - 1 - np.argmax(found) >= _PATIENCE:
+            break
+    return np.array(found)
 
 
 class Estimator:
@@ -76,23 +86,23 @@ class Estimator:
         """
         parts = interleaved(len(y), _FOLDS)
         folds = [parts == fold for fold in range(_FOLDS if self._exact else 1)]
-        stations, scores = np.arange(len(self._points)), []
+        stations = np.arange(len(self._points))
         if stations.size > _MOST_EXACT:
             stations = np.sort(rng.choice(stations, _MOST_EXACT // 2, replace=False))
         network = Network(self._network.basis[stations], self._wavelet.n_coupled)
         tests, weights = [y[held][:, stations] for held in folds], self._weights[stations]
         count = max(sum(np.sum(~np.isnan(test)) for test in tests), 1)
         runs = zip(*(self.iterate(y[~held], rng) for held in folds), strict=True)
-        for results in islice(runs, _MOST_ITERATIONS + 1):
+
+        def total(results: tuple[Result, ...]) -> float:
+            advance()
             found = (
                 expectation.dense_score(network, test, weights, State(result.root, result.noise))
                 for test, result in zip(tests, results, strict=True)
             )
-            scores.append(sum(score.log_density for score in found) / count)
-            advance()
-            if len(scores) - 1 - np.argmax(scores) >= _PATIENCE:
-                break
-        return np.array(scores)
+            return sum(score.log_density for score in found) / count
+
+        return until_the_best(map(total, runs))
 
     def iterate(self, y: Array, rng: np.random.Generator) -> Iterator[Result]:
         """The stationary start, and then each iteration's estimate, without end."""

@@ -18,7 +18,7 @@ from bayesmr.wavelet.roots import SINGULAR
 if TYPE_CHECKING:
     from bayesmr.wavelet.rooted import RootedWavelet
 
-_MOST_DENSE = 2500  # locations
+MOST_DENSE = 2500  # locations
 _ROWS_AT_ONCE = 1024
 
 
@@ -73,18 +73,18 @@ class WaveletForm(Form):
 
     def __init__(self, field: "RootedWavelet", points: Array, targets: Array | None = None) -> None:
         self.field, self._points, wavelet = field, points, field.wavelet
-        self._dense = field.engine == "auto" and len(points) <= _MOST_DENSE
+        self._dense = field.engine == "auto" and len(points) <= MOST_DENSE
         self.network = field.network(wavelet.nearest_nodes(points))
         nodes = wavelet.nearest_nodes(points[:0] if targets is None else targets)
         nodes, self.repeats = np.unique(nodes, return_inverse=True)
         self.targets = field.network(nodes)
         bases = self.network.basis, self.targets.basis
-        self._system = RootSystem(*bases, field.layout.matrix, field.engine)
+        self.system = RootSystem(*bases, field.layout.matrix, field.engine)
 
     def gaussian(self, params: Params, noise: Array) -> Gaussian:
         kernel = WaveletKernel(self, params)
         if noise.all() and not self._dense:
-            return RootGaussian(kernel, noise, self._system)
+            return RootGaussian(kernel, noise, self.system, not params["noise"].ndim)
         gaussian = DenseGaussian(kernel, noise)
         if not noise.all():
             try:
@@ -98,4 +98,4 @@ class WaveletForm(Form):
 
     @property
     def factor_bytes(self) -> int:
-        return 8 * len(self._points) if self._dense else self._system.analysis.factor_bytes
+        return 8 * len(self._points) if self._dense else self.system.analysis.factor_bytes

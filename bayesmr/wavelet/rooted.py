@@ -10,6 +10,7 @@ from bayesmr.common.types import Array, Params
 from bayesmr.model.parameters import Parameter, Prior, Shapes
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field
+from bayesmr.model.term import Form
 from bayesmr.wavelet.form import WaveletForm
 from bayesmr.wavelet.gate import GatedRoot, Layout
 from bayesmr.wavelet.network import Network
@@ -96,7 +97,7 @@ class RootedWavelet(Field):
     def network(self, nodes: Array) -> Network:
         return Network(self.wavelet.transform.rows(nodes), self.layout.width)
 
-    def alone(self, rows: Rows, engine: str) -> WaveletForm:
+    def alone(self, rows: Rows, engine: str) -> Form:
         return WaveletForm(self, rows.points)
 
     @property

@@ -160,6 +160,11 @@ def _boxes(transform: WaveletTransform, coupled: int) -> tuple[Array, Array]:
     return low, high
 
 
+def is_tapered(width: int, taper: bool | None) -> bool:
+    return width > _MOST_SYMMETRIC if taper is None else taper
+
+
 def choose_rooting(transform: WaveletTransform, coupled: int, taper: bool | None) -> Rooting:
-    tapered = transform.sizes[coupled] > _MOST_SYMMETRIC if taper is None else taper
-    return Tapered(transform, coupled) if tapered else Symmetric()
+    return (
+        Tapered(transform, coupled) if is_tapered(transform.sizes[coupled], taper) else Symmetric()
+    )

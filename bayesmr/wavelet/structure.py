@@ -20,7 +20,7 @@ from bayesmr.stationary.estimation import fit_stationary
 from bayesmr.stationary.matern import matern
 from bayesmr.wavelet.filters import check_basis
 from bayesmr.wavelet.grid import choose_coupled, choose_grid
-from bayesmr.wavelet.learning import learn
+from bayesmr.wavelet.learning import blends, learn, unlearned
 from bayesmr.wavelet.options import SOFTNESS
 from bayesmr.wavelet.rooted import RootedWavelet
 from bayesmr.wavelet.roots import Root, Rooting, choose_rooting
@@ -64,8 +64,9 @@ class Wavelet(Structure):
     -----
     `fit` takes these further options for a wavelet. All methods use them to learn the root.
 
-    decimation : float, default 0.9
-        Entries below this quantile of the coupled block's sizes are dropped at each iteration.
+    decimation : float
+        For "em", entries below this quantile of the coupled block's sizes are dropped at each
+        iteration; the default is 0.9. For a blend it drops departures, once; the default is 0.7.
     iterations : int or "auto"
         "auto" chooses the number of EM steps by cross-validation over the replicates.
     e_step : {"auto", "exact", "monte_carlo"}
@@ -83,7 +84,8 @@ class Wavelet(Structure):
     softness : float, default 0.25
         As for `WaveletNormal`.
     pilot : indices or mask of replicates
-        For methods other than "em": those that give the root. The default is half of them.
+        For methods other than "em": take the root from these, and score the others, in place
+        of the blend that scores each fold of the replicates by a root from the rest.
     """
 
     shape: tuple[int, ...]
@@ -92,7 +94,7 @@ class Wavelet(Structure):
     coupled_levels: int
     basis: str
     transform: WaveletTransform
-    methods = ("bayes", "ml", "reml", "em")
+    methods = ("bayes", "laplace", "ml", "reml", "em")
 
     def __init__(
         self,
@@ -347,6 +349,13 @@ class Wavelet(Structure):
 
     def field(self, data: Data, settings: Settings, rng: np.random.Generator) -> RootedWavelet:
         return learn(self, data, settings, rng).using(settings.engine)
+
+    def for_noise_levels(
+        self, data: Data, settings: Settings, rng: np.random.Generator
+    ) -> RootedWavelet:
+        if "root" in settings.fixed or (data.levels is not None and blends(self, data, settings)):
+            return self.field(data, settings, rng)
+        return unlearned(self, data, settings)
 
 
 def _decimation(decimation: Any, threshold: Any) -> tuple[float | None, float | None]:

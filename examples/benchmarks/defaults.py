@@ -72,7 +72,8 @@ def held_out(name: str, given: Given, method: str = "auto") -> tuple[Table, list
     table, value, _, formula = problem(name, given)
     parts, fits = [], []
     for train, test in splits(table):
-        fits.append(bmr.Model(formula, train).fit(method, **QUIET))
+        sampling = {"chains": 2, "draws": given.draws} if method == "bayes" else {}
+        fits.append(bmr.Model(formula, train).fit(method, **sampling, **QUIET))
         parts.append(scored(ours(fits[-1], test), test[value].to_numpy()).set_axis(test.index))
     return table.join(pd.concat(parts), how="inner"), fits
 
@@ -260,7 +261,9 @@ def laplace(given: Given) -> None:
             f"{name}: the means differ by at most {gaps.max():.2f} sd ({gaps.idxmax()}), and by "
             f"{gaps.median():.2f} at the median; "
             f"CRPS ratio {quick['crps'].mean() / exact['crps'].mean():.4f}; "
-            f"least ESS {b.summary()['ess_bulk'].min():.0f}"
+            f"least ESS {b.summary()['ess_bulk'].min():.0f}, median {b.summary()['ess_bulk'].median():.0f}; "
+            f"{np.sum(gaps > 0.3)} of {gaps.size} differ by over 0.3",
+            flush=True,
         )
 
 
@@ -293,6 +296,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--data", type=Path, help="the folder with the classic data sets")
     parser.add_argument("--quick", action="store_true", help="a tiny run, to test the script")
+    parser.add_argument("--draws", type=int, default=400, help="in each of two exact chains")
     given = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # those of convergence are counted
     for name in given.parts or list(parts)[: None if given.data else 4]:

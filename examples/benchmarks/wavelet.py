@@ -1,4 +1,4 @@
-"""The wavelet EM estimator: at the size of its paper, and as the grid grows."""
+"""The wavelet: its EM estimator as the grid grows, and `WaveletNormal` at many locations."""
 
 import timing  # isort: skip
 
@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from time import perf_counter
 
 import numpy as np
+import pymc as pm
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 import bayesmr as bmr
 from bayesmr.wavelet.em import Estimator, Result
@@ -23,10 +25,38 @@ def iterations(wavelet: bmr.Wavelet, X: np.ndarray, y: np.ndarray, e_step: str) 
     return steps
 
 
+def sparse_path(side: int, count: int, repeats: int) -> None:
+    """One field, at random locations or at every node, through the compiled PyMC model."""
+    rng = np.random.default_rng(0)
+    wavelet = bmr.Wavelet([[0, 0], [1, 1]], side, 4, 2)
+    X = wavelet.points if count == side**2 else rng.random((count, 2))
+    root = wavelet.approximate(lambda distance: np.exp(-distance / 0.2), decimation=0.9)
+    with pm.Model() as model:
+        scales = {name: pm.LogNormal(name) for name in ("sigma", "threshold", "noise")}
+        y = bmr.WaveletNormal(
+            "y", wavelet, X, root=root, engine="builtin", observed=rng.normal(size=count), **scales
+        )
+    system = y.owner.op.callback.model.form.system
+    values = system.assemble(np.ones(count), root)
+    tasks = {"T": timing.yardstick(system.analysis.pattern, values), **timing.compiled(model)}
+    seconds = timing.median_times(tasks, repeats)
+    ratios = (f"{name} {seconds[name] / seconds['T']:.2f} T" for name in list(tasks)[1:])
+    print(
+        f"  {count:,} on {side} × {side}: T {seconds['T']:.3f} s, {', '.join(ratios)}", flush=True
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
-    quick = parser.parse_args().quick
+    parser.add_argument("--sparse", action="store_true", help="stop after WaveletNormal")
+    quick = (given := parser.parse_args()).quick
+    print("WaveletNormal by sparse Cholesky, on one thread")
+    with threadpool_limits(1):
+        for side, count in [(32, 200)] if quick else [(128, 10_000), (256, 65_536)]:
+            sparse_path(side, count, 1 if quick else 3)
+    if given.sparse:
+        return
     side, stations, replicates, samples = (12, 30, 10, 2) if quick else (48, 364, 184, 50)
     rng = np.random.default_rng(0)
     X = rng.random((stations, 2))

@@ -25,6 +25,8 @@ def test_every_name_keeps_its_arguments_and_new_ones_are_optional():
         assert place in now
         if before is None:
             continue
+        # A result's private fields were never a user's to give.
+        before, now[place] = ([a for a in v if a[0][0] != "_"] for v in (before, now[place]))
         ordered = [argument for argument in before if argument[1] in BY_POSITION]
         assert now[place][: len(ordered)] == ordered, place
         assert all(argument in now[place] for argument in before), place

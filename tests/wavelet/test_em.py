@@ -171,13 +171,15 @@ def test_maps_and_their_report(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
-def test_the_bayesian_fit_splits_the_replicates():
-    y = np.nan_to_num(Y[:40])
-    fit = em(y, method="bayes", iterations=2, draws=100, random_seed=0)
+def test_a_pilot_splits_the_replicates():
+    y, half = np.nan_to_num(Y[:40]), np.arange(40) % 2 == 0
+    fit = em(y, method="bayes", pilot=half, iterations=2, draws=100, random_seed=0)
     pilot, root = fit.details["pilot"], fit.params["root"]
-    assert pilot.sum() in (19, 20, 21)
+    assert_array_equal(pilot, half)
     assert_array_equal(np.isnan(fit.leave_one_out()["pit"]).all(axis=1), pilot)
-    changed = em(np.where(pilot[:, None], y, 2 * y), method="ml", iterations=2, softness=1)
+    changed = em(
+        np.where(pilot[:, None], y, 2 * y), method="ml", pilot=half, iterations=2, softness=1
+    )
     assert_allclose(em(y, method="ml", fixed=changed.params).covariance(X), changed.covariance(X))
     assert_allclose(changed.params["root"].data, root.data)
     assert changed.params["sigma"] > 1.5 * fit.params["sigma"]

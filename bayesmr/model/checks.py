@@ -1,0 +1,50 @@
+"""Each value's prediction from all the others."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayesmr.common.transforms import IDENTITY, Transform
+from bayesmr.common.types import Array
+
+
+class LeaveOneOut(NamedTuple):
+    """Each value minus its mean given all the others, and that error's variance; NaN if missing."""
+
+    error: Array
+    variance: Array
+
+    def checks(self, values: Array, transform: Transform) -> "Checks":
+        """From the model's scale to that of the values."""
+        score, error, variance = self.error / np.sqrt(self.variance), self.error, self.variance
+        log_density = transform.log_slope(values) - (np.log(2 * np.pi * variance) + score**2) / 2
+        if transform is not IDENTITY:
+            mean, variance, _ = transform.moments(
+                transform.forward(values) - error, variance, np.zeros(())
+            )
+            error = values - mean
+        return Checks(error, variance, score, log_density)
+
+
+class Checks(NamedTuple):
+    """Leave-one-out in the data's units. ``score`` is standard normal if the model is right."""
+
+    error: Array
+    variance: Array
+    score: Array
+    log_density: Array
+
+    def named(self) -> dict[str, Array]:
+        sd, pit = np.sqrt(self.variance), special.ndtr(self.score)
+        return {"error": self.error, "sd": sd, "pit": pit, "log_density": self.log_density}
+
+    def mixed(self, weights: Array) -> dict[str, Array]:
+        """`named` for a mixture over the first axis."""
+        error = np.sum(weights * self.error, axis=0)
+        return {
+            "error": error,
+            "sd": np.sqrt(np.sum(weights * (self.variance + (self.error - error) ** 2), axis=0)),
+            "pit": np.sum(weights * special.ndtr(self.score), axis=0),
+            "log_density": special.logsumexp(self.log_density, axis=0, b=weights),
+        }
