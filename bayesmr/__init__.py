@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         WaveletNormal,
     )
     from bayesmr.bayes.lattice_field import LatticeField
+    from bayesmr.bayes.lattice_glm import LatticeGLM
     from bayesmr.bayes.posterior import compute_log_likelihood, predict, predictive, simulate
     from bayesmr.bayes.sampling import sample
     from bayesmr.bayes.whittle import WhittleLikelihood
@@ -50,6 +51,7 @@ __all__ = [
     "Fit",
     "Lattice",
     "LatticeField",
+    "LatticeGLM",
     "LatticeNormal",
     "Model",
     "OutsideDomainWarning",
@@ -89,6 +91,7 @@ _HOMES = {
     "Fit": "fitting.result",
     "Lattice": "lattice.structure",
     "LatticeField": "bayes.lattice_field",
+    "LatticeGLM": "bayes.lattice_glm",
     "LatticeNormal": "bayes.distributions",
     "Model": "fitting.model",
     "OutsideDomainWarning": "common.errors",

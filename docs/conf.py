@@ -32,6 +32,8 @@ _KRIGING += ["GeneralSpaceTime", "Mixture", "MixtureFit", "SpaceTimeMatern", "Sp
 _NEW_MEMBERS = [
     "Deformation.fit",
     "Fit.contributions",
+    "Fit.total",
+    "LatticeGLM.dist",
     "Model.fit",
     "Model.to_pymc",
     "Predictive.log_density",

@@ -44,9 +44,11 @@ def fits(X: Array, y: Array, given: Given, everywhere: Array) -> dict[str, bmr.F
     }
 
 
-def deformed(X: Array, y: Array) -> bmr.Fit:
+def deformed(X: Array, y: Array, given: Given) -> bmr.Fit:
     began = perf_counter()
-    found = bmr.spacetime.deformation(X, y, draws=1500, tune=100, random_seed=0, progressbar=False)
+    found = bmr.spacetime.deformation(
+        X, y, draws=given.deformation, tune=60, random_seed=0, progressbar=False
+    )
     r_hat, seconds = found.fit.summary()["r_hat"].max(), perf_counter() - began
     print(
         f"Deformation: {seconds:.0f} s, R-hat at most {r_hat:.4f}, folds {found.fold_probability}"
@@ -84,7 +86,7 @@ def days(X: Array, y: Array, given: Given) -> None:
         train, test = centred[~held], centred[held]
         found = fits(X, train, given, X)
         if given.deformation and not first:
-            found["deformation"] = deformed(X, train)
+            found["deformation"] = deformed(X, train, given)
         totals = {name: fit.log_density(test).sum() for name, fit in found.items()}
         plain, count = stationary(found["EM"], X), np.sum(~np.isnan(test))
         totals["sample blend"], base = (
@@ -101,7 +103,7 @@ def stations(X: Array, y: Array, given: Given) -> None:
     y, held = y - np.nanmean(y, axis=0), np.arange(len(X)) % 4 == 0
     found = fits(X[~held], y[:, ~held], given, X)
     if given.deformation:
-        found["deformation"] = deformed(X[~held], y[:, ~held])
+        found["deformation"] = deformed(X[~held], y[:, ~held], given)
     scores, plain, moments = {}, stationary(found["EM"], X), []
     for values in y:
         k = ~np.isnan(values) & ~held
@@ -130,10 +132,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
-    parser.add_argument("--deformation", action="store_true", help="add it, for the first split")
+    parser.add_argument(
+        "--deformation", type=int, metavar="DRAWS", help="add it, for the first split"
+    )
     parser.add_argument("--colorado", type=Path, help="a table of station, date, place and tmax")
     parser.add_argument("--method", default="bayes", help="for the posterior: bayes or laplace")
-    parser.add_argument("--draws", type=int, default=150)
+    parser.add_argument("--draws", type=int, default=100)
     parser.add_argument("--splits", type=int, default=3, choices=(1, 2, 3))
     given = parser.parse_args()
     given.splits = 1 if given.quick else given.splits

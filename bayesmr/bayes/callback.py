@@ -83,7 +83,7 @@ class Callback:
     def draw(self, _: tuple[int, ...], uniform: Array, mean: Array, *params: Array) -> list[Array]:
         rng = np.random.default_rng(int(uniform * 2**53))
         named = dict(zip(self.names, params, strict=True))
-        return [mean + self.model.draw(named, rng, len(mean))]
+        return [self.model.draw(named, rng, mean)]
 
     def coefficients(self, known: Coefficients, *inputs: Array) -> tuple[Array, Array]:
         """The conditional mean of β and a root of its covariance, unless they are ``known``."""
@@ -96,7 +96,9 @@ class Callback:
     def latest(self) -> Coefficients:
         """Those of this thread's last evaluation."""
         key, evaluation = self._last.get(threading.get_ident(), ("", None))
-        return {} if evaluation is None else {key: (evaluation.beta, evaluation.beta_root)}
+        if evaluation is None or not self.model.design.width:
+            return {}
+        return {key: (evaluation.beta, evaluation.beta_root)}
 
     def release(self) -> None:
         """Free the factors that were kept. Another run that needs one makes it again."""
@@ -124,6 +126,6 @@ class Callback:
         # Copies, because PyTensor may overwrite its inputs before the gradient is taken.
         named = {name: param.copy() for name, param in zip(self.names, params, strict=True)}
         try:
-            return self.model.evaluate(named, value - mean)
+            return self.model.evaluate(named, value.copy(), mean.copy())
         except ParameterError:
             return None

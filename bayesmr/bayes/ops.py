@@ -63,7 +63,8 @@ class LogDensity(CallbackOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         value, *slopes = self._pull(Gradient, inputs, cotangents[0])
-        return [value, -value, *slopes]
+        by_value = value if self.callback.model.law is None else grad_undefined(self, 0, inputs[0])
+        return [by_value, -value, *slopes]
 
 
 class Gradient(CallbackOp):

@@ -183,7 +183,7 @@ def leave_one_out(model: pm.Model, rv: Any, idata: InferenceData, workers: Worke
     found = np.empty((4, len(draws), draws.data.size))
 
     def compute(scenario: Scenario) -> Checks:
-        return additive.evaluate(scenario.params, scenario.residuals).checks()
+        return scenario.under(additive).checks()
 
     for index, result in enumerate(draws.map(compute, workers, "Leave-one-out")):
         found[:, index] = np.reshape(result, (4, -1))

@@ -20,9 +20,13 @@ from bayesmr.common.checks import as_columns, as_finite, as_response
 from bayesmr.common.ranges import Rule, check_constants
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.data import Data
+from bayesmr.model.law import Law
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Term
+from bayesmr.model.term import Observation, Term
+from bayesmr.observations.families import LAWS, require_possible
 from bayesmr.observations.normal import Exact, Normal
+
+LAW_PARAMETERS = ("dispersion", "power", "noise", "df")
 
 
 class GaussianRV(SymbolicRandomVariable):
@@ -115,6 +119,7 @@ class GaussianDistribution(Distribution):
         beta_sd: Any,
         engine: str,
         *,
+        family: str | None = None,
         _observed: Any = None,
         _dim: tuple[str, int] | None = None,
         **kwargs: Any,
@@ -131,7 +136,11 @@ class GaussianDistribution(Distribution):
             params = {**params, "beta_sd": beta_sd}
         # The values come with each call. These only say which rows must determine the design.
         data = Data(rows, np.zeros(n) if _observed is None else _observed)
-        observation = Normal(data, terms, vector=True) if "noise" in params else Exact()
+        observation: Observation = Exact()
+        if family is not None:
+            observation = _law(family, data, _observed is not None, params)
+        elif "noise" in params:
+            observation = Normal(data, terms, vector=True)
         return cls._from_model(
             AdditiveModel(data, terms, observation, engine), mu, params, **kwargs
         )
@@ -144,6 +153,19 @@ class GaussianDistribution(Distribution):
         inputs += [as_parameter(model.all_rules, name, value) for name, value in params.items()]
         callback = callback_for(model, tuple(params))
         return super().dist(inputs, callback=callback, label=cls.__name__, **kwargs)
+
+
+def _law(family: str, data: Data, observed: bool, params: Mapping[str, Any]) -> Law:
+    law = LAWS[family](data)
+    if data.y.ndim > 1:
+        raise ValueError(f"observed must be one field, of shape (n,), got {data.y.shape}.")
+    if observed:
+        require_possible(law, data)
+    given = [name for name in LAW_PARAMETERS if name in params]
+    if set(given) != set(law.rules):
+        needed = " and ".join(law.rules) or "no parameter of its own"
+        raise ValueError(f"The family {family} takes {needed}, got {', '.join(given) or 'none'}.")
+    return law
 
 
 def _check_length(n: int, observed: Any, dim: tuple[str, int] | None, shape: Any) -> None:

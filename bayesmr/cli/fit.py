@@ -70,7 +70,7 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     found.report(page, title=given.title, surface=surface)
     yield from (f"{v.question} {v.answer} {v.detail}" for v in verdicts(found))
     if surface is not None and "comment" in surface.attrs:
-        yield f"{surface.attrs['comment']} --grid gives them on a grid."
+        yield surface.attrs["comment"] + " --grid gives them on a grid." * (given.grid is None)
     written = [name for name in _OUTPUTS if (given.out / name).exists()]
     yield f"Wrote {', '.join(written)} in {given.out}"
 
@@ -122,6 +122,7 @@ def _summary(found: Fit, model: str) -> dict[str, Any]:
         "model": model,
         "method": found.method,
         "value": found.data.name,
+        "family": found.data.family,
         "formula": found.data.description.get("Formula"),
         "structure": structure and repr(structure),
         "crs": projection.crs.to_string() if projection else structure and structure.frame.crs,

@@ -51,10 +51,19 @@ def fit(
         option(DATA, "In place of the four above, as 'zinc ~ sqrt(dist) + field(x, y)'."),
     ] = None,
     weights: Annotated[str | None, option(DATA, "The column of inverse noise variances.")] = None,
+    trials: Annotated[str | None, option(DATA, "Binomial: the column of numbers tested.")] = None,
+    exposure: Annotated[
+        str | None,
+        option(DATA, "The column of effort, such as hours, that a mean is proportional to."),
+    ] = None,
     log: o.Log = False,
     time: o.Time = None,
     lonlat: o.LonLat = None,
     crs: o.Crs = None,
+    family: Annotated[o.Family, option(MODEL, "The law of the values.")] = o.Family.normal,
+    dynamics: Annotated[
+        o.Dynamics | None, option(MODEL, "With --time: a lasting field, plus one that changes so.")
+    ] = None,
     model: Annotated[
         o.Model, option(MODEL, "The covariance. auto adapts to the data.")
     ] = o.Model.auto,
@@ -118,6 +127,7 @@ def predict(
     delimiter: o.Delimiter = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    day_first: o.DayFirst = None,
     na: o.Na = None,
     keep_codes: o.KeepCodes = False,
     cores: o.Cores = None,

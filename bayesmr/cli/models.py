@@ -1,11 +1,12 @@
 """From the flags of ``bayesmr fit`` to the model that they ask for."""
 
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from bayesmr.cli.survey import Survey
+from bayesmr.cli.survey import Survey, dynamics
 from bayesmr.geometry.projection import MOST_DEGREES, enclosing
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.formula import Formula, quoted
@@ -14,7 +15,9 @@ from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.lattice.sphere import SphereLattice
 from bayesmr.lattice.structure import Lattice
+from bayesmr.model.law import LogLink
 from bayesmr.model.structure import Structure
+from bayesmr.observations.families import LAWS, as_trials
 from bayesmr.taper.structure import Taper
 from bayesmr.wavelet.structure import Wavelet
 
@@ -30,7 +33,9 @@ def chosen_model(given: SimpleNamespace) -> str:
     """A lattice's flags, --fix and --time turn auto into the lattice."""
     chosen = str(given.model)
     lattice = any(getattr(given, flag) for flag in _OWN_FLAGS["lattice"])
-    if chosen == "auto" and (lattice or given.time or (given.fix and given.formula is None)):
+    _check_family(given)
+    replicates, written = given.time and not dynamics(given), given.formula or needs_formula(given)
+    if chosen == "auto" and (lattice or replicates or (given.fix and not written)):
         chosen = "lattice"
     for model, flags in _OWN_FLAGS.items():
         for flag in flags:
@@ -38,13 +43,31 @@ def chosen_model(given: SimpleNamespace) -> str:
                 raise ValueError(f"--{flag} is for --model {model}, not {chosen}.")
     if given.method == "em" and chosen != "wavelet":
         raise ValueError("--method em is for --model wavelet.")
-    if not given.time and (chosen == "wavelet" or given.validate == "replicates"):
+    if chosen != "auto" and dynamics(given):
+        raise ValueError(f"A field in time is for --model auto, not {chosen}.")
+    if not replicates and (chosen == "wavelet" or given.validate == "replicates"):
         raise ValueError(
-            "The wavelet model and --validate replicates need repeated fields: give --time."
+            "The wavelet model and --validate replicates need repeated fields: give --time, and "
+            "no --dynamics."
         )
-    if not given.time and "by_location" in (given.noise, given.trend):
-        raise ValueError("by_location needs repeated fields: give --time.")
+    if not replicates and "by_location" in (given.noise, given.trend):
+        raise ValueError("by_location needs repeated fields: give --time, and no --dynamics.")
     return chosen
+
+
+def needs_formula(given: SimpleNamespace) -> bool:
+    return given.family != "normal" or bool(given.dynamics)
+
+
+def _check_family(given: SimpleNamespace) -> None:
+    if (given.family == "binomial") != bool(given.trials):
+        raise ValueError("--family binomial and --trials go together.")
+    if given.family != "normal" and (given.log or given.weights):
+        raise ValueError(f"--{'log' if given.log else 'weights'} is for --family normal.")
+    if given.exposure and not issubclass(LAWS.get(given.family, object), LogLink):
+        raise ValueError("--exposure is for --family poisson, negative_binomial, gamma or tweedie.")
+    if given.dynamics and not (given.time or given.formula):
+        raise ValueError("--dynamics needs --time.")
 
 
 def chosen_noise(given: SimpleNamespace, data: Source, fixed: dict[str, Any]) -> str:
@@ -60,7 +83,7 @@ def given_formula(given: SimpleNamespace) -> Formula | None:
         if given.value is None:
             raise ValueError("Name the measurements with --value, or give --formula.")
         return None
-    replaced = ("value", "coords", "covariates", "factors", "log", "time")
+    replaced = ("value", "coords", "covariates", "factors", "log", "time", "dynamics", "exposure")
     if flags := [name for name in replaced if getattr(given, name)] + ["trend"] * (
         given.trend != "linear"
     ):
@@ -69,24 +92,36 @@ def given_formula(given: SimpleNamespace) -> Formula | None:
 
 
 def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula | None) -> Source:
+    law: dict[str, Any] = {"family": str(given.family), "trials": given.trials}
+    sizes = survey.weights
+    if given.trials:
+        sizes = as_trials(
+            given.trials, survey.table[given.trials], len(survey.table), survey.table.index
+        )
     if model == "auto":
-        lonlat = survey.geographic if formula is None else given.lonlat
-        formula = formula or _formula(given, survey)
-        return Tabular(formula, survey.table, survey.weights, Geography(given.crs, lonlat))
+        geography = Geography(given.crs, survey.geographic if formula is None else given.lonlat)
+        return Tabular(formula or _formula(given, survey), survey.table, sizes, geography, **law)
     if not survey.coords:
         raise ValueError(f"--model {model} is for a field(...), and the formula has none.")
     structure = _structure(given, model, survey)
-    if formula is not None:
-        return Tabular(formula, survey.table, survey.weights, Geography(), structure)
+    if formula is not None or needs_formula(given):
+        formula = formula or _formula(
+            given, survey, survey.coords * (given.trend == "linear" and not survey.geographic)
+        )
+        return Tabular(formula, survey.table, sizes, Geography(), structure, **law)
     return Arrays.of(
         structure, survey.X, survey.y, survey.covariates, str(given.trend), survey.weights, None
     )
 
 
-def _formula(given: SimpleNamespace, survey: Survey) -> Formula:
+def _formula(given: SimpleNamespace, survey: Survey, slopes: Sequence[str] = ()) -> Formula:
     value, options = quoted(given.value), ["trend=False"] * (given.trend != "linear")
-    terms = [*["0"] * (given.trend == "none"), *map(quoted, survey.covariate_names)]
+    terms = [*["0"] * (given.trend == "none"), *map(quoted, [*slopes, *survey.covariate_names])]
+    terms += [f"offset(log({quoted(given.exposure)}))"] if given.exposure else []
     terms.append(f"field({', '.join([*map(quoted, survey.coords), *options])})")
+    if kind := dynamics(given):
+        where = ", ".join(map(quoted, survey.coords))
+        terms.append(f"field({where}, time={quoted(given.time)}, dynamics='{kind}')")
     return Formula(f"{f'log({value})' if given.log else value} ~ {' + '.join(terms)}")
 
 

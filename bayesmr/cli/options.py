@@ -11,7 +11,10 @@ Model = StrEnum("Model", ["auto", "lattice", "wavelet", "taper"])
 Method = StrEnum("Method", ["auto", "bayes", "laplace", "ml", "reml", "em"])
 Trend = StrEnum("Trend", ["linear", "constant", "none", "by_location"])
 Noise = StrEnum("Noise", ["auto", "common", "by_location"])
-Scheme = StrEnum("Scheme", ["random", "blocks", "replicates"])
+Scheme = StrEnum("Scheme", ["random", "blocks", "replicates", "future"])
+_LAWS = ["bernoulli", "binomial", "poisson", "negative_binomial", "gamma", "tweedie", "student_t"]
+Family = StrEnum("Family", ["normal", *_LAWS])  # type: ignore[misc]
+Dynamics = StrEnum("Dynamics", ["iid", "ar1", "rw"])
 
 DATA, MODEL, OUTPUT, READING, RUNNING = "Data", "Model", "Output", "Reading the file", "Running"
 

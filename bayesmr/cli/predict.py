@@ -15,7 +15,7 @@ from bayesmr.fitting.surface import with_exponentials
 from bayesmr.geometry.projection import is_swapped
 from bayesmr.io.fits import write_netcdf
 from bayesmr.io.formats import optional
-from bayesmr.io.headers import clean, find_column, key
+from bayesmr.io.headers import clean, find_column, holds, key
 from bayesmr.io.limits import require_rows
 from bayesmr.io.tables import Table, write_csv
 
@@ -32,7 +32,12 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     coords = coords or like(list(fit.data.coordinate_names), table.columns)
     if len(coords) != (dim := len(fit.data.coordinate_names)):
         raise ValueError(f"--coords must name {dim} columns, as the fit has.")
-    rows = table.values(coords + covariates + weights, fit.data.class_names)
+    if (trials := fit.data.trials) and trials not in covariates and holds(table.columns, [trials]):
+        covariates.append(trials)
+        yield f"Note: the predictions are of the successes among {trials}, not of a probability."
+    numeric = [name for name in coords + covariates + weights if name not in fit.data.time_names]
+    rows = table.values(numeric, fit.data.class_names)
+    rows = rows.assign(**{name: table.times(name) for name in fit.data.time_names})
     if coords and fit.structure.frame.geographic:
         coords = coords[::-1] if is_swapped(coords) else coords
         require_degrees(rows[coords[0]], rows[coords[1]])

@@ -89,6 +89,8 @@ def map_cells(given: SimpleNamespace, data: Source) -> tuple[Any, Any] | None:
     if given.grid is None:
         require_cells(replicates * np.prod(1 + given.grid_size * sides / sides.max()))
         return given.grid_size, None
+    held = {name: value for name, value in data.typical().items() if name in data.optional_names}
+    covariates = [name for name in covariates if name not in held]
     cells = _grid_rows(given, coords, covariates, data.class_names)
     if (projection := structure.projection) is not None:
         cells[coords[0]] = nearest_turn(cells[coords[0]].to_numpy(), projection.bounds[:, 0].mean())
@@ -103,4 +105,4 @@ def map_cells(given: SimpleNamespace, data: Source) -> tuple[Any, Any] | None:
     full = cells.set_index(coords)[covariates]
     full = full.reindex(pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0])
     shape = [axis.size for axis in axes]
-    return axes, {name: full[name].to_numpy().reshape(shape) for name in covariates} or None
+    return axes, {name: full[name].to_numpy().reshape(shape) for name in covariates} | held or None

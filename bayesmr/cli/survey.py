@@ -37,6 +37,13 @@ def require_degrees(longitude: pd.Series, latitude: pd.Series, advice: str = "")
     require_where(latitude, latitude.between(-90, 90), f"is not a latitude.{advice}")
 
 
+def dynamics(given: SimpleNamespace) -> str | None:
+    """Replicates are for normal values, so with a family the times get independent fields."""
+    if getattr(given, "dynamics", None):
+        return str(given.dynamics)
+    return "iid" if given.time and getattr(given, "family", "normal") != "normal" else None
+
+
 class Survey:
     """``y`` has a row for each of any times. ``notes`` say what was done to the rows."""
 
@@ -52,13 +59,18 @@ class Survey:
                 formula.class_columns,
             )
             self.coords = [argument.text for argument in main.arguments] if main else []
-            self.covariate_names = [n for n in formula.predictors if n not in self.coords]
+            self.covariate_names = [
+                n for n in formula.predictors if n not in self.coords + formula.time_columns
+            ]
         weights = [name for name in [getattr(given, "weights", None)] if name]
         others, times = [*self.covariate_names, *weights], [name for name in [given.time] if name]
+        others += [name for flag in ("trials", "exposure") if (name := getattr(given, flag, None))]
+        times = times if formula is None else formula.time_columns
         table = Table(given.file, [*self.coords, *response, *others, *times], read_options(given))
         self.geographic = False
         if formula is None or self.coords:
             self._choose_coordinates(table.columns, given, formula is None)
+        others = list(dict.fromkeys(others)) if formula else others
         names = [*self.coords, *response, *others]
         if len({key(name) for name in names + times}) < len(names + times):
             raise ValueError(f"A column can have only one role, but these are {names + times}.")
@@ -80,11 +92,11 @@ class Survey:
         self.times: pd.Index | None = None
         sites, self._rows = rows[[*self.coords, *others]], rows.index.to_numpy()
         changing: list[str] = []
-        if times:
+        if times and formula is None and not dynamics(given):
             distinct = sites.groupby(self.coords)[self.covariate_names].nunique()
             changing = [name for name in self.covariate_names if (distinct[name] > 1).any()]
             sites, values = self._by_time(sites.drop(columns=changing), rows[given.time], values)
-        elif formula is None and sites.duplicated(self.coords).mean() > 0.5:
+        elif formula is None and not times and sites.duplicated(self.coords).mean() > 0.5:
             self.notes.append(
                 "Most rows repeat a location, and are taken as measurements of one field. If they "
                 "are from different times, give --time."

@@ -38,6 +38,10 @@ class Transform:
         """A new value's mean, the variance of its expectation, and what its noise adds to that."""
         return mean, variance, noise
 
+    def stacked(self, each: Sequence["Transform"], ndim: int) -> "Transform":
+        """One transform for arrays of ``ndim`` dimensions whose first runs over these."""
+        return self
+
 
 IDENTITY = Transform()
 
@@ -164,16 +168,9 @@ class Power(Transform):
             kept = share * (kept + component**2)
         return first, kept, np.maximum(np.sum(np.square(rest), axis=0) - kept, 0.0)
 
-
-def stack(transforms: list[Transform], ndim: int) -> Transform:
-    """One transform for arrays of ``ndim`` dimensions whose first runs over these."""
-    powers = [t.power for t in transforms if isinstance(t, Power)]
-    first = transforms[0]
-    return (
-        first.at(np.array(powers).reshape((-1, *[1] * (ndim - 1))))
-        if isinstance(first, Power)
-        else first
-    )
+    def stacked(self, each: Sequence[Transform], ndim: int) -> Transform:
+        powers = [t.power for t in each if isinstance(t, Power)]
+        return self.at(np.array(powers).reshape((-1, *[1] * (ndim - 1))))
 
 
 @cache

@@ -22,7 +22,7 @@ def contributions(
     designs, where, found = _designs(data, owners, rows), Points(model.field, rows.points), {}
 
     def coefficients(scenario: Scenario) -> tuple[Array, Array]:
-        evaluation = model.evaluate(scenario.params, scenario.residuals)
+        evaluation = scenario.under(model)
         return evaluation.beta, evaluation.beta_root
 
     betas, roots = map(

@@ -14,10 +14,12 @@ def assign_folds(
     data: Data, by: str, folds: int, block_size: float | None, rng: np.random.Generator
 ) -> Array:
     """Each value's fold, (replicates, n), or −1 where it is missing. One place is in one fold."""
-    one_of("by", by, ("random", "blocks", "replicates"))
+    one_of("by", by, ("random", "blocks", "replicates", "future"))
     folds, present = as_count("folds", folds, 2), ~np.isnan(data.replicates)
     if block_size is not None and by != "blocks":
         raise ValueError(f"block_size is for by='blocks', got by={by!r}.")
+    if by == "future":
+        return np.where(present, _later(data, folds), -1)
     if by == "replicates":
         units = np.arange(len(present))[:, None]
     elif not data.points.size:
@@ -41,6 +43,15 @@ def assign_folds(
     else:
         fold[order] = np.arange(order.size) % folds
     return np.where(present, fold[units], -1)
+
+
+def _later(data: Data, folds: int) -> Array:
+    """Each of the last times is a fold, which is predicted from the times before it."""
+    if (times := data.times) is None:
+        raise ValueError("by='future' needs a field(..., time=) in the formula.")
+    if (distinct := np.unique(times[data.present])).size < folds + 2:
+        raise ValueError(f"{folds} folds need {folds + 2} times, but there are {distinct.size}.")
+    return np.maximum(np.searchsorted(distinct, times) - (distinct.size - folds), -1)
 
 
 def _blocks(data: Data, folds: int, size: float | None) -> Array:

@@ -16,6 +16,7 @@ from bayesmr.inputs.geography import Geography
 from bayesmr.inputs.source import require_same_index
 from bayesmr.inputs.table import Tabular
 from bayesmr.model.structure import Structure, require_structure
+from bayesmr.observations.families import as_trials, require_family
 
 METHODS: tuple[str, ...] = ("auto", "bayes", "laplace", "ml", "reml")
 
@@ -27,10 +28,18 @@ class Model:
     ----------
     formula : str
         Such as ``"zinc ~ sqrt(dist) + C(ffreq) + field(x, y)"``. Beside fixed effects and their
-        interactions it may hold ``field(x, y)``, ``s(x)``, ``(1 | group)`` and ``offset(x)``.
+        interactions it may hold ``field(x, y)``, ``field(x, y, time=t)``, ``s(x)``,
+        ``(1 | group)`` and ``offset(x)``.
         It is never run as Python.
     table : DataFrame or dict of columns
         Text and categories are classes. A row whose response is NaN is a missing value.
+    family : str
+        The law of the values: "normal", "bernoulli", "binomial", "poisson", "negative_binomial",
+        "gamma", "tweedie" or "student_t". Proportions have a logit link, and counts and amounts a
+        log link.
+    trials : str, int or array_like
+        For a binomial, the column or the numbers of trials. A prediction is of one trial, and so a
+        probability, unless its table has that column.
     weights : str or array_like, optional
         A column, or a number for each row. Row i has the noise variance ``noise**2 / weights[i]``.
     structure : Lattice, SphereLattice or Taper, optional
@@ -63,6 +72,8 @@ class Model:
         formula: str,
         table: Any,
         *,
+        family: str = "normal",
+        trials: Any = None,
         weights: Any = None,
         structure: Structure | None = None,
         crs: Any = None,
@@ -87,12 +98,23 @@ class Model:
             raise ValueError(
                 "structure, crs and lonlat are for a field(...), and the formula has none."
             )
-        if isinstance(weights, str):
-            weights = numbers(as_table("table", table, [weights])[weights])
-        require_same_index(table=table, weights=weights)
-        self._data = Tabular(
-            parsed, table, weights, Geography(crs, lonlat), structure, transform is not None
+        require_family(family, trials, ("normal",))
+        if family != "normal" and weights is not None:
+            raise ValueError(
+                "weights are for the normal family. For an exposure, use offset(log(...))."
+            )
+        column, sizes = (
+            trials if isinstance(trials, str) else None,
+            weights if trials is None else trials,
         )
+        if isinstance(sizes, str):
+            sizes = numbers(as_table("table", table, [sizes])[sizes])
+        require_same_index(table=table, weights=sizes)
+        if trials is not None:
+            rows = as_table("table", table, [])
+            sizes = as_trials(column or "trials", sizes, len(rows), rows.index)
+        given = Geography(crs, lonlat), structure, transform is not None
+        self._data = Tabular(parsed, table, sizes, *given, family=family, trials=column)
 
     def __repr__(self) -> str:
         return f"Model({self._data.formula.text!r}) of {self._data.count:,} values"

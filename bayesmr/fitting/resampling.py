@@ -77,6 +77,19 @@ def bootstrap(
         )
     data = fit.data
     model, params = fit.additive, fit.estimated
+    if (law := model.law) is not None:
+
+        def simulated(rng: np.random.Generator) -> tuple[Field | None, Params]:
+            eta = (
+                data.rows.offset
+                + data.design.matrix @ fit.beta
+                + model.gaussian(params).draw(rng, 1)[:, 0]
+            )
+            return _refit(fit, law.draw(params, data.rows.weights, eta, rng) + 0 * data.y, rng)
+
+        return Bootstrap(
+            list(fit.settings.workers.on(executor).map(simulated, rng.spawn(samples), "Bootstrap"))
+        )
     transform = model.observation.transform(params)
     normal = data.with_values(transform.forward(data.y))
     mean = normal.replicates - normal.residuals()

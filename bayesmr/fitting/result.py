@@ -22,6 +22,7 @@ from bayesmr.fitting.dependence import NO_FIELD, Member
 from bayesmr.fitting.folds import assign_folds
 from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.surface import build_surface
+from bayesmr.fitting.totals import total
 from bayesmr.fitting.validation import CrossValidation, validate
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.geometry.points import spread
@@ -31,6 +32,7 @@ from bayesmr.inputs.cautions import cautions
 from bayesmr.inputs.location_means import MEAN_AT
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.approximation import Approximation
 from bayesmr.model.design import Design
 from bayesmr.model.prediction import Predictor, Scenario, aim
 from bayesmr.model.settings import Settings
@@ -151,9 +153,11 @@ class Fit:
         """The log-density of the data as given, at `params` and `beta`, for every method."""
         return self.estimate.loglik
 
-    @property
+    @lazy
     def edf(self) -> float:
         """The effective degrees of freedom at `params`: the smoother's trace, trend included."""
+        if self.additive.law is not None:
+            return cast(Approximation, self.additive.at(self._free)).edf
         noise = self.additive.observation.variance(self.estimated, self.data.rows)
         return float(np.nansum(1 - noise / self.estimate.errors.variance))
 
@@ -191,15 +195,19 @@ class Fit:
 
         It has ``observed``, ``mean``, ``sd``, ``log_density``, and ``pit``, the predictive
         probability of a smaller value, which is uniform if the model is calibrated. A posterior is
-        reweighted to leave the value out, and ``pareto_k`` above 0.7 marks where that failed.
+        reweighted to leave the value out, and ``pareto_k`` above 0.7 marks where that failed. With
+        a family all this is approximate, and the ``pit`` of a count or a zero is randomised.
         """
-        y, errors = self.data.y, self.estimate.errors
-        at_params = self.additive.checks(errors, self.estimated, self.data.replicates).named()
-        checks = {k: v.reshape(y.shape) for k, v in (self.estimate.checks or at_params).items()}
+        y, checks = self.data.y, {k: v.reshape(self.data.y.shape) for k, v in self._checks.items()}
         values = {"observed": y, "mean": y - checks.pop("error"), **checks}
         dims = ("replicate", "point")[-y.ndim :]
         found = xr.Dataset({k: (dims, v) for k, v in values.items()}, self.data.coordinates())
-        return found.copy(deep=True).assign_attrs({"skewed": 1} if self.data.power else {})
+        return found.copy(deep=True).assign_attrs({"skewed": 1} if self.data.skewed else {})
+
+    @lazy
+    def _checks(self) -> dict[str, Array]:
+        errors, values = self.estimate.errors, self.data.replicates
+        return self.estimate.checks or self.additive.checks(errors, self.estimated, values).named()
 
     @property
     def learned_from_scored(self) -> bool:
@@ -295,6 +303,46 @@ class Fit:
         """
         rows, scenarios = self.data.rows_at(X_new, covariates), self.scenarios(posterior_draws)
         return contributions(self.data, self.additive, rows, scenarios, self._workers.on(executor))
+
+    def total(
+        self,
+        table: Any,
+        *,
+        area: Any = 1.0,
+        by: str | None = None,
+        level: float = 0.95,
+        draws: int = 2000,
+        posterior_draws: int = 24,
+        random_seed: Seed = None,
+        executor: Any = None,
+    ) -> pd.DataFrame:
+        """The sum of the expected values over some rows, such as the biomass on a survey's grid.
+
+        Parameters
+        ----------
+        table : DataFrame or dict of columns
+            New rows, as for `predict`.
+        area : float, str or array_like
+            What multiplies each row: a number, a column, or one value for each row.
+        by : str, optional
+            A column, for a total of each of its values.
+        level : float
+            The interval's probability.
+        draws : int
+            Joint draws for the interval.
+        posterior_draws, random_seed, executor
+            As for `predict` and `simulate`.
+
+        Returns
+        -------
+        DataFrame
+            The posterior ``mean`` of each total, which has none of the bias of summing point
+            estimates, and its ``sd``, ``lower`` and ``upper``.
+        """
+        scenarios, rng = self.scenarios(posterior_draws), np.random.default_rng(random_seed)
+        return total(
+            self, table, area, by, level, draws, scenarios, rng, self._workers.on(executor)
+        )
 
     def predict_grid(
         self,
@@ -460,10 +508,11 @@ class Fit:
 
         Parameters
         ----------
-        by : {"random", "blocks", "replicates"}
+        by : {"random", "blocks", "replicates", "future"}
             Hold out random locations, to judge filling in among the data; squares of them, to judge
             predicting into gaps; or replicates, to judge a learned covariance. Each value of a
-            held-out replicate is predicted from that replicate's other values.
+            held-out replicate is predicted from that replicate's other values. For a field in time,
+            "future" forecasts each of the last `folds` times from those before it.
         folds : int
         block_size : float, optional
             The squares' side. The default gives about four squares with data to each fold.

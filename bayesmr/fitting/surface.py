@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,10 +62,18 @@ def build_surface(
             f"{n} = {v if isinstance(v, str) else f'{v:.4g}'}" for n, v in covariates.items()
         )
         usual = "their means" + " and commonest classes" * bool(data.class_names)
+        usual = "typical values" if data.optional_names else usual
         comment = (
             f"The covariates are known only at the data, so they are held at {usual} ({held}): "
             "the map shows the spatial pattern that remains once their effect is removed."
         )
+    elif isinstance(covariates, Mapping):
+        held = ", ".join(
+            f"{n} = {covariates[n]}"
+            for n in data.optional_names
+            if np.ndim(covariates.get(n, [])) == 0
+        )
+        comment = f"The map is for {held}." if held else ""
     columns, known = grid.covariates(covariates), np.ones(len(grid.points), bool)
     if columns is not None:
         known = np.asarray(~pd.isna(columns).any(axis=1))

@@ -14,7 +14,7 @@ from bayesmr.common.results import Result
 from bayesmr.common.scores import Z95, averaged, score
 from bayesmr.common.style import BAND, INK
 from bayesmr.common.types import Array
-from bayesmr.gaussian.mixture import NormalMixture
+from bayesmr.gaussian.mixture import new_values
 from bayesmr.inference.estimate import scenarios
 from bayesmr.inference.run import again, run
 from bayesmr.inputs.source import Source
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _DRAWS = 40
 _SCHEMES = {"random": "random locations", "blocks": "spatial blocks", "replicates": "replicates"}
+_SCHEMES["future"] = "later times"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,8 +39,8 @@ class CrossValidation(Result):
     predictions : xarray.Dataset
         In the shape of ``y``: ``observed``, its ``fold``, and the ``mean`` and ``sd`` of a new
         observation there. A posterior's are scored as a normal distribution. After a learned
-        transform the whole distribution is scored, and there are also each value's ``pit`` and
-        ``crps``, and its interval from ``lower`` to ``upper``.
+        transform, or with a family, the whole distribution is scored. Then there are also each
+        value's ``pit``, ``crps`` and ``log_density``, and its interval from ``lower`` to ``upper``.
     by, level, refit
         As given.
     """
@@ -58,7 +59,7 @@ class CrossValidation(Result):
         return self._score(self.predictions["observed"])
 
     def _score(self, observed: xr.DataArray) -> dict[str, float]:
-        found = self.predictions
+        found, observed = self.predictions, observed.where(self.predictions["fold"] >= 0)
         if "crps" not in found:
             return score(observed, found["mean"], found["sd"], level=self.level)
         y, mean, crps, lower, upper = (
@@ -78,7 +79,7 @@ class CrossValidation(Result):
         parts = {str(k + 1): observed.where(fold == k) for k in range(int(fold.max()) + 1)}
         rows = {
             name: {"n": int(part.count()), **self._score(part)}
-            for name, part in {**parts, "all": observed}.items()
+            for name, part in {**parts, "all": observed.where(fold >= 0)}.items()
         }
         return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -103,7 +104,8 @@ def validate(
 
     def predict(job: tuple[int, np.random.Generator]) -> Array:
         held = folds == job[0]
-        y = np.where(held, np.nan, data.replicates).reshape(data.y.shape)
+        hidden = folds >= job[0] if by == "future" else held
+        y = np.where(hidden, np.nan, data.replicates).reshape(data.y.shape)
         try:
             own, draws = (model, kept) if kept else _refitted(settings, data, y, job[1])
             if by == "replicates":
@@ -114,7 +116,11 @@ def validate(
         except ValueError as error:
             raise ValueError(f"Without fold {job[0] + 1}: {error}") from error
 
-    names = ("mean", "sd", *(("pit", "crps", "lower", "upper") if data.power else ()))
+    names = (
+        "mean",
+        "sd",
+        *(("pit", "crps", "lower", "upper", "log_density") if data.skewed else ()),
+    )
     moments, jobs = (
         np.full((len(names), *folds.shape), np.nan),
         list(enumerate(rng.spawn(folds.max() + 1))),
@@ -125,7 +131,7 @@ def validate(
     arrays = {"observed": data.y.copy(), "fold": folds, **dict(zip(names, moments, strict=True))}
     dims = ("replicate", "point")[-data.y.ndim :]
     labelled = {name: (dims, values.reshape(data.y.shape)) for name, values in arrays.items()}
-    attrs = {"skewed": 1} if data.power else {}
+    attrs = {"skewed": 1} if data.skewed else {}
     return CrossValidation(xr.Dataset(labelled, data.coordinates(), attrs), by, level, refit)
 
 
@@ -146,23 +152,24 @@ def _from_elsewhere(
 ) -> Array:
     at = np.flatnonzero(held.any(axis=0))
     kriging = aim(model, model.rows.take(at))
-    if "power" in model.rules:
+    if "power" in model.rules or model.law is not None:
         means, variances, noise, transform = kriging.components(draws, workers)
-        mixture, y = NormalMixture(means, np.sqrt(variances + noise), transform), values[at]
+        mixture, y = new_values(means, variances, noise, transform), values[at]
         mean, *parts = transform.moments(means, variances, noise)
         sd = np.sqrt(mean.var(axis=0) + np.sum(parts, axis=0).mean(axis=0))
         interval = [mixture.quantile((1 + sign * level) / 2) for sign in (-1, 1)]
-        return np.array([mean.mean(axis=0), sd, 1 - mixture.above(y), mixture.crps(y), *interval])
+        scores = mixture.pit(y), mixture.crps(y), *interval, mixture.log_density(y)
+        return np.array([mean.mean(axis=0), sd, *scores])
     found = kriging.predict(draws, workers)
     return np.array([np.atleast_2d(found[name])[held[:, at]] for name in ("mean", "sd_obs")])
 
 
 def _from_the_rest(model: AdditiveModel, draws: list[Scenario], workers: Workers) -> Array:
     def errors(scenario: Scenario) -> Any:
-        return model.evaluate(scenario.params, scenario.residuals).leave_one_out()
+        return scenario.under(model).leave_one_out()
 
     error, variance = np.swapaxes(list(workers.map(errors, draws, "Predicting")), 0, 1)
-    mean = draws[0].residuals - error.mean(axis=0)
+    mean = draws[0].values - error.mean(axis=0)
     return np.array([mean, np.sqrt(variance.mean(axis=0) + error.var(axis=0))])
 
 

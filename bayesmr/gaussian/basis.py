@@ -126,7 +126,6 @@ class ObservedBasis(Conditioned):
     def __init__(self, gaussian: BasisGaussian, precision: Array, present: Array) -> None:
         self._system, self._signal = gaussian.system, gaussian.signal
         self._precision = precision
-        self._leverages: Array | None = None  # a gradient finds them on the way
         values = self._system.assemble(self._signal.scale, precision, self._signal.precision)
         self._factor = self._system.analysis.factorize(values)
         self.logdet = self._factor.logdet - self._signal.logdet - np.log(precision[present]).sum()
@@ -143,24 +142,21 @@ class ObservedBasis(Conditioned):
         system, n = self._system, self._precision.size
         errors, coefficients = solution.primal[:n], solution.primal[n:]
         weighted = solution.dual[:n] * weights
-        inverse = self._factor.selected_inverse()
-        leverage, by_scale = self._leverage(inverse)
-        self._leverages = leverage
+        leverage, by_scale, inverse = self._traces
         moments = system.prior.outer(coefficients * weights, coefficients)
         return (
             system.blocks.bilinear(weighted, coefficients) - count * by_scale,
-            -0.5 * system.prior.fold(count * inverse[system.prior_positions] + moments),
+            -0.5 * system.prior.fold(count * inverse + moments),
             np.array(0.5 * count),
             noise_gradient(self._precision, leverage, weighted, errors, count),
         )
 
     def inverse_diagonal(self) -> Array:
-        if self._leverages is None:
-            self._leverages = self._leverage(self._factor.selected_inverse())[0]
-        diagonal = self._precision * (1 - self._leverages)
+        leverage = self._traces[0]
+        diagonal = self._precision * (1 - leverage)
         # With hardly any noise that difference has lost its digits, whereas a solve has not.
         ratio = self._precision.max() * np.max(self._signal.scale) ** 2
-        doubtful = np.flatnonzero((ratio > _SAFE_RATIO) & (1 - self._leverages < 1e-8 * ratio))
+        doubtful = np.flatnonzero((ratio > _SAFE_RATIO) & (1 - leverage < 1e-8 * ratio))
         for rows in np.array_split(doubtful, 1 + doubtful.size // 64) if doubtful.size else ():
             units = 1.0 * (np.arange(diagonal.size)[:, None] == rows)
             diagonal[rows] = np.einsum("ij,ij->j", *self.solve(units))
@@ -183,6 +179,9 @@ class ObservedBasis(Conditioned):
         root = self._signal.unseen()
         return np.concatenate(parts) + root @ rng.normal(size=(root.shape[1], mean.shape[1]))
 
-    def _leverage(self, inverse: Array) -> tuple[Array, Array]:
-        system = self._system
-        return system.blocks.leverage(system.scatter, self._signal.scale, self._precision, inverse)
+    @lazy
+    def _traces(self) -> tuple[Array, Array, Array]:
+        """The leverages, half the gradient of their sum in the scales, and G⁻¹ on Q's pattern."""
+        system, inverse = self._system, self._factor.selected_inverse()
+        found = system.blocks.leverage(system.scatter, self._signal.scale, self._precision, inverse)
+        return *found, inverse[system.prior_positions]

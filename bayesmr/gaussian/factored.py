@@ -35,9 +35,17 @@ class Covariance(ABC):
 class FactoredGaussian(Gaussian):
     covariance: Covariance
     noise: Array
+    kept: Array | None = None  # K at the data, where several noises will be tried
+
+    @lazy
+    def _at_data(self) -> Array:
+        return self.covariance.at_data()
+
+    def noisier(self, variance: Array) -> "FactoredGaussian":
+        return FactoredGaussian(self.covariance, self.noise + variance, self._at_data)
 
     def matrix(self) -> Array:
-        matrix = self.covariance.at_data()
+        matrix = self.covariance.at_data() if self.kept is None else self.kept.copy()
         matrix.flat[:: len(matrix) + 1] += self.noise
         return matrix
 
@@ -65,13 +73,15 @@ class ObservedFactored(Conditioned):
         matrix[missing, missing] = 1.0
         self._factor = DenseFactor(matrix)
         self._diagonal: Array | None = None  # a gradient finds it on the way
+        self._inverse: Array | None = None  # or it is kept for the gradient
         self.logdet = self._factor.logdet
 
     def solve(self, columns: Array) -> Solution:
         return Solution(columns, self._factor.solve(columns))
 
     def gradient(self, solution: Solution, weights: Array, count: float) -> tuple[Array, ...]:
-        matrix = self._factor.inverse()
+        matrix = self._factor.inverse() if self._inverse is None else self._inverse
+        self._inverse = None
         self._diagonal = matrix.diagonal().copy()
         matrix[self._missing, self._missing] = 0.0
         matrix *= -count / 2
@@ -79,7 +89,10 @@ class ObservedFactored(Conditioned):
         return matrix, matrix.diagonal()
 
     def inverse_diagonal(self) -> Array:
-        return self._factor.inverse().diagonal() if self._diagonal is None else self._diagonal
+        if self._diagonal is None:
+            self._inverse = self._factor.inverse()
+            self._diagonal = self._inverse.diagonal().copy()
+        return self._diagonal
 
     def _whitened(self, cross: Array) -> Array:
         cross[self._missing] = 0.0

@@ -5,7 +5,8 @@ the values present it is `Observed`, and is factorised. Vectors are columns: n r
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,6 +71,11 @@ class Conditioned(Observed):
 
 class Gaussian(ABC):
     """N(0, C) at n locations."""
+
+    def noisier(self, variance: Array) -> "Gaussian":
+        """With more noise. The forms that can take it are dataclasses with a ``noise``."""
+        this: Any = self
+        return replace(this, noise=this.noise + variance)
 
     @abstractmethod
     def observe(self, present: Array) -> Observed:

@@ -33,6 +33,10 @@ class NormalMixture:
     def above(self, value: Array) -> Array:
         return special.ndtr(-self._score(value)).mean(axis=0)
 
+    def pit(self, y: Array) -> Array:
+        """Uniform, if the values come from this distribution."""
+        return 1 - self.above(y)
+
     def quantile(self, level: Array | float) -> Array:
         """By the Illinois method on normal scores, in which the distribution is nearly straight."""
         parts = self._value(goal := special.ndtri(level))
@@ -109,3 +113,18 @@ class Expectations(NormalMixture):
         )
         share = np.where(np.isnan(self.means), np.nan, share)
         return _SCORES[upper - 1] + share * (_SCORES[1] - _SCORES[0])
+
+
+class Link(Transform):
+    """From an expected value to the linear predictor. The noise about it has a law of its own."""
+
+    def observations(self, means: Array, sd: Array) -> NormalMixture:
+        raise NotImplementedError
+
+
+def new_values(means: Array, variances: Array, noise: Array, transform: Transform) -> NormalMixture:
+    """The distribution of new observations."""
+    sd = np.sqrt(variances + noise).clip(np.finfo(float).tiny)
+    if isinstance(transform, Link):
+        return transform.observations(means, sd)
+    return NormalMixture(means, sd, transform)

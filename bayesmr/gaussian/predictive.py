@@ -9,7 +9,7 @@ import xarray as xr
 from bayesmr.common.checks import as_finite, as_floats, require_all
 from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array
-from bayesmr.gaussian.mixture import Expectations, NormalMixture
+from bayesmr.gaussian.mixture import Expectations, Link, NormalMixture, new_values
 
 UNKNOWN_NOISE = "The noise has a value for each observation, so give noise, its value at X_new."
 
@@ -17,8 +17,9 @@ UNKNOWN_NOISE = "The noise has a value for each observation, so give noise, its 
 class Predictive:
     """The distribution of the mean plus the field at each of some points, in the data's units.
 
-    After a learned transform, that is the expected value of a new observation. With ``noise=True``
-    a method describes the observation itself. Results have the dimensions of a prediction.
+    After a learned transform or a family's link, that is the expected value of a new observation.
+    With ``noise=True`` a method describes the observation itself. Results have the dimensions of a
+    prediction.
     """
 
     def __init__(
@@ -38,8 +39,10 @@ class Predictive:
         return np.sqrt(self._variances + (self._noise if noise else 0.0)).clip(np.finfo(float).tiny)
 
     def _mixture(self, noise: bool) -> NormalMixture:
-        if noise or self._transform is IDENTITY:
-            return NormalMixture(self._means, self._sd(noise), self._transform)
+        if noise:
+            return new_values(self._means, self._sd(True) ** 2, np.zeros(()), self._transform)
+        if self._transform is IDENTITY or isinstance(self._transform, Link):
+            return NormalMixture(self._means, self._sd(False), self._transform)
         return Expectations(self._means, self._sd(False), self._transform, cast(Array, self._noise))
 
     def exceedance(self, threshold: Any, *, noise: bool = False) -> xr.DataArray:
@@ -63,6 +66,8 @@ class Predictive:
 
     def exponentiated(self, *, level: float = 0.95, noise: bool = False) -> xr.Dataset:
         """For a model of log y: y's own ``mean``, ``sd``, ``median``, ``lower`` and ``upper``."""
+        if isinstance(self._transform, Link):
+            raise ValueError("This family's predictions are in the data's units already.")
         if self._transform is not IDENTITY:
             raise ValueError(
                 "This model learned its own transform. Fit the values themselves, not their "

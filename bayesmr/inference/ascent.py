@@ -17,7 +17,7 @@ from bayesmr.model.data import Data
 
 _LARGE_COUNT, _LARGE_BYTES, _LARGE_TOLERANCE = 30_000, 5e7, 0.2
 _PILOT_RIDGE, _PILOT_TOLERANCE = 1.0, 3.0
-_ADAPTIVE_TOLERANCE = 0.02
+_ADAPTIVE_TOLERANCE, _CHEAP_TOLERANCE = 0.02, 2e-4
 
 
 class Top(NamedTuple):
@@ -34,8 +34,9 @@ def ascend(height: Height) -> Top:
     height.at(start)  # raises, with the cause, if the start is no Gaussian
     if not np.isfinite(height.value(start)):
         raise ValueError("A prior rules out the starting values. Widen it, or use method='bayes'.")
-    if large or model.adapts:
+    if large or model.adapts or (model.law is not None and model.form.tells_changes):
         tolerance = _LARGE_TOLERANCE if large else _ADAPTIVE_TOLERANCE
+        tolerance = _CHEAP_TOLERANCE if model.field is None and not large else tolerance
         (top, information), allowed = (
             climb(height.informed, start, limits, tolerance),
             10 * tolerance,
@@ -65,7 +66,7 @@ def _middle(model: AdditiveModel) -> AdditiveModel | None:
     """The same model on a smaller box, for what the least-squares mean leaves there."""
     data, field = model.data, model.field
     plain = model.rows.support is None and not model.design.varies and len(model.terms) == 1
-    if field is None or model.adapts or not plain:
+    if field is None or model.adapts or model.law is not None or not plain:
         return None
     if (part := field.part(np.median(data.points[data.present], axis=0))) is None:
         return None

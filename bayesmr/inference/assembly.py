@@ -20,21 +20,30 @@ from bayesmr.model.data import Data
 from bayesmr.model.settings import Settings
 from bayesmr.model.term import Term, own
 from bayesmr.multiscale.dense import DenseMultiscale
+from bayesmr.multiscale.knotted import Knotted
 from bayesmr.multiscale.sparse import SparseMultiscale
 
 MOST_DENSE = 2000
 _LEAST_NOISE = 2e-5  # of the field's standard deviation
 _PILOT_ROWS, _PILOT_CLUSTER = 1200, 6
+_LAW_SHARE = 0.4  # of both limits, for a law that needs several factorisations in each evaluation
 
 
 def assemble(data: Source, settings: Settings, rng: np.random.Generator) -> AdditiveModel:
     """A dense fit to some of the rows lays out the sparse fields, and gives the starting values."""
     terms = dict(data.terms(settings, rng))
-    _require_usable_noise(data, terms, settings.fixed)
+    if data.family == "normal":
+        _require_usable_noise(data, terms, settings.fixed)
     fields = {key: term for key, term in terms.items() if isinstance(term, DenseMultiscale)}
-    if len(data.rows) <= MOST_DENSE or not fields:
+    share = 1.0 if data.family == "normal" else _LAW_SHARE
+    if len(data.rows) <= share * MOST_DENSE or not fields:
         return data.model_of(terms, settings)
-    pilot = data.model_of(terms, replace(settings, priors={}), _sample(data))
+    if data.times is not None:
+        knotted = {key: Knotted.like(field, data.rows.inputs[key]) for key, field in fields.items()}
+        return data.model_of(terms | knotted, settings)
+    pilot = data.model_of(
+        terms, replace(settings, priors={}), _sample(data, int(share * _PILOT_ROWS))
+    )
     coordinates = Coordinates(pilot)
     top = ascend(Height(pilot, coordinates, True)).maximum.point if pilot.free else np.empty(0)
     params = pilot.complete(coordinates.values(top))
@@ -67,15 +76,17 @@ def _require_usable_noise(
         )
 
 
-def _sample(data: Data) -> Data:
+def _sample(data: Source, count: int) -> Data:
     """Small clusters all over the region, which show every scale. The seed is fixed."""
     rows = np.flatnonzero(data.present)
-    if rows.size > _PILOT_ROWS:
+    if rows.size > count:
         points = data.points[rows]
-        seeds = np.random.default_rng(0).choice(rows.size, _PILOT_ROWS // _PILOT_CLUSTER, False)
+        seeds = np.random.default_rng(0).choice(rows.size, count // _PILOT_CLUSTER, False)
         near = spatial.KDTree(points).query(points[seeds], _PILOT_CLUSTER)[1]
         rows = rows[np.union1d(seeds, near)]
     design = (
         linalg.orth(data.design.basis[rows], 1e-8) if data.design.width else data.design.basis[rows]
     )
-    return Data(replace(data.rows.take(rows), design=design), data.y[rows], data.name)
+    # A few rows may separate the zeros from the rest, which a wide prior makes harmless.
+    wide = np.inf if data.family in ("normal", "student_t") else 10 * np.sqrt(rows.size)
+    return Data(replace(data.rows.take(rows), design=design), data.y[rows], data.name, (), wide)

@@ -38,7 +38,9 @@ _MOST_MISFIT, _MOST_SHIFT = 0.5, 1.0
 def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
     coordinates, workers = Coordinates(model, settings.priors), settings.workers
     with progress("Finding the mode", None, workers.progressbar) as advance:
-        top, information, problems = ascend(Height(model, coordinates, True, advance))
+        top, information, problems = ascend(height := Height(model, coordinates, True, advance))
+    model = model.changed(warm=height.warm)
+    del height  # it holds a factor
     values, vectors = np.linalg.eigh(information)
     root = vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE)) @ vectors.T
 

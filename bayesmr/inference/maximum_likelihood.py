@@ -26,9 +26,10 @@ _SAMPLES, _NODES = 1024, 12
 
 def estimate(model: AdditiveModel, restricted: bool, progressbar: bool) -> Estimate:
     coordinates = Coordinates(model)
+    exact = model if restricted else model.changed(profile_tolerance=1e-10)
     if not model.free:
         nothing = np.empty((0, 0))
-        return _summarize(model, coordinates, np.empty(0), nothing, nothing, [])
+        return _summarize(exact, coordinates, np.empty(0), nothing, nothing, [])
     with progress("Maximising", None, progressbar) as advance:
         top, information, problems = ascend(
             height := Height(model, coordinates, restricted, advance)
@@ -38,7 +39,12 @@ def estimate(model: AdditiveModel, restricted: bool, progressbar: bool) -> Estim
         warn(f"The optimiser did not converge: {problems[0]}.", ConvergenceWarning)
     if stand_in(model) is not None:  # its curvature is no information
         return replace(without_errors(model, coordinates.values(top.point)), problems=problems)
-    found = _summarize(model, coordinates, top.point, root, flat, problems, height.at(top.point))
+    evaluation = height.at(top.point)
+    if model.law is not None and not restricted:
+        evaluation = model.changed(profile_tolerance=1e-3, mode_tolerance=1e-8).at(
+            coordinates.values(top.point), height.warm
+        )
+    found = _summarize(model, coordinates, top.point, root, flat, problems, evaluation)
     return replace(found, nodes=_surfaces(model, coordinates, top.point, information))
 
 

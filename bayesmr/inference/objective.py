@@ -11,7 +11,7 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.structure import Field
 
-_STEP = 1e-5
+_STEP, _PROFILE_TOLERANCE, _MODE_TOLERANCE = 1e-5, 0.02, 1e-5
 
 
 def stand_in(model: AdditiveModel) -> Field | None:
@@ -32,13 +32,21 @@ class Height:
         self._restricted, self._advance = restricted, advance
         if (other := stand_in(model)) is not None:
             self.model = model.changed(form=other.alone(model.rows, model.engine))
+        if model.law is not None:  # Newton's steps in θ can bear errors that a line search cannot
+            loose = model.form.tells_changes and model.field is not None
+            profile, mode = (_PROFILE_TOLERANCE, _MODE_TOLERANCE) if loose else (1e-9, 1e-15)
+            self.model = model.changed(
+                profile_tolerance=None if restricted else profile, mode_tolerance=mode
+            )
+        self.warm = model.warm
         self._last: tuple[Array, Evaluation] | None = None
 
     def at(self, point: Array) -> Evaluation:
         if self._last is None or not np.array_equal(self._last[0], point):
             self._last = None  # free its factor before making the next
             values = self.coordinates.values(point)
-            self._last, self._values = (point, self.model.at(values)), values
+            self._last, self._values = (point, self.model.at(values, self.warm)), values
+            self.warm = self._last[1].warm
             self._prior = self.coordinates.prior(values)
         return self._last[1]
 

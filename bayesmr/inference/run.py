@@ -1,6 +1,7 @@
 """From a model and its settings to an estimate, by any method."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from bayesmr.inference.resolution import advice, check_resolution
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.settings import Settings
+from bayesmr.model.structure import Field
 
 # The exact posterior's cost, in likelihoods: by the independence sampler, and by NUTS.
 _FEW_PARAMETERS, _FEW_EVALUATIONS, _MANY_EVALUATIONS = 15, 3_000, 200_000
+_NEWTON = 15  # how many times as much a law that is not normal costs, in a small model
 _LEAST_OPERATIONS, _MOST_OPERATIONS = 1e7, 4e11
 
 
@@ -36,6 +39,7 @@ def _affordable(model: AdditiveModel) -> str:
     """By a count of operations, so that the choice is the same on every machine."""
     few = sum(len(p.free_limits) for p in model.free) <= _FEW_PARAMETERS
     each = _LEAST_OPERATIONS + (model.form.factor_bytes / 8) ** 1.5 + 1e3 * len(model.rows)
+    each *= 1 if model.law is None else _NEWTON
     slow = each * (_FEW_EVALUATIONS if few else _MANY_EVALUATIONS) > _MOST_OPERATIONS
     rough = any(term.rough for term in model.terms.values())
     return "laplace" if slow and not rough else "bayes"
@@ -62,12 +66,12 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     else:
         found = maximum_likelihood.estimate(model, method == "reml", progressbar)
     # With all fixed, a misfit says more about the values than about the geometry.
-    if model.field is None or not settings.announce or not (model.free or model.learning.happened):
+    tested = model.field is not None and model.law is None and model.data.times is None
+    if not (tested and settings.announce and (model.free or model.learning.happened)):
         return found
-    resolution = check_resolution(model, model.field, model.complete(found.free), found.errors)
+    field = cast(Field, model.field)
+    resolution = check_resolution(model, field, model.complete(found.free), found.errors)
     if resolution is not None and resolution.too_coarse:
-        message = (
-            f"The resolution is too coarse for these data. {advice(model, model.field, resolution)}"
-        )
+        message = f"The resolution is too coarse for these data. {advice(model, field, resolution)}"
         warn(message, ResolutionWarning)
     return replace(found, resolution=resolution)

@@ -19,6 +19,12 @@ _FEW_FOR_ML, _MOST_CODES = 30, 10
 
 def cautions(data: Source, settings: Settings) -> list[str]:
     found = _class_codes(data)
+    if data.separated:
+        found.append(
+            "Some fixed effects separate the values perfectly, as when a class has only zeros, so "
+            "the data set no limit on their coefficients. A wide normal prior keeps them finite: "
+            "trust their sign, but not their size."
+        )
     if (structure := data.structure) is None:
         return found
     points = data.points[data.present]

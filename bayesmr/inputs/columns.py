@@ -12,8 +12,13 @@ from bayesmr.common.checks import as_floats
 from bayesmr.common.types import Array
 
 
-def as_table(name: str, table: Any, wanted: Sequence[str]) -> pd.DataFrame:
-    """A private copy of some columns. Text and categories become categories of text."""
+def as_table(
+    name: str, table: Any, wanted: Sequence[str], times: Sequence[str] = ()
+) -> pd.DataFrame:
+    """A private copy of some columns. Text and categories become categories of text.
+
+    Those of ``times`` that hold dates become days, and are listed in the attribute "dated".
+    """
     if not isinstance(table, pd.DataFrame):
         if not (isinstance(table, Mapping) or hasattr(table, "columns")):
             raise TypeError(
@@ -29,8 +34,36 @@ def as_table(name: str, table: Any, wanted: Sequence[str]) -> pd.DataFrame:
         if names.count(column) > 1:
             raise ValueError(f"{name} has two columns named {column!r}. Rename one of them.")
     found = {c: table.iloc[:, names.index(c)].rename(c) for c in wanted}
+    dated = {c: days for c in times if (days := _days(found[c])) is not None}
+    found |= dated
     typed = {c: labels(v) if holds_classes(v) else as_floats(repr(c), v) for c, v in found.items()}
-    return pd.DataFrame(typed, table.index)
+    result = pd.DataFrame(typed, table.index)
+    result.attrs["dated"] = list(dated)
+    return result
+
+
+def _days(column: pd.Series) -> pd.Series | None:
+    """Since 1970, or None if the column holds numbers."""
+    if column.dtype.kind in "fiub":
+        return None
+    if column.dtype.kind != "M":
+        column = column.astype(object)
+        if pd.to_numeric(column.dropna().astype(str), errors="coerce").notna().all():
+            return None
+    dates = pd.to_datetime(
+        column if column.dtype.kind == "M" else column.map(str),
+        errors="coerce",
+        format="ISO8601",
+        utc=True,
+    )
+    why = "is neither a number nor a date like 2024-07-31"
+    require_rows(column.map(str), (dates.notna() | column.isna()).to_numpy(), why)
+    return (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+
+
+def as_date(days: float) -> str:
+    time = pd.Timestamp(round(days * 86_400), unit="s")
+    return (time.date() if time == time.normalize() else time).isoformat()
 
 
 def no_such_column(name: str, columns: Sequence[str]) -> ValueError:

@@ -14,6 +14,7 @@ from bayesmr.inputs.formula import Effect, Formula
 from bayesmr.inputs.geography import Geography
 from bayesmr.model.structure import Structure
 from bayesmr.multiscale.dense import DenseMultiscale
+from bayesmr.multiscale.dynamics import Dynamics
 from bayesmr.terms.group import Group
 from bayesmr.terms.smooth import Smooth
 
@@ -36,7 +37,7 @@ class Bound:
         """What its parameters' names begin with."""
         effect = self.effect
         own = [] if effect.kind == "field" else [a.text for a in effect.arguments]
-        words = [effect.kind, *own, effect.by.text if effect.by else "", self.level]
+        words = [effect.kind, *own, *(e.text for e in (effect.by, effect.time) if e), self.level]
         return "_".join(re.findall(r"[^\W_]+", " ".join(words)))
 
     def _group(self, table: pd.DataFrame) -> Any:
@@ -51,7 +52,9 @@ class Bound:
             return 1.0 * self._groups.find(self._group(table))[:, None]
         if self.effect.kind == "s":
             return self._numbers(table).to_numpy()
-        return self.term.frame.locations(self.label, self._numbers(table))
+        points = self.term.frame.locations(self.label, self._numbers(table))
+        time = self.effect.time
+        return points if time is None else np.column_stack([points, time.values(table, self._data)])
 
     def by(self, table: pd.DataFrame) -> Array | None:
         if (by := self.effect.by) is None:
@@ -68,6 +71,8 @@ class Bound:
         if len(values.columns) < len(effect.arguments):
             raise ValueError(f"{self.label} names a column twice.")
         if effect.kind == "field" and structure is not None:
+            if effect.time is not None:
+                raise ValueError(f"{self.label} has a time, which only the default field can have.")
             if structure.dim != values.shape[1]:
                 raise ValueError(
                     f"The structure has {structure.dim} coordinates, unlike {self.label}."
@@ -82,9 +87,13 @@ class Bound:
             return Smooth.over(values.to_numpy(), effect.options["k"])
         frame: Frame = geography.frame(values)
         varying = main and effect.by is None
-        return DenseMultiscale.over(
+        field = DenseMultiscale.over(
             frame, frame.locations(self.label, values), not effect.options["stationary"], varying
         )
+        if effect.time is None:
+            return field
+        times = effect.time.values(self._data, self._data)
+        return field.changed(dynamics=Dynamics.over(effect.options["dynamics"], times, self.label))
 
 
 def _each(formula: Formula, data: pd.DataFrame) -> Iterator[Bound]:
@@ -114,8 +123,13 @@ def bind(
     return found
 
 
-def require_distinct(bound: Mapping[str, Bound], rows: Any, flat: Array, present: Array) -> None:
-    """Refuse a term that the data cannot tell from another. ``flat`` spans the fixed effects."""
+def require_distinct(
+    bound: Mapping[str, Bound], rows: Any, flat: Array, present: Array, noisy: bool
+) -> None:
+    """Refuse a term that the data cannot tell from another. ``flat`` spans the fixed effects.
+
+    A law that is not ``noisy`` has no spread of its own, so a group for each value can give it one.
+    """
     seen: list[tuple[Bound, Array, Array]] = []
     for key, term in bound.items():
         inputs, by = (
@@ -127,10 +141,11 @@ def require_distinct(bound: Mapping[str, Bound], rows: Any, flat: Array, present
         by = by / np.linalg.norm(by)
         if term.effect.kind == "group":
             inputs = pd.factorize(inputs[:, 0])[0]
-            _require_own_variation(term.label, inputs, by, flat)
+            _require_own_variation(term.label, inputs, by, flat, noisy)
         inputs = np.sort(inputs.reshape(len(by), -1), axis=1)
         for other, its_inputs, its_by in seen:
-            alike = other.effect.kind == term.effect.kind and np.array_equal(inputs, its_inputs)
+            kinds = [(b.effect.kind, b.effect.options.get("dynamics")) for b in (other, term)]
+            alike = kinds[0] == kinds[1] and np.array_equal(inputs, its_inputs)
             if alike and abs(by @ its_by) > 1 - 1e-12:
                 raise ValueError(
                     f"{term.label} is confounded with {other.label}: remove one of them."
@@ -138,8 +153,8 @@ def require_distinct(bound: Mapping[str, Bound], rows: Any, flat: Array, present
         seen.append((term, inputs, by))
 
 
-def _require_own_variation(label: str, group: Array, by: Array, flat: Array) -> None:
-    if np.bincount(group).max() == 1 and np.ptp(np.abs(by)) < 1e-12:
+def _require_own_variation(label: str, group: Array, by: Array, flat: Array, noisy: bool) -> None:
+    if noisy and np.bincount(group).max() == 1 and np.ptp(np.abs(by)) < 1e-12:
         raise ValueError(f"{label} is confounded with the noise: every group has only one value.")
     if sum(np.sum(np.bincount(group, by * column) ** 2) for column in flat.T) > 1 - 1e-10:
         raise ValueError(

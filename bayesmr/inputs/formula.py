@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from keyword import iskeyword
 from typing import Any
 
+from bayesmr.common.checks import one_of
 from bayesmr.inputs.expressions import Expression, called, parse
+from bayesmr.multiscale.dynamics import KINDS
 from bayesmr.terms.smooth import KNOTS
 
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "field": {"stationary": False, "trend": True},
+    "field": {"stationary": False, "trend": True, "dynamics": "ar1"},
     "s": {"k": KNOTS},
     "offset": {},
 }
@@ -26,6 +28,7 @@ class Effect:
     arguments: list[Expression]
     by: Expression | None
     options: dict[str, Any]
+    time: Expression | None = None
 
 
 def quoted(column: str) -> str:
@@ -139,16 +142,21 @@ class Formula:
     def _add_call(self, node: ast.Call) -> None:
         kind, label = str(called(node)), ast.unparse(node)
         arguments, options, by = [Expression(a) for a in node.args], dict(_OPTIONS[kind]), None
+        time = None
         for keyword in node.keywords:
             value = getattr(keyword.value, "value", None)
             if keyword.arg == "by" and kind != "offset":
                 by = Expression(keyword.value)
+            elif keyword.arg == "time" and kind == "field" and isinstance(keyword.value, ast.Name):
+                time = Expression(keyword.value)
             elif keyword.arg in options and type(value) is type(options[keyword.arg]):
                 options[keyword.arg] = value
             else:
-                usual = ["by=column"] * (kind != "offset") + [
-                    f"{n}={v}" for n, v in _OPTIONS[kind].items()
-                ]
+                usual = (
+                    ["by=column"] * (kind != "offset")
+                    + ["time=column"] * (kind == "field")
+                    + [f"{n}={v!r}" for n, v in _OPTIONS[kind].items()]
+                )
                 raise ValueError(
                     f"{label} cannot take {ast.unparse(keyword)}. Its options are like: "
                     f"{', '.join(usual) or 'none'}."
@@ -161,16 +169,19 @@ class Formula:
             raise ValueError(f"{label} takes one column. For a surface, use field(x, y).")
         if not 4 <= options.get("k", KNOTS) <= _MOST_KNOTS:
             raise ValueError(f"In {label}, k must be from 4 to {_MOST_KNOTS}.")
+        one_of(f"In {label}, dynamics", options.get("dynamics", "ar1"), KINDS)
+        if time is None and any(keyword.arg == "dynamics" for keyword in node.keywords):
+            raise ValueError(f"{label} has dynamics, so it needs time=column.")
         if kind == "offset":
             self.offsets += arguments
         else:
-            self.effects.append(Effect(kind, label, arguments, by, options))
+            self.effects.append(Effect(kind, label, arguments, by, options, time))
 
     @property
     def expressions(self) -> list[Expression]:
         """All those on the right."""
         found = [factor for product in self.fixed for factor in product] + self.offsets
-        return found + [e for effect in self.effects for e in (*effect.arguments, effect.by) if e]
+        return found + [e for f in self.effects for e in (*f.arguments, f.by, f.time) if e]
 
     @property
     def predictors(self) -> list[str]:
@@ -181,7 +192,16 @@ class Formula:
     def main_field(self) -> Effect | None:
         """The one that the maps are of."""
         fields = [effect for effect in self.effects if effect.kind == "field"]
-        return min(fields, key=lambda effect: effect.by is not None, default=None)
+        return min(fields, key=lambda f: (f.by is not None, f.time is not None), default=None)
+
+    @property
+    def time_columns(self) -> list[str]:
+        return list(dict.fromkeys(effect.time.text for effect in self.effects if effect.time))
+
+    @property
+    def exposures(self) -> list[str]:
+        """The columns whose logarithm is an offset."""
+        return [e.columns[0] for e in self.offsets if e.text == f"log({e.columns[0]})"]
 
     @property
     def class_columns(self) -> list[str]:

@@ -1,7 +1,7 @@
 """Data as a user gave them, which can also read that user's new rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from bayesmr.model.data import Data
 from bayesmr.model.rows import Rows
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Field, Structure
-from bayesmr.model.term import Term
+from bayesmr.model.term import Observation, Term
+from bayesmr.observations.families import LAWS
 from bayesmr.observations.normal import Normal
 
 
@@ -23,6 +24,20 @@ class Source(Data, ABC):
     class_names: tuple[str, ...]  # those of them that hold classes or groups
     even_noise = False  # if so, the noise does not follow a field's varying standard deviation
     power: Power | None = None  # the transform to learn
+    family = "normal"
+    trials: str | None = None  # the column of a binomial's trials
+    time_names: tuple[str, ...] = ()  # those of the covariates that hold a field's times
+    optional_names: tuple[str, ...] = ()  # and those that a map may hold at their `typical` value
+    separated = False  # whether the likelihood alone would send a coefficient to infinity
+
+    @property
+    def row_labels(self) -> Sequence[Any]:
+        return range(len(self.rows))
+
+    @property
+    def skewed(self) -> bool:
+        """Whether a new value's distribution is other than normal."""
+        return self.power is not None or self.family != "normal"
 
     @abstractmethod
     def terms(self, settings: Settings, rng: np.random.Generator) -> Mapping[str, Term]:
@@ -74,7 +89,9 @@ class Source(Data, ABC):
         surface = None if field is None or self.even_noise else field.noise_surface
         if "sigma_slopes" in held and "noise_slopes" not in {*held, *settings.priors}:
             surface = surface if field and field.penalized else None  # a lattice given in full
-        noise = Normal(part or self, terms, surface=surface, power=self.power)
+        noise: Observation = Normal(part or self, terms, surface=surface, power=self.power)
+        if self.family != "normal":
+            noise = LAWS[self.family](self)
         model = AdditiveModel(part or self, terms, noise, settings.engine)
         return model.holding(held, {name: prior.shape for name, prior in settings.priors.items()})
 

@@ -1,6 +1,6 @@
 """The arguments of `Model`: a formula, and a table with its columns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -12,10 +12,13 @@ from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import column_names
 from bayesmr.inputs.columns import (
+    as_date,
     as_table,
     commonest,
     holds_classes,
+    numbers,
     require_complete,
+    require_rows,
 )
 from bayesmr.inputs.effects import Bound, bind, require_distinct
 from bayesmr.inputs.fixed_effects import FixedEffects
@@ -23,14 +26,22 @@ from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
 from bayesmr.inputs.source import Source, require_same_index
 from bayesmr.model.data import Data
-from bayesmr.model.design import first_redundant
+from bayesmr.model.design import Design, first_redundant
 from bayesmr.model.rows import Rows
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Field, Structure
 from bayesmr.model.term import Term
 from bayesmr.multiscale.field import Multiscale
+from bayesmr.observations.families import (
+    LAWS,
+    as_trials,
+    require_informative,
+    require_possible,
+    separated,
+)
 from bayesmr.terms.independent import Nothing
 
+_SEPARATED_SD = 2.5  # of the linear predictor, for one standard deviation of a column
 _NEW_GROUP, _NOTHING = "a new group", "nothing_"
 
 
@@ -40,6 +51,7 @@ class Choices(NamedTuple):
     terms: Mapping[str, Any]
     power: Power | None
     trend: Mapping[int, float]  # the main field's linear terms, and their priors' deviations
+    dated: Sequence[str] = ()  # the columns of times that were dates
 
 
 class Tabular(Source):
@@ -54,10 +66,15 @@ class Tabular(Source):
         structure: Structure | None = None,
         transform: bool = True,
         choices: Choices | None = None,
+        family: str = "normal",
+        trials: str | None = None,
     ) -> None:
-        self.formula = formula
-        self.table = table = as_table("table", table, formula.response.columns + formula.predictors)
-        require_complete(table[formula.predictors])
+        """A binomial's ``weights`` are its trials, and ``trials`` names any column of them."""
+        self.formula, self.family, self.trials = formula, family, trials
+        self.table = table = as_table(
+            "table", table, formula.response.columns + formula.predictors, formula.time_columns
+        )
+        self._require_usable(table)
         y, name = formula.response.values(table, table), formula.response.text
         if not (present := ~np.isnan(y)).any():
             raise ValueError(f"{name} has no values: all {y.size} are missing.")
@@ -67,10 +84,14 @@ class Tabular(Source):
         self._trend: Mapping[int, float] = {}
         rows = replace(self._rows(table), weights=as_weights(weights, len(table)))
         flat = Data(rows, y, name, [name for name, _ in self._columns()])
-        require_distinct(self.bound, rows, np.linalg.qr(rows.design[present])[0], present)
+        if family != "normal":
+            require_possible(LAWS[family](flat), flat, table.index)
+            require_informative(LAWS[family](flat), flat)
+        noisy = family not in ("poisson", "binomial")
+        require_distinct(self.bound, rows, np.linalg.qr(rows.design[present])[0], present, noisy)
         terms = {key: bound.term for key, bound in self.bound.items()}
         self.choices = choices or Choices(
-            terms, self._power(y) if transform else None, self._slopes(flat)
+            terms, self._power(y) if transform else None, self._slopes(flat), table.attrs["dated"]
         )
         self.power, self._trend = self.choices.power, self.choices.trend
         names, self.owners = ([pair[i] for pair in self._columns()] for i in (0, 1))
@@ -78,11 +99,40 @@ class Tabular(Source):
             np.full(flat.design.width, np.inf), int(formula.intercept), list(self._trend.values())
         )
         super().__init__(replace(self._rows(table), weights=rows.weights), y, name, names, prior_sd)
+        self._restrain()
+        self.time_names = tuple(formula.time_columns)
+        self.optional_names = (*self.time_names, *formula.exposures)
+        self.times = table[formula.time_columns[0]].pipe(numbers) if formula.time_columns else None
         self.covariate_names = tuple(
             n for n in formula.predictors if n not in self.coordinate_names
         )
         self.class_names = tuple(
-            n for n in self.covariate_names if n in formula.class_columns or holds_classes(table[n])
+            n
+            for n in self.covariate_names
+            if (n in formula.class_columns or holds_classes(table[n]))
+            and n not in formula.time_columns
+        )
+
+    def _require_usable(self, table: pd.DataFrame) -> None:
+        require_complete(table[self.formula.predictors])
+        for name in self.formula.exposures:
+            fault = "is not positive, as an exposure must be. Leave the row out"
+            require_rows(table[name], numbers(table[name]) > 0, fault)
+
+    def _restrain(self) -> None:
+        """Give the coefficients wide priors, if the values alone would send some to infinity."""
+        if (
+            self.family == "normal"
+            or self.separated
+            or not separated(LAWS[self.family](self), self)
+        ):
+            return
+        design, spread = self.design, self.design.matrix[self.present].std(axis=0)
+        wide = np.divide(_SEPARATED_SD, spread, np.full(spread.size, np.inf), where=spread > 0)
+        prior_sd = np.minimum(design.prior_sd, wide)
+        self.design, self.separated = (
+            Design(design.matrix, design.names, self.present, prior_sd),
+            True,
         )
 
     @property
@@ -96,7 +146,7 @@ class Tabular(Source):
 
     def _power(self, y: Array) -> Power | None:
         """An offset, or a function of the response, fixes the scale."""
-        free = self.formula.response.plain and not self.formula.offsets
+        free = self.family == "normal" and self.formula.response.plain and not self.formula.offsets
         main = self.bound.get("")
         default = main and isinstance(main.term, Multiscale) and main.effect.by is None
         return Power.suiting(y) if default and free else None
@@ -109,16 +159,20 @@ class Tabular(Source):
         constant = first_redundant(np.column_stack([design, np.ones(len(design))])) is not None
         if not constant or not self.bound[""].effect.options["trend"]:
             return {}
-        found = {}
+        found, scale = (
+            {},
+            flat.scale() if self.family == "normal" else LAWS[self.family](flat).scale(flat),
+        )
         for axis, column in enumerate(field.linear_terms(flat.points[flat.present])[0].T):
             if first_redundant(wider := np.column_stack([design, column])) is None:
-                design, found[axis] = wider, float(field.slope_sd[axis] * flat.scale())
+                design, found[axis] = wider, float(field.slope_sd[axis] * scale)
         return found
 
     def with_values(self, y: Array) -> Self:
         """The transform must not know the values that were held out."""
         data = super().with_values(y)
         data.power = self.power and Power.suiting(y)
+        Tabular._restrain(data)
         return data
 
     def _smooths(self) -> dict[str, Bound]:
@@ -147,7 +201,8 @@ class Tabular(Source):
         ]
         design = np.hstack([fixed[:, :first], *trend, fixed[:, first:], *straight])
         offset = sum((e.values(table, self.table) for e in self.formula.offsets), np.zeros(()))
-        return Rows(inputs or {_NOTHING: np.zeros((n, 1))}, design, np.ones(n), None, offset, by)
+        inputs, dim = inputs or {_NOTHING: np.zeros((n, 1))}, self.structure and self.structure.dim
+        return Rows(inputs, design, np.ones(n), None, offset, by, dim=dim)
 
     def terms(self, settings: Settings, rng: np.random.Generator) -> Mapping[str, Term]:
         found = {
@@ -157,20 +212,25 @@ class Tabular(Source):
         return found or {_NOTHING: Nothing()}
 
     @property
+    def row_labels(self) -> Sequence[Any]:
+        return self.table.index
+
+    @property
     def labels(self) -> tuple[list[str], dict[str, str]]:
         return self.owners, {key: bound.label for key, bound in self.bound.items()}
 
     @property
     def description(self) -> dict[str, str]:
         kind = self.power and ("Yeo–Johnson" if self.power.signed else "Box–Cox")
-        return {"Formula": self.formula.text, "Transform": kind or ""}
+        return {"Formula": self.formula.text, "Family": self.family, "Transform": kind or ""}
 
     @property
     def identity(self) -> tuple[Any, ...]:
         return self.formula.text, pd.util.hash_pandas_object(self.table, index=False).to_numpy()
 
     def title(self, field: Field | None) -> str:
-        return self.formula.text + ("" if field is None else f" ({super().title(field)})")
+        text = self.formula.text + f", {self.family}" * (self.family != "normal")
+        return text + ("" if field is None else f" ({super().title(field)})")
 
     @property
     def slopes(self) -> dict[str, Array]:
@@ -184,6 +244,10 @@ class Tabular(Source):
         classes = {c for e in self.formula.expressions if e.declared for c in e.columns}
 
         def value(name: str) -> Any:
+            if name in self.formula.time_columns:
+                return self.time_label(name, numbers(table[name]).max())
+            if name in self.formula.exposures:
+                return 1.0
             if name not in others and name in self.class_names:
                 return _NEW_GROUP
             if holds_classes(table[name]):
@@ -191,6 +255,15 @@ class Tabular(Source):
             return table[name].mode()[0] if name in classes else table[name].mean()
 
         return {name: value(name) for name in self.covariate_names}
+
+    def time_label(self, column: str, time: float) -> Any:
+        """As the user gave it."""
+        return as_date(time) if column in self.choices.dated else time
+
+    def as_given(self, rows: Array) -> pd.DataFrame:
+        """Some of the table's rows, with their dates back."""
+        table = self.table.iloc[rows]
+        return table.assign(**{name: table[name].map(as_date) for name in self.choices.dated})
 
     def rows_at(
         self, X: Any, covariates: Any, support: Any = None, replicates: int | None = None
@@ -214,8 +287,16 @@ class Tabular(Source):
                 ),
             )
             X = X.assign(**{str(name): column.array for name, column in more.items()})
-        require_complete(table := as_table("X_new", X, self.formula.predictors))
+        self._require_usable(
+            table := as_table("X_new", X, self.formula.predictors, self.formula.time_columns)
+        )
+        for name in set(table.attrs["dated"]) ^ set(self.choices.dated):
+            kind = "dates" if name in self.choices.dated else "numbers"
+            raise ValueError(f"The fit's {name} holds {kind}, so the new rows' must too.")
         rows = self._rows(table)
+        if self.trials is not None and self.trials in getattr(X, "columns", X):
+            trials = numbers(as_table("X_new", X, [self.trials])[self.trials])
+            rows = replace(rows, weights=as_trials(self.trials, trials, len(table), table.index))
         if support is None:
             return rows
         areas = as_support(support, len(table))

@@ -14,7 +14,9 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.bsplines import Splines
 from bayesmr.model.term import Term
 from bayesmr.multiscale.dense import DenseMultiscale
+from bayesmr.multiscale.dynamics import Dynamics
 from bayesmr.multiscale.field import Multiscale
+from bayesmr.multiscale.knotted import Knotted
 from bayesmr.multiscale.sparse import SparseMultiscale
 from bayesmr.terms.group import Group
 from bayesmr.terms.smooth import Smooth
@@ -33,7 +35,10 @@ def describe(data: Tabular, model: AdditiveModel) -> dict[str, Any]:
         "splines": {key: [term.splines.record(), term.shape] for key, term in sparse.items()},
         "transform": power
         and [power.centre, power.scale, power.low, power.high, power.ties, power.floor],
+        "knots": {k: [t.knots, t.steps] for k, t in model.terms.items() if isinstance(t, Knotted)},
         "trend": choices.trend,
+        "dated": list(choices.dated),
+        "family": [data.family, data.trials],
     }
 
 
@@ -60,6 +65,7 @@ def _rebuild_term(saved: dict[str, Any]) -> Any:
     settings = saved["settings"]
     if saved["kind"] == "Multiscale":
         waves = settings["waves"] and Waves(**settings["waves"])
+        settings["dynamics"] = settings["dynamics"] and Dynamics(*settings["dynamics"])
         return DenseMultiscale(
             structures.rebuild_frame(saved["frame"]), **settings | {"waves": waves}
         )
@@ -75,9 +81,11 @@ def rebuild(saved: dict[str, Any]) -> tuple[Tabular, dict[str, Term]]:
         for name, column in saved["table"].items()
     }
     terms = {key: _rebuild_term(term) for key, term in saved["terms"].items()}
-    choices = Choices(terms, saved["transform"] and Power(*saved["transform"]), saved["trend"])
-    data = Tabular(Formula(saved["formula"]), table, saved["weights"], Geography(), choices=choices)
-    return data, {
+    power = saved["transform"] and Power(*saved["transform"])
+    choices = Choices(terms, power, saved["trend"], saved["dated"])
+    given = Formula(saved["formula"]), table, saved["weights"], Geography(), None, True, choices
+    knotted = {key: Knotted(terms[key], *parts) for key, parts in saved["knots"].items()}
+    return Tabular(*given, *saved["family"]), knotted | {
         key: SparseMultiscale(terms[key].frame, Splines(**splines), shape, **terms[key].record())
         for key, (splines, shape) in saved["splines"].items()
     }

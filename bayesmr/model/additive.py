@@ -12,12 +12,15 @@ from bayesmr.common.lazy import lazy
 from bayesmr.common.ranges import POSITIVE_OR_INFINITE, Rule, check_proposal, require_known
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Gaussian
+from bayesmr.gaussian.mixture import Link
 from bayesmr.linalg import resolve_engine
+from bayesmr.model.approximation import Approximation
 from bayesmr.model.basis import BasisTerm
-from bayesmr.model.checks import Checks, LeaveOneOut
+from bayesmr.model.checks import Checks, LeaveOneOut, law_checks
 from bayesmr.model.data import Data
 from bayesmr.model.dense_sum import DenseSum, KernelTerm
 from bayesmr.model.evaluation import Evaluation
+from bayesmr.model.law import Law
 from bayesmr.model.parameters import Parameter, Shapes
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Learning
@@ -33,6 +36,9 @@ class AdditiveModel:
     """
 
     predicting = False  # if so, every replicate has the covariance that was learned from them all
+    profile_tolerance: float | None = None  # if set, a `Law`'s β is maximised over, to within this
+    mode_tolerance = 1e-15  # for a `Law`. The log-density's error is about its square root.
+    warm: Any = None  # where a `Law`'s search for the mode begins
 
     def __init__(
         self, data: Data, terms: Mapping[str, Term], observation: Observation, engine: str
@@ -41,6 +47,7 @@ class AdditiveModel:
         self.data, self.terms, self.observation, self.engine = data, terms, observation, engine
         self.rows, self.design, self.form = data.rows, data.design, _form(terms, data.rows, engine)
         self.field = main if isinstance(main := terms.get(""), Field) else None
+        self.law = observation if isinstance(observation, Law) else None
         self.learning = Learning() if self.field is None else self.field.learning
         scored = self.learning.scored
         self.y = data.y if scored is None else np.where(scored[:, None], data.y, np.nan)
@@ -91,7 +98,7 @@ class AdditiveModel:
                     f"Too few points: {self.data.name} has {self.data.count} values, and the model "
                     f"has {unknowns} parameters and coefficients to estimate."
                 )
-            parameters = self._parameters(given, self.data.scale())
+            parameters = self._parameters(given, self.observation.scale(self.data))
         model.free = [parameter for parameter in parameters if parameter.name not in model.fixed]
         return model
 
@@ -142,28 +149,39 @@ class AdditiveModel:
         return (form or self.form).gaussian(params, self.observation.variance(params, self.rows))
 
     def checks(self, errors: LeaveOneOut, params: Params, values: Array) -> Checks:
+        if self.law is not None:
+            return law_checks(cast(Link, self.law.transform(params, self.rows)), errors, values)
         if (levels := self.data.levels) is not None:
             noise = self.observation.variance(params, self.rows)
             errors = levels.left_out(errors, self.rows.points, noise)
         return errors.checks(values, self.observation.transform(params))
 
-    def evaluate(self, params: Params, values: Array) -> Evaluation:
-        """Factorise and solve for values of shape (replicates, n), NaN where missing."""
+    def evaluate(
+        self, params: Params, values: Array, mean: Any = 0.0, warm: Any = None
+    ) -> Evaluation:
+        """Factorise and solve for values of shape (replicates, n), NaN where missing.
+
+        ``mean`` is added to the offset, and ``warm`` is that of an evaluation nearby.
+        """
         with np.errstate(all="ignore"):  # overflow ends as a ParameterError
-            return Evaluation(self, params, values)
+            if self.law is None:
+                return Evaluation(self, params, values - mean)
+            return Approximation(self, params, values, mean, warm or self.warm)
 
-    def at(self, free: Params) -> Evaluation:
+    def at(self, free: Params, warm: Any = None) -> Evaluation:
         """`evaluate` for the model's own data."""
-        return self.evaluate(self.complete(free), np.atleast_2d(self.y))
+        return self.evaluate(self.complete(free), np.atleast_2d(self.y), warm=warm)
 
-    def draw(self, params: Params, rng: np.random.Generator, count: int) -> Array:
-        """Replicates that share one draw of β, (count, n)."""
-        draws = self.gaussian(params).draw(rng, count).T + self.rows.offset
+    def draw(self, params: Params, rng: np.random.Generator, mean: Array) -> Array:
+        """Replicates about ``mean``, (count, n), that share one draw of β."""
+        draws = self.gaussian(params).draw(rng, len(mean)).T + self.rows.offset
         if self.design.width:
             if np.isinf(sd := params.get("beta_sd", self.design.prior_sd)).any():
                 raise ValueError("Coefficients with a flat prior have no draws: set beta_sd.")
             draws += self.design.matrix @ (sd * rng.normal(size=self.design.width))
-        return self.observation.transform(params).inverse(draws)
+        if self.law is not None:
+            return self.law.draw(params, self.rows.weights, mean + draws, rng)
+        return mean + self.observation.transform(params).inverse(draws)
 
     def changed(self, **attributes: Any) -> "AdditiveModel":
         model = copy(self)

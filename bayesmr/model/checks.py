@@ -7,10 +7,14 @@ from scipy import special
 
 from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array
+from bayesmr.gaussian.mixture import Link
 
 
 class LeaveOneOut(NamedTuple):
-    """Each value minus its mean given all the others, and that error's variance; NaN if missing."""
+    """Each value minus its mean given all the others, and that error's variance; NaN if missing.
+
+    Under a `Law` they are instead the mean and the variance of the value's linear predictor.
+    """
 
     error: Array
     variance: Array
@@ -48,3 +52,15 @@ class Checks(NamedTuple):
             "pit": np.sum(weights * special.ndtr(self.score), axis=0),
             "log_density": special.logsumexp(self.log_density, axis=0, b=weights),
         }
+
+
+def law_checks(link: Link, errors: LeaveOneOut, values: Array) -> Checks:
+    """The scores are randomised quantile residuals (Dunn and Smyth, 1996)."""
+    centre, variance = (np.nan_to_num(part) for part in errors)
+    mixture = link.observations(centre[None], np.sqrt(variance)[None])
+    mean, *parts = link.moments(centre, variance, np.zeros(()))
+    pit = mixture.pit(np.where(np.isnan(values), 0.0, values)).clip(1e-15, 1 - 1e-15)
+    gap = 0 * values
+    return Checks(
+        values - mean, sum(parts) + gap, special.ndtri(pit) + gap, mixture.log_density(values)
+    )

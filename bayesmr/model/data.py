@@ -16,6 +16,7 @@ from bayesmr.model.rows import Rows
 
 class Data:
     levels: NoiseLevels | None = None
+    times: Array | None = None  # of each row, if a field has them
 
     def __init__(
         self,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from bayesmr.common.errors import UndeterminedError
+from bayesmr.common.errors import NotPositiveDefiniteError, UndeterminedError
 from bayesmr.common.types import Array
 
 _RANK_TOLERANCE = 1e-11
@@ -53,6 +53,14 @@ class Design:
                 f"The design is rank deficient: at the observed locations, {self.names[j]} is "
                 f"{cause}. Remove it, or use a simpler trend."
             )
+
+
+def posterior_root(precision: Array) -> Array:
+    """An upper triangular root of the coefficients' covariance."""
+    try:
+        return linalg.inv(linalg.cholesky(precision)) if precision.size else precision
+    except (linalg.LinAlgError, ValueError):
+        raise NotPositiveDefiniteError("The data do not determine the coefficients.") from None
 
 
 def for_replicate(matrix: Array, replicate: int) -> Array:

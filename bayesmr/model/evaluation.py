@@ -9,9 +9,8 @@ from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
-from scipy import linalg
 
-from bayesmr.common.errors import NotPositiveDefiniteError, ParameterError
+from bayesmr.common.errors import ParameterError
 from bayesmr.common.memory import require_memory
 from bayesmr.common.transforms import IDENTITY, Power
 from bayesmr.common.types import Array, Params
@@ -19,7 +18,7 @@ from bayesmr.gaussian.dense import DenseGaussian
 from bayesmr.gaussian.gaps import Gaps, worthwhile
 from bayesmr.gaussian.interface import Conditioned, Gaussian, Observed, Solution, missing_patterns
 from bayesmr.model.checks import Checks, LeaveOneOut
-from bayesmr.model.design import for_replicate
+from bayesmr.model.design import for_replicate, posterior_root
 from bayesmr.model.parameters import added
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
 _LOG_2PI = np.log(2 * np.pi)
 
 
-class _Group(NamedTuple):
+class Group(NamedTuple):
     """The replicates that share a covariance and a design, and as a rule their missing values."""
 
     rows: Array
@@ -39,7 +38,7 @@ class _Group(NamedTuple):
     fold: int = 0
 
     @classmethod
-    def of(cls, rows: Array, present: Array, observed: Observed, both: Solution) -> "_Group":
+    def of(cls, rows: Array, present: Array, observed: Observed, both: Solution) -> "Group":
         own, design = both.take(slice(rows.size)), both.take(slice(rows.size, None))
         return cls(rows, present, observed, own, design)
 
@@ -47,14 +46,18 @@ class _Group(NamedTuple):
 class Evaluation:
     """Everything that follows from factorising at these parameter values."""
 
-    def __init__(self, model: "AdditiveModel", params: Params, values: Array) -> None:
+    warm: Any = None  # what would shorten an evaluation nearby
+
+    def _begin(self, model: "AdditiveModel", params: Params, values: Array) -> None:
         self._values, self._transform = values, model.observation.transform(params)
-        residuals = self._transform.forward(values) - model.rows.offset
-        self._design, self._shape = model.design, residuals.shape
+        self._design, self._shape = model.design, values.shape
         self._params, self._model = params, model
-        self._beta_sd = np.broadcast_to(
-            params.get("beta_sd", self._design.prior_sd), self._design.width
-        )
+        beta_sd = params.get("beta_sd", self._design.prior_sd)
+        self._beta_sd = np.broadcast_to(beta_sd, self._design.width)
+
+    def __init__(self, model: "AdditiveModel", params: Params, values: Array) -> None:
+        self._begin(model, params, values)
+        residuals = self._transform.forward(values) - model.rows.offset
         folds = model.scoring(len(residuals))
         self._gaussians = [model.gaussian(params, form) for _, form in folds]
         self._gaps: Gaps | None = None
@@ -79,18 +82,18 @@ class Evaluation:
         if not np.isfinite(self.conditional_terms).all():
             raise ParameterError("The log-density is not finite at these parameter values.")
 
-    def _grouped(self, gaussian: Gaussian, residuals: Array, rows: Array) -> Iterator[_Group]:
+    def _grouped(self, gaussian: Gaussian, residuals: Array, rows: Array) -> Iterator[Group]:
         model, design, values = self._model, self._design, residuals[rows]
         if isinstance(gaussian, DenseGaussian) and not (design.width or model.predicting):
             each = gaussian.inverse.marginals(present := ~np.isnan(values.T))
             solution = each.solve(np.nan_to_num(values.T))
-            yield _Group(rows, present, each, solution, solution.take(slice(0)))
+            yield Group(rows, present, each, solution, solution.take(slice(0)))
             return
         patterns = missing_patterns(values)
         if model.form.shares_factor and not design.varies and worthwhile(values, len(patterns)):
             self._gaps = Gaps(gaussian, values, design.basis)
             for own, present in patterns:
-                yield _Group.of(own, present, *self._gaps.observe(own, present))
+                yield Group.of(own, present, *self._gaps.observe(own, present))
             return
         require_memory(
             len(patterns) * float(model.form.factor_bytes),
@@ -101,18 +104,15 @@ class Evaluation:
             for own in rows[same, None] if design.varies else [rows[same]]:
                 columns = np.hstack([residuals[own].T, for_replicate(design.basis, own[0])])
                 both = observed.solve(np.where(present[:, None], columns, 0.0))
-                yield _Group.of(own, present, observed, both)
+                yield Group.of(own, present, observed, both)
 
-    def _estimate(self, groups: list[_Group]) -> None:
+    def _estimate(self, groups: list[Group]) -> None:
         """The posterior of β in the design's orthonormal coordinates: a mean and a root."""
         prior_root = self._design.to_user / self._beta_sd[:, None]
         precision = prior_root.T @ prior_root
         precision += sum(g.rows.size * g.design.primal.T @ g.design.dual for g in groups)
         score = sum(g.design.primal.T @ g.residuals.dual.sum(axis=1) for g in groups)
-        try:
-            self._root = linalg.inv(linalg.cholesky(precision)) if precision.size else precision
-        except (linalg.LinAlgError, ValueError):
-            raise NotPositiveDefiniteError("The data do not determine the coefficients.") from None
+        self._root = posterior_root(precision)
         self._mean = self._root @ (self._root.T @ score)
 
     @property
@@ -144,12 +144,14 @@ class Evaluation:
         """
         if not self._design.width:
             return self.conditional_terms
+        return np.full(self._shape[0], (self.profile + self._volume) / self._shape[0])
+
+    @property
+    def _volume(self) -> float:
+        """What integrating β out adds to the log-density at its mode."""
         proper = np.isfinite(self._beta_sd)
-        standard = (self.beta / self._beta_sd)[proper]
-        log_prior = -np.sum(0.5 * (_LOG_2PI + standard**2) + np.log(self._beta_sd[proper]))
         volume = np.log(np.diag(self._root)).sum() - self._design.logdet
-        total = self.conditional_terms.sum() + log_prior + volume + 0.5 * proper.size * _LOG_2PI
-        return np.full(self._shape[0], total / self._shape[0])
+        return volume - np.log(self._beta_sd[proper]).sum() + np.sum(~proper) * _LOG_2PI / 2
 
     def residual_gradient(self, weights: Array) -> Array:
         """The gradient of ``weights @ terms`` in the residuals."""
@@ -174,10 +176,17 @@ class Evaluation:
             total_slope = self.residual_gradient(weights) * by_value + weights[:, None] * by_slope
             gradient["power"] = np.nansum(total_slope)
         if "beta_sd" in self._params:
-            moment = self.beta**2 + np.sum(self.beta_root**2, axis=1)
-            slope = weights[0] * (moment / self._beta_sd**2 - 1) / self._beta_sd
-            gradient["beta_sd"] = slope if self._params["beta_sd"].ndim else slope.sum()
+            gradient["beta_sd"] = weights[0] * self._by_beta_sd(self.beta**2)
         return gradient
+
+    def _by_beta_sd(self, square: Array) -> Array:
+        moment = square + np.sum(self.beta_root**2, axis=1)
+        slope = (moment / self._beta_sd**2 - 1) / self._beta_sd
+        return slope if self._params["beta_sd"].ndim else slope.sum()
+
+    def _noisier(self, nearby: Sequence[Params]) -> Array:
+        variance, rows = self._model.observation.variance, self._model.rows
+        return np.array([variance(p, rows) for p in nearby]) - variance(self._params, rows)
 
     def _pullback(self, gaussian: Gaussian, parts: list[Any]) -> dict[str, Array]:
         if self._gaps is None:
@@ -195,12 +204,8 @@ class Evaluation:
         """
         n, count = self._shape[1], len(nearby)
         solved = np.hstack([g.residuals.dual[:n] for g in self._groups])
-        model, variance = self._model, self._model.observation.variance
-        noisier = np.array([variance(p, model.rows) for p in nearby]) - variance(
-            self._params, model.rows
-        )
-        changes = model.form.changes(self._gaussians[0], nearby, solved)
-        changes += solved[..., None] * noisier.T[:, None]
+        changes = self._model.form.changes(self._gaussians[0], nearby, solved)
+        changes += solved[..., None] * self._noisier(nearby).T[:, None]
         if isinstance(self._transform, Power):  # stretching the values is like shrinking C
             order = np.concatenate([g.rows for g in self._groups])
             stretch = np.nan_to_num(self._transform.by_power(self._values[order])[0]).T
@@ -239,14 +244,14 @@ class Evaluation:
     def krige_functionals(self, design: Array, cross: Array, prior: Array) -> tuple[Array, Array]:
         """As `krige`, from the targets' covariances with the data, (n, k), and their variances."""
 
-        def simple(g: _Group, both: Solution) -> tuple[Array, Array]:
+        def simple(g: Group, both: Solution) -> tuple[Array, Array]:
             explained = np.einsum("ij,ij->j", *g.observed.solve(cross * g.present[:, None]))
             return cross.T @ both.dual[: len(cross)], np.maximum(prior - explained, 0.0)
 
         return self._universal(design, simple)
 
     def _universal(
-        self, design: Array, simple: Callable[[_Group, Solution], tuple[Array, Array]]
+        self, design: Array, simple: Callable[[Group, Solution], tuple[Array, Array]]
     ) -> tuple[Array, Array]:
         """Add the trend and its uncertainty to simple kriging of the residuals and the design."""
         bases = design @ self._design.to_user

@@ -12,10 +12,11 @@ from bayesmr.common.errors import OutsideDomainWarning, warn
 from bayesmr.common.lazy import lazy
 from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
-from bayesmr.common.transforms import IDENTITY, Transform, stack
+from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.predictive import UNKNOWN_NOISE, Predictive
 from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Structure
 from bayesmr.model.sum import unseen_root
@@ -38,11 +39,16 @@ class Scenario(NamedTuple):
         return values if self.data.ndim > 1 else values[..., 0, :]
 
     @property
-    def residuals(self) -> Array:
+    def values(self) -> Array:
         """As (replicates, n)."""
+        shape = np.broadcast_shapes(self.data.shape, self.mean.shape)
+        return np.broadcast_to(self.data, shape).reshape(-1, shape[-1])
+
+    def under(self, model: AdditiveModel) -> Evaluation:
         if not np.isfinite(self.mean).all():
             raise ValueError("mu must be finite: a NaN in it would hide an observation.")
-        return (self.data - self.mean).reshape(-1, self.data.shape[-1])
+        mean = self.mean.reshape(-1, self.mean.shape[-1]) if self.mean.ndim else self.mean
+        return model.evaluate(self.params, self.values, mean)
 
 
 class Points:
@@ -78,18 +84,20 @@ class Kriging(ABC):
     """A model's predictions at some rows, mixed over scenarios."""
 
     def __init__(self, model: AdditiveModel, rows: Rows) -> None:
-        self.model, self.size = model.changed(predicting=True), len(rows)
+        self.model, self.size = model.changed(predicting=True, mode_tolerance=1e-8), len(rows)
         self.rows = model.data.levelled(rows)
 
     def _noise(self, scenario: Scenario) -> Array:
         """NaN where it is not known."""
+        if self.model.law is not None:
+            return np.zeros(self.size)
         noise = scenario.params["noise"] if scenario.new_noise is None else scenario.new_noise
         if scenario.new_noise is None and np.ndim(noise):
             return np.full(self.size, np.nan)
         return self.model.observation.variance({**scenario.params, "noise": noise}, self.rows)
 
     def _transform(self, scenario: Scenario) -> Transform:
-        return self.model.observation.transform(scenario.params)
+        return self.model.observation.transform(scenario.params, self.rows)
 
     @abstractmethod
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
@@ -137,7 +145,7 @@ class Kriging(ABC):
         self, scenarios: Sequence[Scenario], workers: Workers
     ) -> tuple[Array, Array, Array, Transform]:
         """Each scenario's means, variances and noise on the scale of the terms, and transform."""
-        size = 48.0 * len(scenarios) * len(scenarios[0].residuals) * self.size
+        size = 48.0 * len(scenarios) * len(scenarios[0].values) * self.size
         require_memory(
             size, "Holding each draw's prediction", "Use fewer posterior_draws or points."
         )
@@ -145,7 +153,8 @@ class Kriging(ABC):
         noise = np.reshape(
             [self._noise(s) for s in scenarios], (len(means), *[1] * (means.ndim - 2), -1)
         )
-        return means, variances, noise, stack([self._transform(s) for s in scenarios], means.ndim)
+        each = [self._transform(scenario) for scenario in scenarios]
+        return means, variances, noise, each[0].stacked(each, means.ndim)
 
     def predictive(
         self, scenarios: Sequence[Scenario], workers: Workers, label: Any = None
@@ -161,7 +170,7 @@ class AreaPredictor(Kriging):
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
         model, new, params, parts = self.model, self.rows, scenario.params, []
-        evaluation, old = model.evaluate(params, scenario.residuals), model.rows
+        evaluation, old = scenario.under(model), model.rows
         unseen, support = unseen_root(model.terms, new, params), cast(sparse.csr_array, new.support)
         for rows in np.array_split(np.arange(self.size), -(-self.size // _AREAS_AT_ONCE)):
             columns, cross, prior = support[rows].toarray().T, 0.0, 0.0
@@ -194,7 +203,7 @@ class Predictor(Kriging):
         self._aimed = self.model.changed(form=model.form.toward(self._inside))
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
-        evaluation = self._aimed.evaluate(scenario.params, scenario.residuals)
+        evaluation = scenario.under(self._aimed)
         mean, variance = evaluation.krige(self._inside.design)
         return self._where.fill(mean), self._where.fill(variance)
 
@@ -202,13 +211,13 @@ class Predictor(Kriging):
         self, scenarios: Sequence[Scenario], workers: Workers
     ) -> Iterator[tuple[Array, Array]]:
         """With one scenario, an executor gets tiles. Each costs an analysis and a factor."""
-        model, rows, (params, *_) = self.model, self._inside, scenarios[0]
+        model, rows = self.model, self._inside
         if workers.executor is None or len(scenarios) > 1 or len(rows) <= _TILE:
             return super()._all_moments(scenarios, workers)
 
         def krige(tile: Rows) -> tuple[Array, Array]:
             aimed = model.changed(form=model.form.toward(tile))
-            return aimed.evaluate(params, scenarios[0].residuals).krige(tile.design)
+            return scenarios[0].under(aimed).krige(tile.design)
 
         tiles = [rows.take(slice(i, i + _TILE)) for i in range(0, len(rows), _TILE)]
         mean, variance = np.concatenate(list(workers.map(krige, tiles, "Predicting")), axis=-1)
@@ -221,11 +230,11 @@ class Predictor(Kriging):
         self, scenarios: Sequence[Scenario], draws: int, rng: np.random.Generator, workers: Workers
     ) -> xr.DataArray:
         """Draws given the data, shared evenly among the scenarios."""
-        replicates = len(scenarios[0].residuals)
+        replicates = len(scenarios[0].values)
 
         def conditional(job: tuple[Scenario, int, np.random.Generator]) -> Array:
             scenario, count, rng = job
-            evaluation = self._aimed.evaluate(scenario.params, scenario.residuals)
+            evaluation = scenario.under(self._aimed)
             return np.concatenate(
                 [
                     self._complete(
@@ -288,6 +297,8 @@ class Predictor(Kriging):
 def aim(model: AdditiveModel, rows: Rows) -> Kriging:
     if rows.support is None:
         return Predictor(model, rows)
+    if model.law is not None:
+        raise ValueError("With a family, use total in place of support.")
     if "power" in model.rules:
         raise ValueError(
             "After a learned transform, an average of the field is not the average of the values. "

@@ -40,6 +40,7 @@ class Rows:
     by: Mapping[str, Array] = field(default_factory=dict)  # what multiplies a term, if anything
     noisier: Array = field(default_factory=lambda: np.ones(()))  # a factor on the noise's variance
     leftover: Leftover | None = None
+    dim: int | None = None  # the main field's inputs that are coordinates, if not all
 
     @classmethod
     def at(cls, points: Array, weights: Any = None, support: Any = None) -> "Rows":
@@ -54,7 +55,7 @@ class Rows:
     @lazy
     def points(self) -> Array:
         """Where each row lies: with a support, its centre. Without a field there are no axes."""
-        sites = self.inputs.get("", np.empty((len(self), 0)))
+        sites = self.inputs.get("", np.empty((len(self), 0)))[:, : self.dim]
         if self.support is None or not sites.size:
             return sites[: len(self)]
         return abs(self.support) @ sites / abs(self.support).sum(axis=1)[:, None]

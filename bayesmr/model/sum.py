@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -51,7 +51,7 @@ class Sum(Form):
 
     def __init__(self, terms: Mapping[str, BasisTerm], rows: Rows, engine: str) -> None:
         self.terms, self.bases, self._engine = terms, _Bases(terms, rows), resolve_engine(engine)
-        blocks = self.bases.blocks
+        blocks, self._rows = self.bases.blocks, rows
         self.patterns = [term.pattern for term in terms.values()]
         seen = blocks if rows.support is None else Averaged(rows.support, blocks)
         self.system = BasisSystem(seen, Pattern.diagonally(self.patterns), self._engine)
@@ -69,7 +69,7 @@ class Sum(Form):
         coefficients = here.solve(blocks.multiply_transposed(here.scale, columns))
 
         def parts(params: Params) -> tuple[Array, Array]:
-            there = _Summed(self, params)
+            there = _Summed(self, params, here)
             moved, stiffer = there.scale - here.scale, there.precision - here.precision
             rest = np.reshape(there.remainder - here.remainder, (-1, 1))
             return (
@@ -83,13 +83,16 @@ class Sum(Form):
 
     def toward(self, targets: Rows) -> "Sum":
         """In a gap of the data, G lacks pairs of basis functions that meet at a target."""
-        form = copy(self)
+        terms = {key: term.covering(targets.inputs[key]) for key, term in self.terms.items()}
+        form = (
+            copy(self) if terms == self.terms else Sum(cast(Any, terms), self._rows, self._engine)
+        )
         form.targets = targets
         if len(self.terms) == 1:
-            extra = next(term.cliques(targets.inputs[key]) for key, term in self.terms.items())
+            extra = next(term.cliques(targets.inputs[key]) for key, term in form.terms.items())
         else:
             extra = Cliques.joined([bases.blocks.cliques for bases in form.target_bases()])
-        form.system = BasisSystem(self.system.blocks, self.system.prior, self._engine, extra)
+        form.system = BasisSystem(form.system.blocks, form.system.prior, self._engine, extra)
         form.keep_targets()
         return form
 
@@ -114,10 +117,19 @@ class Sum(Form):
 
 
 class _Summed(Signal):
-    def __init__(self, form: Sum, params: Params) -> None:
-        self._form, self._params = form, params
-        self._priors = [t.coefficients(own(key, t, params)) for key, t in form.terms.items()]
-        self._scales = form.bases.scales(self._priors)
+    def __init__(self, form: Sum, params: Params, like: "_Summed | None" = None) -> None:
+        """A term whose parameters are those of ``like`` is taken from it."""
+        self._form, self.params = form, params
+        self.parts: list[tuple[Coefficients, Array]] = []
+        for i, (key, term) in enumerate(form.terms.items()):
+            mine = own(key, term, params)
+            if like and all(np.array_equal(v, like.params[key + n]) for n, v in mine.items()):
+                self.parts.append(like.parts[i])
+            else:
+                self.parts.append(
+                    (prior := term.coefficients(mine), prior.scale(form.bases.each[i]))
+                )
+        self._priors, self._scales = map(list, zip(*self.parts, strict=True))
         self.scale = form.bases.joined(self._scales)
         self.remainder = form.bases.remainder(self.scale)
         self.precision = np.concatenate([prior.precision for prior in self._priors])
@@ -157,7 +169,7 @@ class _Summed(Signal):
             yield TargetChunk(bases.blocks, scale, lambda s=scatter: s, bases.remainder(scale))  # type: ignore[misc]
 
     def unseen(self) -> sparse.csr_array:
-        return unseen_root(self._form.terms, self._form.targets, self._params)
+        return unseen_root(self._form.terms, self._form.targets, self.params)
 
 
 def unseen_root(terms: Mapping[str, Term], rows: Rows, params: Params) -> sparse.csr_array:

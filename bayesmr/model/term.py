@@ -11,6 +11,7 @@ from bayesmr.common.ranges import Rule, check_constants
 from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Gaussian
+from bayesmr.model.data import Data
 from bayesmr.model.parameters import Parameter, Shapes
 from bayesmr.model.rows import Rows
 
@@ -51,7 +52,11 @@ class Part(ABC):
 class Observation(Part):
     """The law of a value, given the sum of the terms at its row."""
 
-    def transform(self, params: Params) -> Transform:
+    def scale(self, data: Data) -> float:
+        """The size of the terms that the default priors expect."""
+        return data.scale()
+
+    def transform(self, params: Params, rows: Rows | None = None) -> Transform:
         """From the values to the scale of the terms."""
         return IDENTITY
 
@@ -92,6 +97,10 @@ class Term(Part):
     def unseen(self, inputs: Array, params: Params) -> sparse.csr_array:
         """A root of the covariance that `apply` leaves out because no datum can tell of it."""
         return sparse.csr_array((len(inputs), 0))
+
+    def covering(self, inputs: Array) -> "Term":
+        """The same term, able to predict at these inputs."""
+        return self
 
     def alone(self, rows: Rows, engine: str) -> "Form":
         """Its own form at the data's rows. Only a term that has no basis to sum needs one."""

@@ -28,24 +28,45 @@ class DenseMultiscale(Multiscale, KernelTerm):
 
     def between(self, first: Array, second: Array, params: Params) -> Array:
         one = self._placed(first, params)
-        return _covariance(*one, *(one if second is first else self._placed(second, params)))
+        matrix = _covariance(*one, *(one if second is first else self._placed(second, params)))
+        return self._in_time(matrix, first, second, params)
 
-    def _contracted(self, inputs: Array, params: Params, weights: Array) -> tuple[Array, Array]:
+    def _in_time(self, matrix: Array, first: Array, second: Array, params: Params) -> Array:
+        if (dynamics := self.timed(first)) is None:
+            return matrix
+        (left, rows), (right, columns) = (
+            np.unique(v[:, -1], return_inverse=True) for v in (first, second)
+        )
+        return matrix * dynamics.factor(left[:, None], right, params)[rows][:, columns]
+
+    def _contracted(
+        self, first: Array, second: Array, params: Params, weights: Array
+    ) -> tuple[Array, Array]:
         """`loops.contract`, with the second result as a derivative in the `metric`."""
-        (rows, sd), (n, dim) = self._placed(inputs, params), (len(inputs), self.centre.size)
-        columns, right, weights = map(np.ascontiguousarray, (rows.T, sd.T, weights))
+        (rows, sd), (others, their_sd) = (self._placed(v, params) for v in (first, second))
+        (n, dim), weights = rows.shape, self._in_time(weights, first, second, params)
+        columns, right, weights = map(np.ascontiguousarray, (others.T, their_sd.T, weights))
         by_level, by_metric = np.empty((n, self.levels)), np.empty((n, dim, dim))
-
-        given = rows, columns, sd, right, weights, by_level, by_metric
-        _by_rows(lambda part: loops.contract(part, *given, np.empty((2, n))), (n, n))
+        given, shape = (rows, columns, sd, right, weights, by_level, by_metric), (n, len(second))
+        _by_rows(lambda part: loops.contract(part, *given, np.empty((2, shape[1]))), shape)
         back = np.linalg.inv(self._root(params))
         return by_level, by_metric.reshape(n, -1) @ np.kron(back, back) / 2
 
     def pullback(self, inputs: Array, params: Params, gradient: Array) -> dict[str, Array]:
-        by_level, by_metric = self._contracted(inputs, params, gradient)
-        slopes = self.scale_pullback(self.regressors(inputs), params, 2 * by_level)
+        slopes = self.row_pullback(inputs, inputs, params, 2 * gradient)
+        if (dynamics := self.timed(inputs)) is not None and dynamics.rules:
+            weighted = gradient * self.between(inputs, inputs, params)
+            slopes["rho"] = np.vdot(weighted, dynamics.by_rho(inputs[:, -1], params))
+        return slopes
+
+    def row_pullback(
+        self, first: Array, second: Array, params: Params, gradient: Array
+    ) -> dict[str, Array]:
+        """Through the first points' standard deviations, and half of the way through the metric."""
+        by_level, by_metric = self._contracted(first, second, params, gradient)
+        slopes = self.scale_pullback(self.regressors(first), params, by_level)
         return slopes | self.metric_pullback(
-            params, by_metric.sum(axis=0).reshape(self.centre.size, -1)
+            params, by_metric.sum(axis=0).reshape(self.centre.size, -1) / 2
         )
 
     def changes(
@@ -54,7 +75,7 @@ class DenseMultiscale(Multiscale, KernelTerm):
         def steps(find: Callable[[Params], Array]) -> Array:
             return np.array([find(p).ravel() for p in nearby]).T - find(params).reshape(-1, 1)
 
-        by_level, by_metric = self._contracted(inputs, params, column[None])
+        by_level, by_metric = self._contracted(inputs, inputs, params, column[None])
         total = by_level @ steps(lambda p: 2 * np.log(p["sigma"]) + self.log_shares(p))
         if self.waves is not None:
             rows, sd = self._placed(inputs, params)
@@ -63,8 +84,12 @@ class DenseMultiscale(Multiscale, KernelTerm):
             for octave in np.unique(self.waves.octaves):
                 band = np.flatnonzero(self.waves.octaves == octave)
                 matrix = _covariance(rows, sd * self.following[band[0]], rows, sd)
+                matrix = self._in_time(matrix, inputs, inputs, params)
                 by_wave[:, band] += matrix @ (regressors[:, band] * column[:, None])
             total += by_wave @ slopes
+        if (dynamics := self.timed(inputs)) is not None and dynamics.rules:
+            matrix = self.between(inputs, inputs, params) * dynamics.by_rho(inputs[:, -1], params)
+            total += np.outer(matrix @ column, steps(lambda p: p["rho"]))
         return total + by_metric @ steps(self.metric)
 
     def draw(self, inputs: Array, params: Params, rng: np.random.Generator, count: int) -> Array:

@@ -24,6 +24,7 @@ from bayesmr.model.parameters import (
     scale_parameter,
 )
 from bayesmr.model.structure import Field, NoiseSurface
+from bayesmr.multiscale.dynamics import Dynamics
 
 _SPACINGS = 10  # in the extent. κ is an inverse range in spacings, as for a lattice.
 _FEWEST_LEVELS, _MOST_LEVELS, _LEVELS_BELOW_GAP = 8, 20, 3
@@ -46,6 +47,7 @@ class Multiscale(Field):
     levels: int
     adaptive: bool
     waves: Waves | None
+    dynamics: Dynamics | None  # if so, the last column of its inputs is the time
 
     def __init__(
         self,
@@ -56,9 +58,10 @@ class Multiscale(Field):
         levels: int,
         adaptive: bool,
         waves: Waves | None,
+        dynamics: Dynamics | None = None,
     ) -> None:
         self._set(frame=frame, centre=centre, extent=extent, vertical=vertical, levels=levels)
-        self._set(adaptive=adaptive, waves=waves)
+        self._set(adaptive=adaptive, waves=waves, dynamics=dynamics)
 
     @classmethod
     def over(cls, frame: Frame, points: Array, adaptive: bool, varying: bool) -> Self:
@@ -85,12 +88,13 @@ class Multiscale(Field):
         """The arguments that make it again, but for the frame."""
         return {
             n: getattr(self, n)
-            for n in ("centre", "extent", "vertical", "levels", "adaptive", "waves")
+            for n in ("centre", "extent", "vertical", "levels", "adaptive", "waves", "dynamics")
         }
 
     def __repr__(self) -> str:
         kind = "an adaptive" if self.adaptive else "a stationary"
-        return f"{kind} Matérn field of {self.levels} levels"
+        time = "" if self.dynamics is None else f", {self.dynamics.kind} in time"
+        return f"{kind} Matérn field of {self.levels} levels{time}"
 
     @property
     def title(self) -> str:
@@ -99,10 +103,19 @@ class Multiscale(Field):
     @property
     def identity(self) -> tuple[Any, ...]:
         waves = () if self.waves is None else self.waves.record().values()
-        return repr(self), *self.frame.identity, self.centre, self.extent, self.vertical, *waves
+        return (
+            repr(self),
+            self.dynamics,
+            *self.frame.identity,
+            self.centre,
+            self.extent,
+            self.vertical,
+            *waves,
+        )
 
     def units(self, points: Array) -> Array:
         """From the centre, in extents."""
+        points = points[:, : self.dim]
         return (_stretched(_flat(self.frame, points), self.vertical) - self.centre) / self.extent
 
     @property
@@ -120,11 +133,12 @@ class Multiscale(Field):
             "kappa": Rule(POSITIVE),
             "nu": Rule(REAL),
             **self.geometry,
+            **({} if self.dynamics is None else self.dynamics.rules),
         }
-        if self.waves is None:
-            return rules
-        lengths = {"alpha_deviations": self.levels, "sigma_slopes": self.waves.count}
-        return rules | {name: Rule(REAL, ((length,),)) for name, length in lengths.items()}
+        # A field in time often has both shifts of the whole region and local ones.
+        if self.waves is not None or (self.adaptive and self.dynamics is not None):
+            rules["alpha_deviations"] = Rule(REAL, ((self.levels,),))
+        return rules | ({"sigma_slopes": Rule(REAL, ((self.waves.count,),))} if self.waves else {})
 
     def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
         found = [
@@ -138,6 +152,7 @@ class Multiscale(Field):
                 "sigma_slopes", (self.waves.count if self.waves else 0,), _SURFACE_SD, True
             ),
         ]
+        found += [] if self.dynamics is None else self.dynamics.parameters
         return [parameter for parameter in found if parameter.name in self.rules]
 
     def other_starts(self) -> list[Params]:
@@ -250,7 +265,17 @@ class Multiscale(Field):
         return found
 
     def variance(self, points: Array, params: Params) -> Array:
-        return np.sum(self.scale(self.regressors(points), params) ** 2, axis=1)
+        spatial = np.sum(self.scale(self.regressors(points), params) ** 2, axis=1)
+        if (dynamics := self.timed(points)) is None:
+            return spatial
+        return spatial * dynamics.factor(points[:, -1], points[:, -1], params)
+
+    def timed(self, inputs: Array) -> Dynamics | None:
+        """Without their times, some points stand for the field at its first time."""
+        return self.dynamics if inputs.shape[1] > self.dim else None
+
+    def contains(self, points: Array) -> Array:
+        return np.ones(len(points), bool)
 
     @property
     def noise_surface(self) -> NoiseSurface | None:
@@ -273,6 +298,7 @@ class Multiscale(Field):
         return {**same, "sd": np.sqrt(self.variance(points, params))}
 
     def linear_terms(self, points: Array) -> tuple[Array, tuple[str, ...]]:
+        points = points[:, : self.dim]
         if self.frame.spherical:  # a slope in longitude would have a seam
             return unit_vectors(points), ("x", "y", "z")
         return points, self.frame.names

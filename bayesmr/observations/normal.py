@@ -59,7 +59,7 @@ class Normal(Observation):
             found.append(normal_parameter("power", (), 1.0, True, 1.0))  # centred on no transform
         return found
 
-    def transform(self, params: Params) -> Transform:
+    def transform(self, params: Params, rows: Rows | None = None) -> Transform:
         return IDENTITY if self._power is None else self._power.at(params["power"])
 
     def _relative(self, params: Params, rows: Rows) -> Array:

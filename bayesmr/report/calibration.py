@@ -13,7 +13,14 @@ from bayesmr.geometry.projection import nearest_turn
 _LEEWAY = {0.95: 0.02, 0.5: 0.1}
 # In a region: by more than this, and at a level that allows for the many regions.
 _REGIONAL_LEEWAY, _REGIONAL_LEVEL = {0.95: 0.03, 0.5: 0.1}, 0.001
+_GROSS = 1e-3
 _OUTLYING = 1e-4  # a leave-one-out probability
+
+
+_WIDER = {
+    "poisson": "If the counts vary more than a Poisson law allows, use negative_binomial.",
+    "binomial": "If the trials in a row are not independent, give each row an effect, (1 | row).",
+}
 
 
 def _pit(fit: Fit) -> Array:
@@ -44,11 +51,33 @@ def calibration(fit: Fit) -> tuple[bool | None, str]:
         if abs(shares[level] - level) > max(leeway, 3 * np.sqrt(level * (1 - level) / count))
     ][:1]
     faults += [fault for _, fault in sorted(_regional_faults(fit, pit))[:1]]
+    if outliers := _gross_errors(fit, pit):
+        text += f" {outliers}"
     if not faults:
         return True, text + " No half or quarter of the region is clearly off." * bool(
             fit.data.structure
         )
     return False, " ".join([text, *faults, _advice(fit, pit)])
+
+
+def _gross_errors(fit: Fit, pit: Array) -> str:
+    """Values that a normal law would give in fewer than one data set in a thousand."""
+    tails = np.nan_to_num(2 * np.minimum(pit, 1 - pit), nan=1.0)[0]
+    worst = np.flatnonzero(tails * fit.data.count < _GROSS)
+    if (
+        fit.additive.law is not None
+        or len(pit) > 1
+        or fit.data.rows.support is not None
+        or not worst.size
+    ):
+        return ""
+    worst, labels = worst[np.argsort(tails[worst], kind="stable")], fit.data.row_labels
+    listed = ", ".join(f"row {labels[i]} ({fit.data.replicates[0, i]:.6g})" for i in worst[:5])
+    return (
+        f"Some values are far beyond what normal errors allow: {listed}{', …' * (worst.size > 5)}. "
+        "If they are mistakes or rare events, give bmr.Model family='student_t', which is "
+        "--family student_t, so that they do not pull the map."
+    )
 
 
 def _regions(fit: Fit) -> dict[str, Array]:
@@ -93,7 +122,9 @@ def _regional_faults(fit: Fit, pit: Array) -> list[tuple[float, str]]:
 
 def _advice(fit: Fit, pit: Array) -> str:
     model, outliers = fit.additive, np.argwhere(abs(pit - 0.5) > 0.5 - _OUTLYING)
-    if len(pit) > 1 and fit.data.levels is None and model.rows.support is None:
+    if model.law is not None:
+        advice = _WIDER.get(model.law.name, "A term that the model lacks may explain it.")
+    elif len(pit) > 1 and fit.data.levels is None and model.rows.support is None:
         advice = (
             "noise='by_location', which is --noise by_location, lets the locations' noise differ."
         )

@@ -12,9 +12,9 @@ from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.scores import score
 from bayesmr.fitting.result import Fit
 from bayesmr.fitting.validation import CrossValidation
-from bayesmr.gaussian.mixture import NormalMixture
+from bayesmr.gaussian.mixture import new_values
 from bayesmr.inputs.cautions import cautions
-from bayesmr.report import figures, settings, verdict
+from bayesmr.report import figures, settings, terms, verdict
 from bayesmr.report.calibration import coverages
 
 _NOISIEST = 10
@@ -68,6 +68,8 @@ def write_report(
         title=title or f"{'Spatial fit' if fit.data.structure else 'Fit'} of {fit.data.name}",
         notes=fit.provenance.get("notes", []) + cautions(fit.data, fit.settings),
         field=fit.data.structure and _field(fit, origins, surface),
+        smooths=terms.smooths(fit),
+        times=terms.through_time(fit),
         scores=_scores(fit),
         scored=int(np.sum(~np.isnan(fit.additive.y))),
         posteriors=figures.posteriors(fit),
@@ -119,17 +121,12 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
 def _scores(fit: Fit) -> dict[str, str]:
     loo = fit.leave_one_out()
     found = score(loo["observed"].where(loo["sd"].notnull()), loo["mean"], loo["sd"])
-    if fit.data.power:  # each prediction is skewed, so the normal formula is wrong
-        transform, (error, variance), y = (
-            fit.additive.observation.transform(fit.estimated),
-            fit.estimate.errors,
-            fit.data.y,
-        )
-        found["crps"] = float(
-            np.nanmean(
-                NormalMixture(transform.forward(y) - error, np.sqrt(variance), transform).crps(y)
-            )
-        )
+    if fit.data.skewed:  # so the normal formula is wrong
+        model, (error, variance), y = fit.additive, fit.estimate.errors, fit.data.y
+        transform = model.observation.transform(fit.estimated, model.rows)
+        means = np.nan_to_num(transform.forward(y) - error if model.law is None else error)
+        mixture = new_values(means, np.nan_to_num(variance, nan=1.0), np.zeros(()), transform)
+        found["crps"] = float(np.nanmean(mixture.crps(y)))
     scores = {
         "Root mean squared error": f"{found['rmse']:.4g}",
         "Continuous ranked probability score": f"{found['crps']:.4g}",

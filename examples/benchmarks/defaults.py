@@ -261,7 +261,7 @@ def laplace(given: Given) -> None:
             f"{name}: the means differ by at most {gaps.max():.2f} sd ({gaps.idxmax()}), and by "
             f"{gaps.median():.2f} at the median; "
             f"CRPS ratio {quick['crps'].mean() / exact['crps'].mean():.4f}; "
-            f"least ESS {b.summary()['ess_bulk'].min():.0f}, median {b.summary()['ess_bulk'].median():.0f}; "
+            f"least ESS {b.summary()['ess_bulk'].min():.0f}; "
             f"{np.sum(gaps > 0.3)} of {gaps.size} differ by over 0.3",
             flush=True,
         )

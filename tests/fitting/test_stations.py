@@ -117,7 +117,7 @@ def test_noise_by_location_is_learned_and_predicts_better(structure, method, tmp
 def test_the_spread_is_estimated_and_the_checks_do_not_flatter(spread):
     spreads, flattery = [], []
     for seed in range(5):
-        points, _, y, later = stations(spread, seed, 20)
+        points, _, y, _ = stations(spread, seed, 20)
         options = {"noise": "by_location", "method": "ml", "trend": "none", "fixed": {"nu": 1.5}}
         fit = bmr.fit(bmr.Taper(points, 39), points, y, **options, **QUIET)
         spreads.append(fit.details["noise_spread"])

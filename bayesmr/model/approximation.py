@@ -1,0 +1,223 @@
+"""Laplace's approximation to the likelihood, for a law that is not normal.
+
+At the mode it is a normal model of the working values η + ℓ′ / W with the noise variances 1 / W, so
+an `Evaluation` of that model predicts. With v the posterior variances of η, the log-determinant
+changes with the mode by u = −½ v dW/dη. Adding u / W to the working values gives both the
+gradient's share from the mode's movement and, to first order, the posterior mean.
+"""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+
+from bayesmr.common.errors import ParameterError
+from bayesmr.common.lazy import lazy
+from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.interface import Solution
+from bayesmr.model.checks import LeaveOneOut
+from bayesmr.model.evaluation import Evaluation, Group
+from bayesmr.model.law import Law
+from bayesmr.model.newton import Curved, Point, Search
+
+if TYPE_CHECKING:
+    from bayesmr.model.additive import AdditiveModel
+
+_MOST_ROUNDS, _ROUGHLY = 50, 1e-2
+
+
+class Warm(NamedTuple):
+    """From an evaluation nearby: η, and how far the maximum in β lay from the joint mode."""
+
+    eta: Array
+    beta: Array
+
+
+class _Mode:
+    """``free`` tells whether β is integrated out there, or held."""
+
+    def __init__(
+        self, search: Search, point: Point, curved: Curved, free: bool, tolerance: float
+    ) -> None:
+        self.search, self.free, self.tolerance = search, free, tolerance
+        self.point, stale = search.climb(point, curved, free, tolerance)
+        self.curved, self.eta = search.refreshed(self.point, stale), search.predictor(self.point)
+
+    @lazy
+    def value(self) -> float:
+        """With any prior's penalty on β, but without its volume."""
+        search, curved = self.search, self.curved
+        logdet = curved.observed.logdet + np.log(curved.weights).sum()
+        return search.height(self.point) + search.law.constant(*search.given).sum() - logdet / 2
+
+    @lazy
+    def leverage(self) -> Array:
+        """W times the posterior variance of η."""
+        curved, present = self.curved, self.search.present
+        through_beta = np.sum((curved.design.dual[: present.size] @ curved.root) ** 2, axis=1)
+        left = curved.observed.inverse_diagonal() - self.free * through_beta
+        return np.clip(1 - left / curved.weights, 0, 1 - 1e-12) * present
+
+    @lazy
+    def skew(self) -> tuple[Solution, Point]:
+        """Kriging of u / W."""
+        change = self.search.slopes(self.eta)[2]
+        return self.curved.solve(-change * self.leverage / self.curved.weights**2 / 2, self.free)
+
+    @lazy
+    def solution(self) -> Solution:
+        """Of the working values, less the mean."""
+        point = self.point
+        working = (
+            point.eta + point.dual / self.curved.weights - self.search.design.basis @ point.beta
+        )
+        return self.curved.solve(working, False)[0]
+
+    def moved(self, step: Array) -> "_Mode":
+        return _Mode(
+            self.search,
+            self.search.shifted(self.point, self.curved, step),
+            self.curved,
+            False,
+            self.tolerance,
+        )
+
+
+class Approximation(Evaluation):
+    """β is integrated out, or maximised over if the model has a ``profile_tolerance``."""
+
+    def __init__(
+        self, model: "AdditiveModel", params: Params, values: Array, mean: Array, warm: Warm | None
+    ) -> None:
+        if len(values) > 1:
+            raise ValueError("With a family, the values must be one field, not replicates.")
+        self._begin(model, params, values)
+        law, rows = cast(Law, model.observation), model.rows
+        offset = np.broadcast_to(rows.offset + mean, values.shape)[0]
+        given = values[0], rows.weights, offset, model.gaussian(params)
+        self._search = search = Search(law, params, *given, model.design, self._beta_sd)
+        warm = warm if law.follows_start else None
+        point, curved = search.begin(warm and warm.eta)
+        self._gain, self._away = 0.0, np.zeros(model.design.width)
+        if model.profile_tolerance is None or not model.design.width:
+            self._mode = _Mode(search, point, curved, True, model.mode_tolerance)
+        else:
+            self._maximize(
+                *search.climb(point, curved, True, _ROUGHLY), warm, model.profile_tolerance
+            )
+        self._root, self._gaussians = self._mode.curved.root, [self._mode.curved.gaussian]
+        if not np.isfinite(self._mode.value):
+            raise ParameterError("The log-density is not finite at these parameter values.")
+
+    def _maximize(self, joint: Point, curved: Curved, warm: Warm | None, tolerance: float) -> None:
+        """The log-determinant depends on β too, so the maximum is not at the joint mode."""
+        search, step = self._search, self._away if warm is None else warm.beta
+        mode = _Mode(
+            search, search.shifted(joint, curved, step), curved, False, self._model.mode_tolerance
+        )
+        for _ in range(_MOST_ROUNDS):
+            slope = search.design.basis.T @ (mode.point.dual + mode.skew[1].dual)
+            slope = mode.curved.root.T @ (slope - search.prior @ mode.point.beta)
+            step = mode.curved.root @ slope
+            if (gain := slope @ slope / 2) < tolerance:
+                self._mode, self._gain, self._away = mode, gain, mode.point.beta + step - joint.beta
+                return
+            for _ in range(10):
+                if (moved := mode.moved(step)).value > mode.value - 1e-9:
+                    break
+                step = step / 2
+            mode = moved
+        raise ParameterError("The likelihood's maximum in the coefficients was not found.")
+
+    @property
+    def warm(self) -> Warm:
+        return Warm(self._mode.eta, self._away)
+
+    @lazy
+    def _mean(self) -> Array:  # type: ignore[override]
+        mode = self._mode
+        return mode.point.beta + (mode.skew[1].beta if mode.free and mode.point.beta.size else 0.0)
+
+    @lazy
+    def _groups(self) -> list[Group]:  # type: ignore[override]
+        mode = self._mode
+        return [self._group(mode.solution.minus(mode.skew[0].times(-np.eye(1))))]
+
+    def _group(self, solution: Solution) -> Group:
+        curved = self._mode.curved
+        return Group(
+            np.zeros(1, int), self._search.present, curved.observed, solution, curved.design
+        )
+
+    @property
+    def conditional_terms(self) -> Array:  # type: ignore[override]
+        return np.array([self.loglik_at(self.beta)])
+
+    def loglik_at(self, beta: Array) -> float:
+        mode, design = self._mode, self._design
+        step = np.linalg.solve(design.to_user, beta) - mode.point.beta
+        held = mode.moved(step) if np.abs(step).max(initial=0) > 1e-9 else mode
+        return float(held.value + np.sum((beta / self._beta_sd) ** 2) / 2)
+
+    @property
+    def profile(self) -> float:
+        return float(self._mode.value + self._gain)
+
+    @property
+    def terms(self) -> Array:
+        return np.array([self._mode.value + self._volume])
+
+    @property
+    def edf(self) -> float:
+        whole = copy(self._mode)
+        vars(whole).pop("leverage", None)
+        whole.free = True
+        return float(whole.leverage.sum())
+
+    def residual_gradient(self, weights: Array) -> Array:
+        """Minus the gradient in the mean."""
+        return -np.outer(weights, self._mode.point.dual + self._mode.skew[1].dual)
+
+    def gradient(self, weights: Array, profile: bool = False) -> dict[str, Array]:
+        """The mode's movement adds bᵀ dK a, which is a difference of two quadratic forms."""
+        mode, search, (skew, shift) = self._mode, self._search, self._mode.skew
+        columns = mode.solution.beside(skew).times(np.array([[1.0, 1, 1], [0, 1, -1]]))
+        each = np.array([1, 0.5, -0.5])
+        if mode.free:
+            columns = columns.beside(mode.curved.design.times(self._root))
+            each = np.append(each, np.ones(self._design.width))
+        found = mode.curved.gaussian.pullback(mode.curved.observed.gradient(columns, each, 1.0))
+        variance, moved = (
+            v[search.present] for v in (mode.leverage / mode.curved.weights, shift.eta)
+        )
+        for name, (own, slope, weight) in search.law.by_parameter(*search.given, mode.eta).items():
+            found[name] = own.sum() - variance @ weight / 2 + moved @ slope
+        if "beta_sd" in self._params:
+            beta, change = self._design.to_user @ mode.point.beta, self._design.to_user @ shift.beta
+            found["beta_sd"] = self._by_beta_sd(beta * (beta + 2 * change))
+        return {name: weights[0] * slope for name, slope in found.items()}
+
+    def _noisier(self, nearby: Sequence[Params]) -> Array:
+        return np.zeros((len(nearby), self._shape[1]))
+
+    def information(self, nearby: Sequence[Params]) -> Array:
+        """The working model's, and for the law's own parameters the spread of their scores."""
+        mode, search, working = self._mode, self._search, copy(self)
+        vars(working)["_groups"] = [self._group(mode.solution)]
+        scores = np.zeros((len(nearby), mode.eta.size))
+        for name, (own, _, _) in search.law.by_parameter(*search.given, mode.eta).items():
+            scores += np.outer([p[name] - self._params[name] for p in nearby], own - own.mean())
+        scores *= np.sqrt(1 - mode.leverage[search.present])
+        return Evaluation.information(working, nearby) + scores @ scores.T
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """Here the mean and the variance of each η without its own value."""
+        mode, present = self._mode, self._search.present
+        if not mode.free:
+            mode = _Mode(self._search, *self._search.begin(mode.eta), True, mode.tolerance)
+        point, variance = mode.point.plus(1.0, mode.skew[1]), mode.leverage / (1 - mode.leverage)
+        variance = np.where(present, variance / mode.curved.weights, np.nan)
+        return LeaveOneOut(
+            (self._search.offset + point.eta - variance * point.dual)[None], variance[None]
+        )

@@ -1,0 +1,84 @@
+"""The laws by name, and what their data must be."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from bayesmr.common.checks import as_floats, one_of
+from bayesmr.common.errors import UndeterminedError
+from bayesmr.common.types import Array
+from bayesmr.model.data import Data
+from bayesmr.model.design import first_redundant
+from bayesmr.model.law import Law
+from bayesmr.observations.binomial import Bernoulli, Binomial
+from bayesmr.observations.gamma import Gamma
+from bayesmr.observations.negative_binomial import NegativeBinomial
+from bayesmr.observations.poisson import Poisson
+from bayesmr.observations.student_t import StudentT
+from bayesmr.observations.tweedie import Tweedie
+
+_KINDS = Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma, Tweedie, StudentT
+LAWS: dict[str, type[Law]] = {kind.name: kind for kind in _KINDS}
+_FIRST_LOOK = 400  # rows
+
+
+def require_family(family: str, trials: Any, others: tuple[str, ...] = ()) -> None:
+    one_of("family", family, (*others, *LAWS))
+    if family == "binomial" and trials is None:
+        raise ValueError("The family binomial needs trials. For 0 and 1 alone, use bernoulli.")
+    if family != "binomial" and trials is not None:
+        raise ValueError(f"trials are for the family binomial, not {family}.")
+
+
+def _refuse(name: str, values: Array, labels: Any, faults: dict[str, Array], why: str) -> None:
+    for fault, bad in faults.items():
+        if (rows := np.flatnonzero(bad)).size:
+            more = f" {rows.size:,} rows are like it." * (rows.size > 1)
+            row = rows[0] if labels is None else labels[rows[0]]
+            raise ValueError(f"Row {row}, {name}: {values[rows[0]]:.10g} {fault}. {why}{more}")
+
+
+def as_trials(name: str, trials: Any, n: int, labels: pd.Index | None = None) -> Array:
+    values = as_floats(name, trials)
+    if values.shape not in ((), (n,)):
+        raise ValueError(
+            f"{name} must be a number, or one for each of {n} rows; got {values.shape}."
+        )
+    values = np.broadcast_to(values, n).copy()
+    faults = {"is not a number of trials": ~((values >= 1) & (values % 1 == 0))}
+    _refuse(name, values, labels, faults, "It must be a whole number from 1 up.")
+    return values
+
+
+def require_possible(law: Law, data: Data, labels: pd.Index | None = None) -> None:
+    faults = law.faults(data.y, data.rows.weights)
+    _refuse(data.name, data.y, labels, faults, f"The family is {law.name}.")
+
+
+def require_informative(law: Law, data: Data) -> None:
+    pulls = law.pulls(data.y, data.rows.weights)[data.present]
+    if abs(pulls.sum()) == pulls.size:
+        what = "zero" if pulls[0] < 0 else "a success in every trial"
+        raise UndeterminedError(
+            f"Every value of {data.name} is {what}, so there is nothing to fit."
+        )
+
+
+def separated(law: Law, data: Data) -> bool:
+    """Whether some coefficients would raise the likelihood for ever, by a linear programme."""
+    flat = data.design.matrix[:, np.isinf(data.design.prior_sd)][data.present]
+    pulls = law.pulls(data.y, data.rows.weights)[data.present]
+    for rows in slice(None, None, 1 + len(flat) // _FIRST_LOOK), slice(None):
+        columns, sides = flat[rows], pulls[rows]
+        if first_redundant(columns[sides == 0]) is None:
+            return False
+        if first_redundant(columns) is None:
+            basis = np.linalg.qr(columns)[0]
+            free, held = basis[sides != 0] * sides[sides != 0, None], basis[sides == 0]
+            zeros = np.zeros(len(free)), np.zeros(len(held))
+            found = optimize.linprog(-free.sum(axis=0), -free, zeros[0], held, zeros[1], (-1, 1))
+            if found.success and -found.fun < 1e-6:
+                return False
+    return True

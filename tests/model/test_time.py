@@ -1,0 +1,170 @@
+"""Fields in time, by their dense covariance and on knots."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+from typer.testing import CliRunner
+
+import bayesmr as bmr
+from bayesmr.cli import app
+from bayesmr.inference import assembly
+from bayesmr.multiscale import knotted
+from tests import dense
+from tests.model.test_families import differences
+
+DAYS = np.array([0, 2, 4, 5, 9, 11, 13])  # the typical step is 2
+QUIET = {"progressbar": False, "random_seed": 0}
+
+
+def in_time(kind, first, second, rho):
+    first, second = first[:, None] / 2, second / 2
+    if kind == "rw":
+        return 1 + np.minimum(abs(first), abs(second)) * (first * second > 0)
+    return rho ** abs(first - second) if kind == "ar1" else 1.0 * (first == second)
+
+
+def network(kind="ar1", seed=0, stations=9, days=DAYS):
+    """Stations that come and go."""
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame(np.tile(rng.random((stations, 2)), (len(days), 1)), columns=["x", "y"])
+    K = bmr.matern(cdist(rows, rows), ls=0.5, nu=1.5)
+    rows = rows.assign(t=np.repeat(days, stations) + 0.0, a=rng.normal(size=len(rows)))
+    K = K * (0.5 + in_time(kind, rows["t"].values, rows["t"].values, 0.7)) + 1e-9 * np.eye(len(K))
+    rows["truth"] = 3 + rows["a"] + np.linalg.cholesky(K) @ rng.normal(size=len(K))
+    rows["v"] = rows["truth"] + rng.normal(0, 0.3, len(K))
+    return rows[(rng.random(len(K)) < 0.85) | (rows.index % stations == 0)].reset_index(drop=True)
+
+
+def spatial(field, points, params):
+    """The levels written out."""
+    t = cdist(*[field.units(points) @ np.linalg.cholesky(field.metric(params))] * 2) ** 2 / 2
+    sd = field.scale(field.regressors(points), params)
+    return sum(np.outer(sd[:, k], sd[:, k]) * np.exp(-(4.0**k) * t) for k in range(field.levels))
+
+
+@pytest.mark.parametrize("form", ["dense", "every site a knot", "few knots"])
+@pytest.mark.parametrize("kind", ["iid", "ar1", "rw"])
+def test_it_equals_dense_algebra_at_any_time(kind, form, monkeypatch, tmp_path):
+    monkeypatch.setattr(assembly, "MOST_DENSE", 2000 if form == "dense" else 10)
+    monkeypatch.setattr(knotted, "_MOST_KNOTS", 4 if form == "few knots" else 400)
+    rows, rng = network(kind), np.random.default_rng(1)
+    model = bmr.Model(
+        f"v ~ a + field(x, y, time=t, dynamics='{kind}', trend=False)", rows, transform=None
+    )
+    sizes = {"anisotropy": 2, "alpha_deviations": model._data.structure.levels, "noise_slopes": 8}
+    fixed = {name: rng.normal(0, 0.2, size) for name, size in (sizes | {"sigma_slopes": 8}).items()}
+    fixed |= {"sigma": 1.3, "kappa": 0.6, "nu": 0.8, "noise": 0.4} | (
+        {"rho": 0.6} if kind == "ar1" else {}
+    )
+    fit, n = model.fit("reml", fixed=fixed), len(rows)
+    new = pd.DataFrame({"x": [0.4, 0.4, 0.5, 0.5], "y": 0.5, "a": 1.0, "t": [-3, 4, 7.5, 20]})
+    new.loc[3, ["x", "y"]] = rows.loc[0, ["x", "y"]]
+    both, field = pd.concat([rows, new]), fit.field
+    Z, y = np.column_stack([np.ones(n + 4), both["a"]]), rows["v"].values
+
+    def covariances(params):
+        points, T = (
+            both[["x", "y"]].values,
+            in_time(kind, both["t"].values, both["t"].values, params.get("rho")),
+        )
+        K = whole = spatial(field, points, params)
+        if form == "few knots":
+            K = spatial(field, np.vstack([field.knots, points]), params)
+            K = K[4:, :4] @ np.linalg.solve(K[:4, :4], K[:4, 4:])
+        noise = fit.additive.observation.variance(params, fit.data.rows)
+        return K * T, np.diag((whole - K) * T), noise, whole * T
+
+    def restricted(params):
+        K, rest, noise, _ = covariances({name: np.asarray(value) for name, value in params.items()})
+        C = K[:n, :n] + np.diag(rest[:n] + noise)
+        M = Z[:n].T @ np.linalg.solve(C, Z[:n])
+        beta = np.linalg.solve(M, Z[:n].T @ np.linalg.solve(C, y))
+        return dense.log_density(C, y - Z[:n] @ beta) - np.linalg.slogdet(M / (2 * np.pi))[1] / 2
+
+    evaluation = fit.additive.at({})
+    assert evaluation.terms[0] == pytest.approx(restricted(fixed), abs=1e-6)
+    slopes = evaluation.gradient(np.ones(1))
+    for name in set(fixed) - {"sigma_slopes", "noise_slopes"}:
+        assert_allclose(np.ravel(slopes[name]), differences(restricted, fixed, name), atol=2e-5)
+    step = 1e-5 * rng.normal(size=8)
+    sides = [
+        restricted(fixed | {"sigma_slopes": fixed["sigma_slopes"] + s * step}) for s in (1, -1)
+    ]
+    assert slopes["sigma_slopes"] @ step == pytest.approx((sides[0] - sides[1]) / 2, rel=1e-4)
+    K, rest, noise, whole = covariances(fit.estimated)
+    P = np.linalg.inv(K[:n, :n] + np.diag(rest[:n] + noise))
+    spread, gap = np.linalg.inv(Z[:n].T @ P @ Z[:n]), Z[n:] - K[n:, :n] @ P @ Z[:n]
+    joint = whole[n:, n:] - K[n:, :n] @ P @ K[:n, n:] + gap @ spread @ gap.T
+    found = bmr.load(fit.save(tmp_path / "fit.nc")).predict(new)
+    assert_allclose(found["mean"], (K[n:, :n] + gap @ spread @ Z[:n].T) @ P @ y, 1e-6)
+    assert_allclose(found["sd"] ** 2, joint.diagonal(), 1e-6)
+    draws = fit.simulate(new, 4000, random_seed=0).values
+    assert_allclose(np.cov(draws.T), joint, atol=0.07 * joint.max())
+
+
+@pytest.mark.parametrize("kind", ["ar1", "rw"])
+def test_forecasts_cover_and_their_uncertainty_grows(kind):
+    formula = "v ~ a + field(x, y, stationary=True)"
+    formula += f" + field(x, y, time=t, dynamics='{kind}', stationary=True)"
+    inside = []
+    for seed in range(5):
+        rows = network(kind, seed, 10, np.arange(0, 50, 2))
+        fit = bmr.Model(formula, rows, transform=None).fit("reml", **QUIET)
+        checked = fit.cross_validate("future", 6, refit=False)
+        assert list(checked.predictions["fold"].values[rows["t"] >= 38]) == list(
+            rows["t"][rows["t"] >= 38] // 2 - 19
+        )
+        inside.append(checked.scores["coverage"])
+    assert 0.89 < np.mean(inside) < 0.99
+    sd = fit.predict(rows.iloc[[0] * 4].assign(t=[48, 50, 54, 60]))["sd"].values
+    assert (np.diff(sd) > 0).all()
+    before, first = rows.assign(v=rows["v"].where(rows["t"] < 38)), (rows["t"] == 38).values
+    alone = bmr.Model(formula, before, transform=None).fit("reml", fixed=fit.estimated)
+    assert_allclose(
+        checked.predictions["mean"].values[first], alone.predict(rows[first])["mean"], 1e-6
+    )
+
+
+def test_dates_on_the_command_line_and_in_the_report(tmp_path):
+    rows = network(days=np.arange(8)).assign(
+        date=lambda r: pd.Timestamp("2024-02-25") + pd.to_timedelta(r["t"], "D")
+    )
+    rows.assign(v=np.random.default_rng(0).poisson(np.exp(rows["truth"] - 2))).to_csv(
+        path := tmp_path / "daily.csv", index=False
+    )
+    rows[-9:].assign(date="2024-03-09").to_csv(future := tmp_path / "future.csv", index=False)
+    for words in (
+        f"fit {path} --value v --covariates a --time date --dynamics ar1 --family poisson "
+        f"--method ml --grid-size 8 --out {tmp_path}/out",
+        f"predict {tmp_path}/out --at {future} --out {tmp_path}/new.csv",
+    ):
+        result = CliRunner().invoke(app, [*words.split(), "--quiet"])
+        assert result.exit_code == 0, result.output
+    page, fit = (tmp_path / "out/report.html").read_text(), bmr.load(tmp_path / "out/fit.nc")
+    assert "Through time" in page
+    assert "date = 2024-03-03" in page
+    found = fit.predict(rows[-9:].assign(date=pd.Timestamp("2024-03-09")))
+    assert_allclose(pd.read_csv(tmp_path / "new.csv")["mean"], found["mean"])
+    with pytest.raises(ValueError, match="holds dates, so the new rows' must too"):
+        fit.predict(rows.assign(date=3))
+
+
+def test_the_report_draws_each_smooth(tmp_path):
+    fit = bmr.Model("v ~ s(a) + s(log(t + 1), k=4)", network()).fit("reml")
+    assert fit.report(tmp_path / "report.html").read_text().count("effect on the model") == 4
+
+
+@pytest.mark.parametrize(
+    ("term", "change", "message"),
+    [
+        ("time=t", {"t": 3}, "has only one time"),
+        ("time=t, dynamics='ar2'", {}, "dynamics must be one of"),
+        ("dynamics='rw'", {}, "needs time=column"),
+        ("time=t", {"t": "spring"}, "neither a number nor a date"),
+    ],
+)
+def test_bad_input(term, change, message):
+    with pytest.raises(ValueError, match=message):
+        bmr.Model(f"v ~ field(x, y, {term})", network().assign(**change))
