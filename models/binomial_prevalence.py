@@ -14,8 +14,10 @@ def build_model(X: np.ndarray, positive: np.ndarray, tested: np.ndarray) -> pm.M
     lattice = bmr.Lattice(X, nodes=6, levels=2, buffer=3)
     with pm.Model() as model:
         scales = {"sigma": pm.Exponential("sigma", 1), "kappa": pm.LogNormal("kappa", 0, 0.5)}
-        logit = pm.Normal("level", 0, 2) + bmr.LatticeField("field", lattice, X, nu=1.0, **scales)
-        pm.Binomial("positive", tested, logit_p=logit, observed=positive)
+        bmr.LatticeGLM(
+            "positive", lattice, X, family="binomial", trials=tested, mu=pm.Normal("level", 0, 2),
+            nu=1.0, observed=positive, **scales,
+        )  # fmt: skip
     return model
 
 
@@ -25,14 +27,12 @@ def main() -> None:
     quick, rng = parser.parse_args().quick, np.random.default_rng(0)
     X, tested = rng.random((300, 2)), rng.integers(2, 10, 300)
     positive = rng.binomial(tested, special.expit(np.sin(5 * X[:, 0]) - 2 * X[:, 1]))
-    with build_model(X, positive, tested) as model:
-        run = {"draws": 5, "tune": 5, "cores": 1} if quick else {"draws": 500, "tune": 500}
-        idata = pm.sample(**run, chains=2, target_accept=0.9, random_seed=0)
-        logit = bmr.predictive(
-            idata, [[0.3, 0.1], [0.9, 0.8]], mu=model["level"], posterior_draws=400
-        )
-    print(az.summary(idata, var_names=["level", "sigma", "kappa"]))
-    print(special.expit(logit.quantile([0.025, 0.5, 0.975])).to_pandas())
+    rows = slice(40 if quick else None)
+    with build_model(X[rows], positive[rows], tested[rows]):
+        idata = bmr.sample(10 if quick else 500, random_seed=0)
+        prevalence = bmr.predictive(idata, [[0.3, 0.2], [0.8, 0.8]])
+    print(az.summary(idata))
+    print(prevalence.quantile([0.025, 0.5, 0.975]).to_pandas())
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ def log_density(family, y, eta, size, params):
 
 
 def laplace(family, y, size, params, mean, K):
-    """The log marginal, and η's mode and covariance. Student's t has its expected curvature."""
+    """The log marginal, and η's mode and covariance. Student's t has a constant curvature."""
     steps = 0.02 * np.arange(-3, 4)[:, None]
     first = np.array([-1, 9, -45, 0, 45, -9, 1]) / (60 * 0.02)
     second = np.array([2, -27, 270, -490, 270, -27, 2]) / (180 * 0.02**2)
@@ -67,7 +67,7 @@ def laplace(family, y, size, params, mean, K):
         terms = log_density(family, y, eta + steps, size, params)
         slope, W = first @ terms, -second @ terms
         if family == "student_t":
-            W = np.full(y.size, (params["df"] + 1) / (params["df"] + 3) / params["noise"] ** 2)
+            W = np.full(y.size, 2 * np.pi * stats.t.pdf(0, params["df"], 0, params["noise"]) ** 2)
         change = np.linalg.solve(np.eye(y.size) + W[:, None] * K, slope - a)
         a = a + change / max(np.abs(K @ change).max(), 1)
         eta = mean + K @ a

@@ -41,7 +41,7 @@ class LatticeGLM(GaussianDistribution):
     power : tensor_like
         A Tweedie's, from 1.01 to 1.99.
     noise, df : tensor_like
-        The scale of Student's t, and its degrees of freedom, from 2.5 to 50.
+        The scale of Student's t, and its degrees of freedom, at least 2.5.
     """
 
     @classmethod

@@ -12,8 +12,10 @@ Method = StrEnum("Method", ["auto", "bayes", "laplace", "ml", "reml", "em"])
 Trend = StrEnum("Trend", ["linear", "constant", "none", "by_location"])
 Noise = StrEnum("Noise", ["auto", "common", "by_location"])
 Scheme = StrEnum("Scheme", ["random", "blocks", "replicates", "future"])
-_LAWS = ["bernoulli", "binomial", "poisson", "negative_binomial", "gamma", "tweedie", "student_t"]
-Family = StrEnum("Family", ["normal", *_LAWS])  # type: ignore[misc]
+Family = StrEnum(
+    "Family",
+    "normal bernoulli binomial poisson negative_binomial gamma tweedie student_t",
+)
 Dynamics = StrEnum("Dynamics", ["iid", "ar1", "rw"])
 
 DATA, MODEL, OUTPUT, READING, RUNNING = "Data", "Model", "Output", "Reading the file", "Running"

@@ -45,7 +45,7 @@ class Variograms:
 
         def misfit(log: float) -> float:
             ratio = binned.semivariance / self._model(binned.distance, np.exp(log))
-            return binned.pairs @ (ratio - 1) ** 2
+            return float(binned.pairs @ (ratio - 1) ** 2)
 
         limits = np.log(self._fitted.ls) + np.array([-4, 4])
         return float(_PRACTICAL * np.exp(optimize.minimize_scalar(misfit, bounds=limits).x))

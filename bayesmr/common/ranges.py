@@ -81,6 +81,23 @@ class Simplex(_NonNegative):
         return (np.diag(value) - np.outer(value, value))[:, 1:]
 
 
+class Above(Range):
+    def __init__(self, lower: float) -> None:
+        self._lower, self.description = lower, f"at least {lower:g}"
+
+    def contains(self, value: Array) -> Array:
+        return (value >= self._lower) & (value < np.inf)
+
+    def to_free(self, value: Array) -> Array:
+        return np.log(value - self._lower)
+
+    def from_free(self, free: Array) -> Array:
+        return self._lower + np.exp(free)
+
+    def jacobian(self, value: Array) -> Array:
+        return np.diag(value - self._lower)
+
+
 class Interval(Range):
     def __init__(self, lower: float, upper: float, description: str) -> None:
         self._lower, self._upper, self.description = lower, upper, description

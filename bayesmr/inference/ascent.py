@@ -44,7 +44,23 @@ def ascend(height: Height) -> Top:
     else:
         top = maximize(height, start, limits, tolerance=1e-3)
         (top, information), allowed = polish(height, top, limits), 0.01
-    return Top(top, information, shortfall(information, top, limits, allowed))
+    problems = shortfall(information, top, limits, allowed)
+    return Top(top, _with_the_law(height, top, information), problems)
+
+
+def _with_the_law(height: Height, top: Maximum, information: Array) -> Array:
+    """The average information is only a guide for a law's own parameters, so measure theirs."""
+    model, found = height.model, information.copy()
+    names = [p.name for p in model.free if model.law is not None and p.name in model.law.rules]
+    if not (names and model.form.tells_changes):
+        return information
+    for i in height.coordinates.indices(names):
+        step = min(0.3 / np.sqrt(max(information[i, i], 1e-9)), 0.3)
+        value, gradient = height(top.point + step * (np.arange(top.point.size) == i))
+        found[i] = found[:, i] = (
+            (top.gradient - gradient) / step if np.isfinite(value) else found[i]
+        )
+    return found if np.linalg.eigvalsh(found)[0] > 0 else information
 
 
 def _best_start(height: Height) -> Array:

@@ -123,7 +123,7 @@ def _table(
 
     def slopes(directions: Array) -> Array:
         steps = [(reported(point + 1e-6 * step) - values) / 1e-6 for step in directions.T]
-        return np.linalg.norm(np.reshape(steps, (-1, values.size)), axis=0)
+        return np.linalg.norm(np.reshape(steps, (len(steps), values.size)), axis=0)
 
     values = reported(point)
     undetermined = slopes(flat) > np.where(slopes(root) > 0, 0.1 * np.abs(values), 0)

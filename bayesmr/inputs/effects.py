@@ -63,7 +63,7 @@ class Bound:
             return by.values(table, self._data)
         return 1.0 * (self._classes.codes(by.classes(table, self._data)) == self._level)
 
-    def default(self, geography: Geography, structure: Structure | None, main: bool) -> Any:
+    def default(self, geography: Geography, structure: Structure | None, varying: bool) -> Any:
         effect = self.effect
         if self._groups is not None:
             return Group(len(self._groups.levels))
@@ -86,7 +86,6 @@ class Bound:
         if effect.kind == "s":
             return Smooth.over(values.to_numpy(), effect.options["k"])
         frame: Frame = geography.frame(values)
-        varying = main and effect.by is None
         field = DenseMultiscale.over(
             frame, frame.locations(self.label, values), not effect.options["stationary"], varying
         )
@@ -118,7 +117,14 @@ def bind(
         names = (f"{bound.name}{n}_" for n in ("", *range(2, len(found) + 3)))
         main = not found and bound.effect is formula.main_field
         key = "" if main else next(name for name in names if name not in found)
-        bound.term = known[key] if key in known else bound.default(geography, structure, main)
+        # Beside a field in time, the many values at each place would set the noise's surface, and
+        # force it on a lasting field of which there is only one value at each.
+        varying = (
+            main
+            and bound.effect.by is None
+            and bool(bound.effect.time) == bool(formula.time_columns)
+        )
+        bound.term = known[key] if key in known else bound.default(geography, structure, varying)
         found[key] = bound
     return found
 

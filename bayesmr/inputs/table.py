@@ -201,7 +201,10 @@ class Tabular(Source):
         ]
         design = np.hstack([fixed[:, :first], *trend, fixed[:, first:], *straight])
         offset = sum((e.values(table, self.table) for e in self.formula.offsets), np.zeros(()))
-        inputs, dim = inputs or {_NOTHING: np.zeros((n, 1))}, self.structure and self.structure.dim
+        inputs, dim = (
+            inputs or {_NOTHING: np.zeros((n, 1))},
+            self.structure.dim if self.structure else None,
+        )
         return Rows(inputs, design, np.ones(n), None, offset, by, dim=dim)
 
     def terms(self, settings: Settings, rng: np.random.Generator) -> Mapping[str, Term]:

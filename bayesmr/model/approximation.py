@@ -94,6 +94,7 @@ class Approximation(Evaluation):
             raise ValueError("With a family, the values must be one field, not replicates.")
         self._begin(model, params, values)
         law, rows = cast(Law, model.observation), model.rows
+        law = law.for_prediction() if model.predicting else law
         offset = np.broadcast_to(rows.offset + mean, values.shape)[0]
         given = values[0], rows.weights, offset, model.gaussian(params)
         self._search = search = Search(law, params, *given, model.design, self._beta_sd)
@@ -135,12 +136,12 @@ class Approximation(Evaluation):
         return Warm(self._mode.eta, self._away)
 
     @lazy
-    def _mean(self) -> Array:  # type: ignore[override]
+    def _mean(self) -> Array:
         mode = self._mode
         return mode.point.beta + (mode.skew[1].beta if mode.free and mode.point.beta.size else 0.0)
 
     @lazy
-    def _groups(self) -> list[Group]:  # type: ignore[override]
+    def _groups(self) -> list[Group]:
         mode = self._mode
         return [self._group(mode.solution.minus(mode.skew[0].times(-np.eye(1))))]
 

@@ -56,6 +56,9 @@ class Law(Observation):
     def identity(self) -> tuple[Any, ...]:
         return (self.name,)
 
+    def for_prediction(self) -> "Law":
+        return self
+
     def scale(self, data: Data) -> float:
         """On the scale of a logarithm or a logit, 1 is a large but usual effect."""
         return 1.0
@@ -174,7 +177,7 @@ class LogLink(Law):
     def moments(self, params: Params, size: Array, mean: Array, variance: Array) -> Slopes:
         expected, terms = np.exp(mean + variance / 2), self.variance_terms(params)
         noise = sum(factor * np.exp(k * mean + k**2 * variance / 2) for factor, k in terms)
-        return expected, expected**2 * np.expm1(variance), noise
+        return expected, expected**2 * np.expm1(variance), np.asarray(noise)
 
 
 def count_faults(y: Array) -> dict[str, Array]:

@@ -88,7 +88,7 @@ def row_labels(values: Params) -> list[str]:
 
 
 def flatten(values: Params) -> Array:
-    return np.concatenate([np.ravel(value) for value in values.values()])
+    return np.concatenate([np.empty(0), *map(np.ravel, values.values())])
 
 
 def added(*gradients: Mapping[str, Array]) -> dict[str, Array]:

@@ -29,6 +29,10 @@ _KINDS: dict[str, tuple[Callable[..., Array], Callable[..., Any]]] = {
         lambda x, alpha, beta: -(alpha + 1) * np.log(x) - (beta / x) ** alpha,
         lambda alpha, beta: stats.invweibull(alpha, scale=beta),
     ),
+    "Pareto": (
+        lambda x, alpha, m: -(alpha + 1) * np.log(x),
+        lambda alpha, m: stats.pareto(alpha, scale=m),
+    ),
     "Dirichlet": (lambda x, a: (a - 1) * np.log(x), lambda a: stats.dirichlet(a)),
 }
 

@@ -137,7 +137,7 @@ class Knotted(BasisTerm, Multiscale):
         in_time = np.ones((1, 1))
         if (dynamics := self.timed(inputs)) is not None:
             in_time = pivoted_root(dynamics.factor(times[:, None], times, params))
-        size = 40.0 * len(sites) * max(len(sites), np.count_nonzero(in_time[time]))
+        size = 40.0 * len(sites) * max(len(sites), int(np.count_nonzero(in_time[time])))
         require_memory(size, f"Joint draws at {len(inputs):,} points", "Use fewer points.")
         loadings = self.coefficients(params).loadings(sites)
         in_space = pivoted_root(self.dense.between(sites, sites, params) - loadings @ loadings.T)
@@ -174,7 +174,7 @@ class _Chains(Coefficients):
     @lazy
     def _root(self) -> Array:
         """U, where UUᵀ is the inverse of the knots' covariance."""
-        matrix = self._field.dense.between(*[self._field.knots] * 2, self._params)
+        matrix = self._field.dense.between(self._field.knots, self._field.knots, self._params)
         matrix.flat[:: len(matrix) + 1] *= 1 + _RIDGE
         return inverse_root(matrix)[0]
 

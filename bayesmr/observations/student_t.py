@@ -1,32 +1,44 @@
 """Errors with long tails: ``noise`` times Student's t with ``df`` degrees of freedom.
 
-Its log-density is not concave, so its expected curvature stands in for the observed one.
+Its log-density is not concave, so a constant stands in for its curvature. Predictions use the
+expected curvature. In the likelihood that would overstate the volume of every value that the field
+can follow, and reward a field of pure noise. There the constant is that of the normal density with
+the same peak, which makes that volume exact.
 """
+
+from copy import copy
 
 import numpy as np
 from scipy import special
 
-from bayesmr.common.ranges import POSITIVE, Interval, Rule
+from bayesmr.common.ranges import POSITIVE, Above, Rule
 from bayesmr.common.types import Array, Params
 from bayesmr.model.data import Data
 from bayesmr.model.law import Law, Slopes
 from bayesmr.model.parameters import Parameter, Prior, Shapes, scale_parameter
 
-_DEGREES = Interval(2.5, 50.0, "from 2.5 to 50")  # so that a new value has a variance
-_LOG_PRECISIONS = np.arange(-14, 3.1, 0.25)
+_DEGREES = Above(2.5)  # so that a new value has a variance
+_GRID = np.arange(-20, 5.1, 0.4)  # log precisions, in units of about their spread
 
 
 class StudentT(Law):
     name, least, least_weight, follows_start = "student_t", -np.inf, 0.0, False
+
+    _expected = False
+
+    def for_prediction(self) -> "StudentT":
+        law = copy(self)
+        vars(law)["_expected"] = True
+        return law
 
     @property
     def rules(self) -> dict[str, Rule]:
         return {"noise": Rule(POSITIVE), "df": Rule(_DEGREES)}
 
     def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
-        prior = Prior("Uniform", {"lower": 2.5, "upper": 50.0})
-        df = Parameter("df", _DEGREES, np.array(5.0), (2.51, 49.0), prior)
-        return [scale_parameter("noise", 0.5 * scale, 0.7), df]
+        prior = Prior("Pareto", {"alpha": 1.0, "m": 2.5}, has_mean=False)  # 1 / df is uniform
+        df = Parameter("df", _DEGREES, np.array(5.0), (2.51, 200.0), prior)
+        return [scale_parameter("noise", 0.5 * scale, 1.6), df]
 
     def scale(self, data: Data) -> float:
         """By the median, so that outliers do not set the priors."""
@@ -59,7 +71,8 @@ class StudentT(Law):
 
     def slopes(self, params: Params, y: Array, size: Array, eta: Array) -> Slopes:
         df, square, error = params["df"], params["noise"] ** 2, y - eta
-        weight = np.full(error.shape, (df + 1) / ((df + 3) * square))
+        peak = 2 * np.pi / df * np.exp(-2 * special.betaln(df / 2, 0.5))
+        weight = np.full(error.shape, ((df + 1) / (df + 3) if self._expected else peak) / square)
         return (df + 1) * error / (df * square + error**2), weight, np.zeros(error.shape)
 
     def by_parameter(self, params: Params, y: Array, size: Array, eta: Array) -> dict[str, Slopes]:
@@ -73,7 +86,7 @@ class StudentT(Law):
         by_df = own / 2 + self.kernel(params, y, size, eta) / (df + 1)
         return {
             "noise": ((pull - 1) / noise, -2 * df * share * slope / noise, -2 * weight / noise),
-            "df": (by_df, slope * (1 / (df + 1) - share), 2 * weight / ((df + 1) * (df + 3))),
+            "df": (by_df, slope * (1 / (df + 1) - share), weight * (own - pull / df)),
         }
 
     def below(self, params: Params, y: Array, size: Array, eta: Array) -> Array:
@@ -87,8 +100,9 @@ class StudentT(Law):
 
     def _normals(self, params: Params, variance: Array) -> tuple[Array, Array]:
         """The t is a mixture of normals. Their spreads, with η's, and their log weights."""
-        logs = params["df"] / 2 * (_LOG_PRECISIONS - np.exp(_LOG_PRECISIONS))
-        sd = np.sqrt(variance[..., None] + params["noise"] ** 2 * np.exp(-_LOG_PRECISIONS))
+        grid = _GRID * np.sqrt(2 / params["df"])
+        logs = params["df"] / 2 * (grid - np.exp(grid))
+        sd = np.sqrt(variance[..., None] + params["noise"] ** 2 * np.exp(-grid))
         return sd, logs - special.logsumexp(logs)
 
     def log_predictive(
@@ -96,11 +110,10 @@ class StudentT(Law):
     ) -> Array:
         sd, logs = self._normals(params, variance)
         terms = logs - ((y - mean)[..., None] / sd) ** 2 / 2 - np.log(sd * np.sqrt(2 * np.pi))
-        # Near the widest of the normals their sum falls short, and η's own spread is nothing.
+        # Far out the normals' sum falls short of the tail, which η's own spread can only raise.
         beyond = self.kernel(params, y, size, mean) + self.constant(params, y, size)
-        return np.where(
-            np.abs(y - mean) > sd[..., 0] / 5, beyond, special.logsumexp(terms, axis=-1)
-        )
+        found = special.logsumexp(terms, axis=-1)
+        return np.where(np.abs(y - mean) > 5 * sd[..., 0], np.maximum(found, beyond), found)
 
     def cumulative(
         self, params: Params, y: Array, size: Array, mean: Array, variance: Array

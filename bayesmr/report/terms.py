@@ -27,7 +27,9 @@ def smooths(fit: Fit) -> list[Image]:
         if bound.effect.kind == "s":
             values, by = data.rows.inputs[key][:, 0], data.rows.by.get(key, np.ones(len(data.rows)))
             order = np.flatnonzero(by)[np.argsort(values[by != 0], kind="stable")]
-            even = np.searchsorted(values[order], np.linspace(*values[order[[0, -1]]], _CURVE))
+            even = np.searchsorted(
+                values[order], np.linspace(values[order[0]], values[order[-1]], _CURVE)
+            )
             rows = order[
                 np.union1d(even.clip(max=order.size - 1), evenly_spaced(order.size, _CURVE))
             ]

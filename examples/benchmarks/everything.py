@@ -18,7 +18,16 @@ def main() -> None:
         "--quick", action="store_true", help="one small one, to check that it works"
     )
     arguments = parser.parse_args()
-    names = ("posterior", "scale", "cold_start", "poisson", "wavelet", "taper", "transforms")
+    names = (
+        "posterior",
+        "scale",
+        "cold_start",
+        "poisson",
+        "families",
+        "wavelet",
+        "taper",
+        "transforms",
+    )
     runs = [["lattice", "--engines"], *([name] for name in names)]
     if arguments.satellite:
         runs[0] += ["--satellite", arguments.satellite]

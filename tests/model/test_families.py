@@ -361,3 +361,8 @@ def test_bad_input(family, change, options, message):
     rows = survey("bernoulli", 20).assign(**{"e": 1.0} | change)
     with pytest.raises(ValueError, match=message):
         bmr.Model("v ~ offset(log(e)) + field(x, y)", rows, family=family, **options)
+
+
+def test_students_t_gains_nothing_from_a_field_of_pure_noise():
+    rows = survey("student_t", 160, 1)
+    assert model("student_t", rows).fit("reml").params["noise"] == pytest.approx(0.8, rel=0.3)

@@ -14,7 +14,7 @@ from bayesmr.wavelet import matern_part
 from tests import dense
 from tests.wavelet.test_em import TRUTH, WAVELET, WEIGHTS, X, Y
 
-PARAMS = {"sigma": 1.3, "threshold": 3.0, "blend": 0.6, "noise": 0.7}
+PARAMS = {"sigma": 1.3, "threshold": 30.0, "blend": 0.6, "noise": 0.7}
 NEW = np.array([[0.3, 0.4], [0.31, 0.4], X[4]])
 PHI = dense.wavelet_basis((16, 16), (2, 2), "w")[0]
 
