@@ -7,13 +7,18 @@ CHOLMOD ?= auto
 EXTRA ?=
 VENV ?= .venv
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-slow lint docs
 
 demo: $(VENV)-demo/installed
 	$(VENV)-demo/bin/bayesmr demo
 
+PYTEST = $(VENV)-test/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+
 test: $(VENV)-test/installed
-	$(VENV)-test/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)-test/installed
+	$(PYTEST) -m slow
 
 lint: $(VENV)-test/installed
 	$(VENV)-test/bin/ruff check .

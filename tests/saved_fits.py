@@ -6,6 +6,7 @@
 import json
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import xarray as xr
 from scipy import sparse
 
 import bayesmr as bmr
+from bayesmr.inference import assembly, laplace, posterior
 from bayesmr.io.fits import FORMAT
 
 FOLDER = Path(__file__).parent / "data"
@@ -23,6 +25,7 @@ Z = pd.DataFrame({"höhe/m": RNG.normal(size=24)})
 Y = 5 + np.sin(np.outer(RNG.normal(size=8), X["lon"] - X["lat"]) / 2) + RNG.normal(0, 0.3, (8, 24))
 Y[RNG.random(Y.shape) < 0.05] = np.nan
 NEW = np.array([[172.0, 42.0], [175.5, 44.0]])
+HELD = {"sigma": 1.0, "kappa": 1.0, "nu": 0.5, "noise": 0.3}
 SLOPE = xr.DataArray([[0.0, 1], [2, 4]], {"lon": [160, 180], "lat": [30, 50]})
 
 
@@ -36,6 +39,30 @@ def fit(structure, y=Y[0], **options):
         return bmr.fit(
             structure, X, y, draws=8, chains=2, random_seed=0, progressbar=False, **options
         )
+
+
+TABLE = X.assign(v=Y[1], a=Z["höhe/m"], soil=list("abc") * 8, n=np.arange(24) % 5 + 6)
+TABLE = TABLE.assign(day=pd.Timestamp("2024-02-28") + pd.to_timedelta(np.arange(24) % 4, "D"))
+ROWS = TABLE[:2].assign(lon=NEW[:, 0], lat=NEW[:, 1], day=["2024-02-29", "2024-03-09"])
+
+
+def formula(text, method="ml", table=TABLE, most_dense=2000, **options):
+    with warnings.catch_warnings(), mock.patch.object(assembly, "MOST_DENSE", most_dense):
+        warnings.simplefilter("ignore")
+        model = bmr.Model(text, table, **options)
+        return model.fit(method, draws=8, chains=2, random_seed=0, progressbar=False)
+
+
+def deformation():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        short = {"draws": 4, "tune": 2, "chains": 1, "random_seed": 0, "progressbar": False}
+        return bmr.spacetime.deformation(X, Y - 5, knots=5, **short).fit
+
+
+def crowded():
+    town = pd.concat([X[:8], X.mean() + (X[8:] - X.mean()) / 200])
+    return bmr.fit(bmr.Lattice(town, projection="auto"), town, Y[0], fixed=HELD, method="reml")
 
 
 def wavelet():
@@ -73,17 +100,39 @@ KINDS = {
         bmr.Taper(X, 8, warp=True, strength=1.0, projection="EPSG:32659"), method="ml"
     ),
     "taper-bayes": lambda: fit(bmr.Taper(X, 8), fixed={"ls": 2.0, "noise": 0.3}),
-}
+    "lattice-crowded": crowded,
+    "lattice-stations": lambda: fit(
+        small(), Y, covariates={"höhe/m": np.cos(np.arange(Y.size)).reshape(Y.shape)},
+        trend="by_location", noise="by_location", method="reml", fixed={"nu": 0.5, "kappa": 1.0},
+    ),
+    "lattice-classes": lambda: fit(small(), covariates=TABLE[["a", "soil"]], method="laplace"),
+    "deformation": deformation,
+    "formula-adaptive": lambda: formula("v ~ a + field(lon, lat)", "laplace"),
+    "formula-splines": lambda: formula("v ~ field(lon, lat) + field(lon, lat, by=a)", most_dense=9),
+    "formula-no-field": lambda: formula("log(v) ~ s(a, k=5) + (1 | soil)", "reml", weights="n"),
+    "formula-binomial": lambda: formula(
+        "v ~ soil + field(lon, lat)", table=TABLE.round({"v": 0}).assign(n=9), family="binomial",
+        trials="n", structure=small(projection="auto"),
+    ),
+    "formula-tweedie-in-time": lambda: formula(
+        "v ~ offset(log(n)) + field(lon, lat) + field(lon, lat, time=day)", "laplace",
+        most_dense=9, family="tweedie",
+    ),
+}  # fmt: skip
 
 
 def results(found):
     covariates = [[0.5], [-1.0]] if found.data.covariate_names else None
-    predicted = found.predict(NEW, covariates, posterior_draws=4).to_dataarray().values.ravel()
+    covariates = ROWS if found.data.class_names else covariates
+    new = (ROWS,) if hasattr(found.data, "formula") else (NEW, covariates)
+    predicted = found.predict(*new, posterior_draws=4).to_dataarray().values.ravel()
+    covariance = found.covariance(NEW).ravel() if found.data.structure else []
     scalars = [found.loglik, found.edf, float(found.leave_one_out()["log_density"].sum())]
-    return [*predicted, *scalars, *found.covariance(NEW).ravel(), *found.summary()["estimate"]]
+    return [*predicted, *scalars, *covariance, *found.summary()["estimate"]]
 
 
 if __name__ == "__main__":
+    laplace._PRIOR_DRAWS = posterior._PRIOR_DRAWS = 50  # to keep the files small
     (folder := FOLDER / f"format-{FORMAT}").mkdir()
     expected = {}
     for name, make in KINDS.items():

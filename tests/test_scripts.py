@@ -37,6 +37,7 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", SCRIPTS, ids=name)
 def test_script(path, tmp_path, monkeypatch, capsys):
     if "timing.yardstick" in path.read_text("utf-8") and "cholmod" not in available_engines():
@@ -49,6 +50,7 @@ def test_script(path, tmp_path, monkeypatch, capsys):
     assert path.parent.name != "models" or "build_model" in namespace
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
 def test_code_blocks(page, tmp_path, monkeypatch):
     """A page's blocks run in order, with fewer stations and draws than they ask for."""

@@ -29,7 +29,7 @@ from bayesmr.model.prediction import Scenario
 _log = logging.getLogger("bayesmr")
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
-_MOST_FOR_INDEPENDENCE, _MOST_FOR_HESSIAN, _MOST_IF_ADAPTIVE = 15, 50, 300
+MOST_FOR_INDEPENDENCE, _MOST_FOR_HESSIAN, _MOST_IF_ADAPTIVE = 15, 50, 300
 _LEAST_TUNING_POINTS, _TUNING_POINTS_PER_VARIABLE, _NUTS_TUNE, _ATTEMPTS = 90, 75, 500, 3
 _STEP_TUNE = 150
 
@@ -132,7 +132,7 @@ def _run(
         raise ValueError(f"The independence sampler cannot be used: {problem}.")
     if sampler == "nuts":
         problem = "it was asked for"
-    elif not forced and target.size > _MOST_FOR_INDEPENDENCE:
+    elif not forced and target.size > MOST_FOR_INDEPENDENCE:
         problem = f"the model has {target.size} free parameters"
     if problem is None:
         count = _TUNING_POINTS_PER_VARIABLE * target.size if tune is None else tune * shape[0]

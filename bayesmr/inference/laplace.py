@@ -41,8 +41,7 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
         top, information, problems = ascend(height := Height(model, coordinates, True, advance))
     model = model.changed(warm=height.warm)
     del height  # it holds a factor
-    values, vectors = np.linalg.eigh(information)
-    root = vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE)) @ vectors.T
+    root = covariance_root(information)
 
     def density(x: Array) -> tuple[float, Array, Any]:
         height, point = Height(model, coordinates, True), top.point + root @ x
@@ -81,6 +80,12 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     return replace(
         found, problems=problems, nodes=coordinates.samples(top.point + np.array(points) @ root)
     )
+
+
+def covariance_root(information: Array) -> Array:
+    """The symmetric one."""
+    values, vectors = np.linalg.eigh(information)
+    return vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE)) @ vectors.T
 
 
 def _by_products(evaluation: Evaluation) -> tuple[Array, Array]:
@@ -124,6 +129,21 @@ def _weights(design: Array, scores: Array, rng: np.random.Generator) -> Array:
     return others + (scores @ right.T - others @ left) @ left.T
 
 
+def as_dataset(
+    model: AdditiveModel, samples: Params, shape: tuple[int, int], betas: Array | None = None
+) -> xr.Dataset:
+    found = {}
+    for p in model.free:
+        own = [p.dim or f"{p.name}_dim_{axis}" for axis in range(p.start.ndim)]
+        found[p.name] = ("chain", "draw", *own), samples[p.name].reshape(*shape, *p.start.shape)
+    dataset = xr.Dataset(found)
+    dataset = dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+    if betas is not None and betas.size:
+        dataset["beta"] = ("chain", "draw", "term"), betas.reshape(*shape, -1)
+        dataset = dataset.assign_coords(term=list(model.design.names))
+    return dataset
+
+
 class _Posterior(NamedTuple):
     model: AdditiveModel
     samples: dict[str, Array]
@@ -144,13 +164,13 @@ class _Posterior(NamedTuple):
         evaluation, betas = model.at(free), self._at_draws(self.betas, self.weights)
         betas += rng.normal(size=betas.shape) @ evaluation.beta_root.T
         groups = {
-            "posterior": self._dataset(samples, shape, betas).assign_attrs(
+            "posterior": as_dataset(model, samples, shape, betas).assign_attrs(
                 attrs, bayesmr_version=__version__
             ),
             "observed_data": xr.Dataset({RESPONSE: (self._axes, model.y)}),
         }
         if settings.announce:
-            groups["prior"] = self._dataset(self._prior_draws(settings), (1, _PRIOR_DRAWS))
+            groups["prior"] = as_dataset(model, self._prior_draws(settings), (1, _PRIOR_DRAWS))
             groups["log_likelihood"] = self._log_likelihood(shape)
         draws = np.hstack([reported_samples(model, samples), betas])
         return Estimate(
@@ -167,22 +187,6 @@ class _Posterior(NamedTuple):
     @property
     def _axes(self) -> tuple[str, ...]:
         return ("replicate", "point")[-self.model.y.ndim :]
-
-    def _dataset(
-        self, samples: Params, shape: tuple[int, int], betas: Array | None = None
-    ) -> xr.Dataset:
-        found = {}
-        for p in self.model.free:
-            own = [p.dim or f"{p.name}_dim_{axis}" for axis in range(p.start.ndim)]
-            found[p.name] = ("chain", "draw", *own), samples[p.name].reshape(*shape, *p.start.shape)
-        dataset = xr.Dataset(found)
-        dataset = dataset.assign_coords(
-            {dim: np.arange(size) for dim, size in dataset.sizes.items()}
-        )
-        if betas is not None and betas.size:
-            dataset["beta"] = ("chain", "draw", "term"), betas.reshape(*shape, -1)
-            dataset = dataset.assign_coords(term=list(self.model.design.names))
-        return dataset
 
     def _prior_draws(self, settings: Settings) -> dict[str, Array]:
         """The seed is fixed: they only picture the prior."""

@@ -27,13 +27,14 @@ class Height:
         coordinates: Coordinates,
         restricted: bool,
         advance: Callable[[], None] = lambda: None,
+        exact: bool = False,
     ) -> None:
         self.model, self.coordinates = model, coordinates
         self._restricted, self._advance = restricted, advance
         if (other := stand_in(model)) is not None:
             self.model = model.changed(form=other.alone(model.rows, model.engine))
         if model.law is not None:  # Newton's steps in θ can bear errors that a line search cannot
-            loose = model.form.tells_changes and model.field is not None
+            loose = model.form.tells_changes and model.field is not None and not exact
             profile, mode = (_PROFILE_TOLERANCE, _MODE_TOLERANCE) if loose else (1e-9, 1e-15)
             self.model = model.changed(
                 profile_tolerance=None if restricted else profile, mode_tolerance=mode

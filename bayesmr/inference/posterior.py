@@ -18,11 +18,17 @@ from bayesmr.bayes.compat import (
 from bayesmr.bayes.default_model import default_model, prior_draws
 from bayesmr.bayes.hierarchy import sample_hierarchy
 from bayesmr.bayes.posterior import leave_one_out, pointwise
-from bayesmr.bayes.sampling import convergence_problems, sample
+from bayesmr.bayes.sampling import (
+    MOST_FOR_INDEPENDENCE,
+    convergence_problems,
+    sample,
+    warn_unless_converged,
+)
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
+from bayesmr.inference.whitened import sample_whitened
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import Checks
 from bayesmr.model.settings import Settings
@@ -38,6 +44,9 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     if scales := {p.name: p.prior.parent for p in model.free if p.prior.parent}:
         tune = settings.options["tune"]
         idata = sample_hierarchy(pymc_model, scales, (chains, draws), tune, rng, workers)
+    elif model.adapts and sum(len(p.free_limits) for p in model.free) > MOST_FOR_INDEPENDENCE:
+        idata = sample_whitened(model, settings, rng)
+        warn_unless_converged(idata, [p.name for p in model.free])
     else:
         idata = sample(
             draws, chains=chains, model=pymc_model, random_seed=rng, cores=workers.cores,
@@ -87,7 +96,7 @@ def _complete(
 
 
 def _name_coefficients(posterior: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
-    if not names:
+    if f"{RESPONSE}_beta" not in posterior:
         return posterior
     renamed = posterior.rename({f"{RESPONSE}_beta": "beta", f"{RESPONSE}_beta_dim_0": "term"})
     return renamed.assign_coords(term=list(names))

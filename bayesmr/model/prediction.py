@@ -84,7 +84,7 @@ class Kriging(ABC):
     """A model's predictions at some rows, mixed over scenarios."""
 
     def __init__(self, model: AdditiveModel, rows: Rows) -> None:
-        self.model, self.size = model.changed(predicting=True, mode_tolerance=1e-8), len(rows)
+        self.model, self.size = model.changed(predicting=True), len(rows)
         self.rows = model.data.levelled(rows)
 
     def _noise(self, scenario: Scenario) -> Array:

@@ -70,6 +70,7 @@ def test_value_and_gradient_share_one_factorisation(model, mode, monkeypatch):
     ],
     ids=["fork", "spawn", "nutpie"],
 )
+@pytest.mark.slow
 def test_parallel_chains(model, options):
     if options["nuts_sampler"] == "nutpie" and not importlib.util.find_spec("nutpie"):
         pytest.skip("nutpie is not installed")

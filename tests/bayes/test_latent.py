@@ -35,6 +35,7 @@ def test_the_field_has_the_covariance_and_exact_gradients(name):
         assert_allclose(slope, numeric, rtol=1e-5, atol=1e-6, err_msg=key)
 
 
+@pytest.mark.slow
 def test_a_gaussian_likelihood_gives_kriging():
     X, new, fixed = np.linspace(0, 1, 15), [0.33, 0.8], {"sigma": 1.5, "kappa": 0.8}
     lattice, y = bmr.Lattice(X, 6, 1, buffer=2), np.sin(5 * X)

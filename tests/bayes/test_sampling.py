@@ -58,6 +58,7 @@ def assert_mean(draws, expected):
 
 @pytest.mark.filterwarnings("ignore:.*R-hat is above:bayesmr.ConvergenceWarning")
 @pytest.mark.parametrize("sampler", ["auto", "nuts", "pm.sample"])
+@pytest.mark.slow
 def test_posterior_agrees_with_quadrature(model, quadrature, sampler):
     weights, logs, beta = quadrature
     if sampler == "pm.sample":

@@ -35,6 +35,7 @@ def test_the_standard_executors(kind, ml_fit, survey, monkeypatch):
         assert_same(refits(ml_fit, survey, executor), refits(ml_fit, survey, None))
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_results_though_a_worker_is_killed(ml_fit, survey):
     lattice, X, y, _ = survey
 

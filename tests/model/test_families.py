@@ -181,6 +181,7 @@ def test_the_mean_and_leave_one_out_are_close_to_exact():
 
 @pytest.mark.parametrize("family", OWN)
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
+@pytest.mark.slow
 def test_intervals_cover_for_the_field_new_values_and_totals(family):
     inside, pits, totals = [], [], []
     for seed in range(6):

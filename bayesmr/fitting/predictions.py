@@ -1,0 +1,272 @@
+"""The methods of a `Fit` that predict."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayesmr.common.checks import as_count, as_response, as_weights
+from bayesmr.common.parallel import Workers
+from bayesmr.common.types import Array, Seed
+from bayesmr.fitting.contributions import contributions
+from bayesmr.fitting.grid import Grid
+from bayesmr.fitting.surface import build_surface
+from bayesmr.fitting.totals import total
+from bayesmr.gaussian.predictive import Predictive
+from bayesmr.inference.estimate import Estimate, scenarios
+from bayesmr.inputs.source import Source
+from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.design import Design
+from bayesmr.model.prediction import Predictor, Scenario, aim
+from bayesmr.model.structure import Structure
+
+if TYPE_CHECKING:
+    from bayesmr.fitting.result import Fit
+
+
+class Predictions(ABC):
+    data: Source
+    additive: AdditiveModel
+    _given: Estimate | None
+    _workers: Workers
+
+    @property
+    @abstractmethod
+    def structure(self) -> Structure: ...
+
+    @property
+    @abstractmethod
+    def beta(self) -> Array: ...
+
+    def scenarios(self, posterior_draws: int) -> list[Scenario]:
+        return scenarios(self.additive, self._given, as_count("posterior_draws", posterior_draws))
+
+    def predict(
+        self,
+        X_new: Any,
+        covariates: Any = None,
+        *,
+        weights: Any = None,
+        support: Any = None,
+        posterior_draws: int = 100,
+        executor: Any = None,
+    ) -> xr.Dataset:
+        """Predict at new points, with exact standard errors.
+
+        Parameters
+        ----------
+        X_new : array_like, shape (n_new, d), or a table
+            Points outside the structure's domain get NaN, and a warning. For a `Model`, it is a
+            table with every column on the right of the formula.
+        covariates : array_like, shape (n_new, p)
+            Needed if `fit` was given covariates.
+        weights : array_like, shape (n_new,)
+            The weights of new observations, for ``sd_obs``. The default is 1.
+        support : sparse matrix, shape (areas, n_new)
+            Predict these linear functionals of the points, such as regional means, along the
+            dimension ``area``. Then `covariates` and `weights` have one row for each.
+        posterior_draws : int
+            For a posterior, how many draws to average over. Each costs one factorisation.
+        executor : concurrent.futures.Executor or distributed.Client, optional
+            It gets the posterior's draws, or else tiles of 200,000 points.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` and ``sd`` of trend plus field, with the uncertainty of `beta`, and ``sd_obs``,
+            which adds the noise. A posterior's include the uncertainty of the parameters. The
+            dimensions are ``point``, or ``replicate`` and ``point``. After a learned transform,
+            ``mean`` and ``sd`` describe a new observation's expected value, in the data's units.
+        """
+        scenarios, rows = (
+            self.scenarios(posterior_draws),
+            self.data.rows_at(X_new, covariates, support),
+        )
+        rows = rows if weights is None else replace(rows, weights=as_weights(weights, len(rows)))
+        return aim(self.additive, rows).predict(scenarios, self._workers.on(executor))
+
+    def predictive(
+        self,
+        X_new: Any = None,
+        covariates: Any = None,
+        *,
+        axes: Any = None,
+        support: Any = None,
+        posterior_draws: int = 100,
+        executor: Any = None,
+    ) -> Predictive:
+        """The whole distribution that `predict` summarises: for exceedances, quantiles and exp.
+
+        Give `X_new` as for `predict`, or `axes` as for `predict_grid`.
+        """
+        if (X_new is None) == (axes is None) or (axes is not None and support is not None):
+            raise ValueError("Give X_new, perhaps with a support, or else axes.")
+        scenarios = self.scenarios(posterior_draws)
+        if axes is None:
+            return aim(self.additive, self.data.rows_at(X_new, covariates, support)).predictive(
+                scenarios, self._workers.on(executor)
+            )
+        grid, kriging = self._on_grid(axes, covariates)
+        return kriging.predictive(
+            scenarios, self._workers.on(executor), lambda values: grid.label(kriging.label(values))
+        )
+
+    def contributions(
+        self,
+        X_new: Any,
+        covariates: Any = None,
+        *,
+        posterior_draws: int = 100,
+        executor: Any = None,
+    ) -> xr.Dataset:
+        """Each term's own ``mean`` and ``sd`` at new rows, along the dimension ``term``.
+
+        The arguments are those of `predict`. Each fixed effect is centred on its mean over the
+        data, which goes to the intercept, and a field includes its trend. The means add up to the
+        prediction; after a learned transform, to the prediction on the transformed scale.
+        """
+        rows, scenarios = self.data.rows_at(X_new, covariates), self.scenarios(posterior_draws)
+        return contributions(self.data, self.additive, rows, scenarios, self._workers.on(executor))
+
+    def total(
+        self,
+        table: Any,
+        *,
+        area: Any = 1.0,
+        by: str | None = None,
+        level: float = 0.95,
+        draws: int = 2000,
+        posterior_draws: int = 24,
+        random_seed: Seed = None,
+        executor: Any = None,
+    ) -> pd.DataFrame:
+        """The sum of the expected values over some rows, such as the biomass on a survey's grid.
+
+        Parameters
+        ----------
+        table : DataFrame or dict of columns
+            New rows, as for `predict`.
+        area : float, str or array_like
+            What multiplies each row: a number, a column, or one value for each row.
+        by : str, optional
+            A column, for a total of each of its values.
+        level : float
+            The interval's probability.
+        draws : int
+            Joint draws for the interval.
+        posterior_draws, random_seed, executor
+            As for `predict` and `simulate`.
+
+        Returns
+        -------
+        DataFrame
+            The posterior ``mean`` of each total, which has none of the bias of summing point
+            estimates, and its ``sd``, ``lower`` and ``upper``.
+        """
+        scenarios, rng = self.scenarios(posterior_draws), np.random.default_rng(random_seed)
+        return total(
+            cast("Fit", self),
+            table,
+            area,
+            by,
+            level,
+            draws,
+            scenarios,
+            rng,
+            self._workers.on(executor),
+        )
+
+    def predict_grid(
+        self,
+        axes: Any = 100,
+        covariates: Any = None,
+        *,
+        posterior_draws: int = 100,
+        executor: Any = None,
+    ) -> xr.Dataset:
+        """Like `predict`, with one dimension for each coordinate.
+
+        Parameters
+        ----------
+        axes : int, or one vector for each coordinate
+            A number spreads that many points along the longest side of the bounding box. With a
+            projection the grid is in longitude and latitude, and is NaN beyond the structure.
+        covariates : dict or array_like
+            By name, each a constant or an array of the grid's shape; or an array (*shape, p).
+        """
+        scenarios = self.scenarios(posterior_draws)
+        grid, kriging = self._on_grid(axes, covariates)
+        return grid.fold(kriging.predict(scenarios, self._workers.on(executor)))
+
+    def simulate(
+        self,
+        X_new: Any,
+        draws: int = 100,
+        *,
+        covariates: Any = None,
+        conditional: bool = True,
+        random_seed: Seed = None,
+        executor: Any = None,
+    ) -> xr.DataArray:
+        """Joint draws of trend plus field, without noise, along a first dimension ``draw``.
+
+        Conditional draws have the mean and standard deviation of `predict`. Unconditional ones are
+        new fields about the trend at `beta`. A posterior's draws each use other parameter values.
+        """
+        draws, rng = as_count("draws", draws), np.random.default_rng(random_seed)
+        predictor = Predictor(self.additive, rows := self.data.rows_at(X_new, covariates))
+        scenarios = self.scenarios(draws)
+        if conditional:
+            return predictor.simulate(scenarios, draws, rng, self._workers.on(executor))
+        if rows.design.ndim > 2:
+            raise ValueError(
+                "A new field is none of the replicates: give it one set of covariates."
+            )
+        scenarios = [scenario._replace(new_mean=rows.design @ self.beta) for scenario in scenarios]
+        return predictor.simulate_prior(scenarios, draws, rng, self._workers.on(executor))
+
+    def log_density(self, y: Any, *, covariates: Any = None, posterior_draws: int = 100) -> Array:
+        """The predictive log-density of each new replicate at the fit's locations, about `beta`.
+
+        NaN in `y` is missing. A posterior averages the density over `posterior_draws` draws.
+        `covariates` are needed only if the fit's differ among its replicates.
+        """
+        n = len(self.data.points)
+        values, rows = np.atleast_2d(as_response("y", y, n)), self.data.rows
+        design = rows.design
+        if covariates is not None or self.data.design.varies:
+            places = self.structure.frame.to_user(self.data.points)
+            design = self.data.rows_at(places, covariates, replicates=len(values)).design
+        rows = replace(rows, offset=rows.offset + design @ self.beta)
+        model = self.additive.changed(rows=rows, design=Design(np.empty((n, 0))), predicting=True)
+
+        def terms(scenario: Scenario) -> Array:
+            return model.evaluate(scenario.params, values).terms
+
+        scenarios = self.scenarios(posterior_draws)
+        draws = list(self._workers.map(terms, scenarios, "Scoring"))
+        return special.logsumexp(draws, axis=0) - np.log(len(draws))
+
+    def _on_grid(self, axes: Any, covariates: Any) -> tuple[Grid, Predictor]:
+        grid = Grid(self.structure, axes)
+        rows = self.data.rows_at(grid.cells, grid.covariates(covariates))
+        return grid, Predictor(self.additive, rows, grid.own)
+
+    def surface(
+        self,
+        axes: Any = 150,
+        covariates: Any = None,
+        *,
+        posterior_draws: int = 100,
+        executor: Any = None,
+    ) -> xr.Dataset:
+        """`predict_grid` by the CF conventions, ready for ``to_netcdf`` and for a GIS.
+
+        It adds the ``distance`` to the nearest observation. A cell with a NaN covariate is NaN.
+        Without `covariates`, they are held at their means, and the attribute ``comment`` says so.
+        """
+        return build_surface(cast("Fit", self), axes, covariates, posterior_draws, executor)
