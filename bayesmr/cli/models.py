@@ -45,13 +45,21 @@ def chosen_model(given: SimpleNamespace) -> str:
         raise ValueError("--method em is for --model wavelet.")
     if chosen != "auto" and dynamics(given):
         raise ValueError(f"A field in time is for --model auto, not {chosen}.")
+    if dynamics(given) and (
+        "by_location" in (given.noise, given.trend) or given.validate == "replicates"
+    ):
+        raise ValueError(
+            "by_location and --validate replicates are for independent, normal replicates, so "
+            "they cannot go with --family or --dynamics."
+        )
+    if given.validate == "future" and not (dynamics(given) or "time" in (given.formula or "")):
+        raise ValueError("--validate future needs a field in time: give --time and --dynamics.")
     if not replicates and (chosen == "wavelet" or given.validate == "replicates"):
         raise ValueError(
-            "The wavelet model and --validate replicates need repeated fields: give --time, and "
-            "no --dynamics."
+            "The wavelet model and --validate replicates need repeated fields: give --time."
         )
     if not replicates and "by_location" in (given.noise, given.trend):
-        raise ValueError("by_location needs repeated fields: give --time, and no --dynamics.")
+        raise ValueError("by_location needs repeated fields: give --time.")
     return chosen
 
 

@@ -10,9 +10,11 @@ import xarray as xr
 from bayesmr.cli.shared import cluster, fit_path, like, open_fit, read_options, require_free
 from bayesmr.cli.survey import require_degrees, require_where, split_names
 from bayesmr.common.files import replacing
+from bayesmr.common.types import Array
 from bayesmr.fitting.result import Fit
 from bayesmr.fitting.surface import with_exponentials
 from bayesmr.geometry.projection import is_swapped
+from bayesmr.inputs import columns as cells
 from bayesmr.io.fits import write_netcdf
 from bayesmr.io.formats import optional
 from bayesmr.io.headers import clean, find_column, holds, key
@@ -58,9 +60,12 @@ def run(given: SimpleNamespace) -> Iterator[str]:
             executor=executor,
         )
     found = with_exponentials(found) if "log" in fit.provenance else found
-    result = _beside(
-        fit, table, rows, found.assign_coords(point=complete.index).reindex(point=rows.index)
-    )
+    found = found.assign_coords(point=complete.index).reindex(point=rows.index)
+    if (column := fit.provenance.get("time_column")) and holds(table.columns, [column]):
+        found = found.isel(
+            replicate=xr.DataArray(_own_times(fit, table.times(column)), dims="point")
+        )
+    result = _beside(fit, table, rows, found)
     if kind == ".csv":
         write_csv(result, given.out)
     elif kind == ".parquet":
@@ -79,9 +84,21 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     yield f"Wrote {len(result):,} rows to {given.out}"
 
 
+def _own_times(fit: Fit, times: pd.Series) -> Array:
+    """Each row's replicate."""
+    fitted = fit.provenance["times"]
+    known = pd.Index(
+        pd.to_datetime(fitted, format="ISO8601") if fit.provenance["dated"] else fitted
+    )
+    places = known.get_indexer(times)
+    why = "is not one of the fit's times. To forecast, fit with --dynamics"
+    cells.require_rows(times.map(str), places >= 0, why)
+    return places
+
+
 def _beside(fit: Fit, table: Table, rows: pd.DataFrame, found: xr.Dataset) -> pd.DataFrame:
     """The file's own columns and then the predictions, once for each replicate."""
-    own, count = table.cells.copy(), len(fit.data.replicates)
+    own, count = table.cells.copy(), found.sizes.get("replicate", 1)
     for name, values in rows.select_dtypes(float).items():
         own.isetitem(find_column(table.columns, str(name)), values)
     used = [bool(name) or any(map(clean, cells)) for name, cells in own.items()]

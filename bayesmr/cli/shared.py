@@ -1,6 +1,6 @@
 """What several commands do: checking output, opening fits and grids, and reaching a cluster."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -63,16 +63,18 @@ def like(coords: list[str], columns: list[str]) -> list[str]:
     return found if not holds(columns, coords) and list(map(recognize, found)) == kinds else coords
 
 
-def _grid_rows(
-    given: SimpleNamespace, coords: list[str], covariates: list[str], classes: Sequence[str]
-) -> pd.DataFrame:
+def _grid_rows(given: SimpleNamespace, data: Source) -> pd.DataFrame:
     """The reading flags are for the main file, so they come second."""
-    own = read_options(given)
+    own, coords = read_options(given), list(data.coordinate_names)
+    needed = [name for name in data.covariate_names if name not in data.optional_names]
     for options in ReadOptions(na=own.na, keep_codes=own.keep_codes), own:
         try:
-            table = Table(given.grid, coords + covariates, options)
-            rows = table.values(like(coords, table.columns) + covariates, classes)
-            return rows.set_axis(coords + covariates, axis=1)
+            table = Table(given.grid, coords + needed, options)
+            more = [name for name in data.optional_names if holds(table.columns, [name])]
+            plain = needed + [name for name in more if name not in data.time_names]
+            rows = table.values(like(coords, table.columns) + plain, data.class_names)
+            times = {name: table.times(name) for name in more if name in data.time_names}
+            return rows.set_axis(coords + plain, axis=1).assign(**times)
         except ValueError as error:
             cause = str(error)
     raise ValueError(f"In {given.grid}: {cause}")
@@ -89,9 +91,9 @@ def map_cells(given: SimpleNamespace, data: Source) -> tuple[Any, Any] | None:
     if given.grid is None:
         require_cells(replicates * np.prod(1 + given.grid_size * sides / sides.max()))
         return given.grid_size, None
-    held = {name: value for name, value in data.typical().items() if name in data.optional_names}
+    cells = _grid_rows(given, data)
+    held = {name: value for name, value in data.typical().items() if name not in cells}
     covariates = [name for name in covariates if name not in held]
-    cells = _grid_rows(given, coords, covariates, data.class_names)
     if (projection := structure.projection) is not None:
         cells[coords[0]] = nearest_turn(cells[coords[0]].to_numpy(), projection.bounds[:, 0].mean())
     cells = cells.dropna(subset=coords)

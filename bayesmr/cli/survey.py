@@ -13,6 +13,7 @@ import xarray as xr
 from bayesmr.cli.shared import read_options
 from bayesmr.common.memory import require_memory
 from bayesmr.geometry.projection import as_crs, is_swapped, recognize
+from bayesmr.inputs.columns import holds_classes, require_rows
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.io.headers import key
@@ -35,6 +36,16 @@ def require_where(values: pd.Series, good: pd.Series, why: str) -> None:
 def require_degrees(longitude: pd.Series, latitude: pd.Series, advice: str = "") -> None:
     require_where(longitude, longitude.between(-180, 360), f"is not a longitude.{advice}")
     require_where(latitude, latitude.between(-90, 90), f"is not a latitude.{advice}")
+
+
+def _presences(values: pd.Series) -> pd.Series:
+    if not holds_classes(values):
+        return values
+    found = values.astype(object).str.lower().map({"true": 1, "false": 0, "yes": 1, "no": 0})
+    require_rows(
+        values, (found.notna() | values.isna()).to_numpy(), "is not 0, 1, true, false, yes or no"
+    )
+    return found.astype(float)
 
 
 def dynamics(given: SimpleNamespace) -> str | None:
@@ -74,7 +85,9 @@ class Survey:
         names = [*self.coords, *response, *others]
         if len({key(name) for name in names + times}) < len(names + times):
             raise ValueError(f"A column can have only one role, but these are {names + times}.")
-        rows = table.values(names, set(classes) - set(self.coords), self.covariate_names)
+        answers = response * (getattr(given, "family", None) == "bernoulli")
+        rows = table.values(names, set(classes) - set(self.coords), self.covariate_names + answers)
+        rows = rows.assign(**{name: _presences(rows[name]) for name in answers})
         rows = rows.assign(**{name: table.times(name) for name in times})
         self.notes, self.rows_read = list(table.notes), len(rows)
         self.table = rows = self._complete(rows)
@@ -90,6 +103,7 @@ class Survey:
             require_where(values, values > 0, "is not positive, so --log cannot be taken.")
             values, label = np.log(values), f"log({label})"
         self.times: pd.Index | None = None
+        self._time_column = given.time
         sites, self._rows = rows[[*self.coords, *others]], rows.index.to_numpy()
         changing: list[str] = []
         if times and formula is None and not dynamics(given):
@@ -200,4 +214,4 @@ class Survey:
             times = [(time.date() if days else time).isoformat() for time in times]
         elif self.times.dtype.kind == "f" and all(time.is_integer() for time in times):
             times = [int(time) for time in times]
-        return found | {"times": times, "dated": dated}
+        return found | {"times": times, "dated": dated, "time_column": self._time_column}

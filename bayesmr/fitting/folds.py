@@ -6,6 +6,7 @@ from bayesmr.common.checks import as_count, as_finite, one_of
 from bayesmr.common.ranges import POSITIVE
 from bayesmr.common.types import Array
 from bayesmr.model.data import Data
+from bayesmr.model.design import first_redundant
 
 _BLOCKS_PER_FOLD = 4
 
@@ -51,6 +52,11 @@ def _later(data: Data, folds: int) -> Array:
         raise ValueError("by='future' needs a field(..., time=) in the formula.")
     if (distinct := np.unique(times[data.present])).size < folds + 2:
         raise ValueError(f"{folds} folds need {folds + 2} times, but there are {distinct.size}.")
+    if first_redundant(data.design.matrix[data.present & (times < distinct[-folds])]) is not None:
+        raise ValueError(
+            "Some fixed effects occur only at the last times, as a class for each year does, so "
+            "they cannot be forecast. Make such a class a group, as in (1 | year)."
+        )
     return np.maximum(np.searchsorted(distinct, times) - (distinct.size - folds), -1)
 
 

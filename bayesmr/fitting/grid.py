@@ -87,6 +87,8 @@ class Grid:
                 if given.shape != axis.shape or np.abs(given - axis).max() > 1e-6 * np.ptp(axis):
                     raise ValueError(f"A covariate's {name} coordinates differ from the grid's.")
             values = values.transpose(*self.names, ...)
+        if np.asarray(values).dtype.kind == "M":
+            return np.asarray(values)
         classes = np.asarray(values).dtype.kind in "OU"
         return np.asarray(values, object) if classes else as_floats("covariates", values)
 

@@ -86,6 +86,8 @@ class Predictions(ABC):
             self.scenarios(posterior_draws),
             self.data.rows_at(X_new, covariates, support),
         )
+        if weights is not None and self.additive.law is not None:
+            raise ValueError("weights are for the normal family. Give any trials as their column.")
         rows = rows if weights is None else replace(rows, weights=as_weights(weights, len(rows)))
         return aim(self.additive, rows).predict(scenarios, self._workers.on(executor))
 
@@ -135,6 +137,7 @@ class Predictions(ABC):
     def total(
         self,
         table: Any,
+        covariates: Any = None,
         *,
         area: Any = 1.0,
         by: str | None = None,
@@ -148,7 +151,7 @@ class Predictions(ABC):
 
         Parameters
         ----------
-        table : DataFrame or dict of columns
+        table, covariates
             New rows, as for `predict`.
         area : float, str or array_like
             What multiplies each row: a number, a column, or one value for each row.
@@ -171,6 +174,7 @@ class Predictions(ABC):
         return total(
             cast("Fit", self),
             table,
+            covariates,
             area,
             by,
             level,
@@ -237,6 +241,11 @@ class Predictions(ABC):
         """
         n = len(self.data.points)
         values, rows = np.atleast_2d(as_response("y", y, n)), self.data.rows
+        if rows.leftover is not None and np.isfinite(values[:, rows.leftover.variance > 0]).any():
+            raise ValueError(
+                "y has values at a location that had none in the fit, whose mean is not known. "
+                "Make them NaN, and score them with predict."
+            )
         design = rows.design
         if covariates is not None or self.data.design.varies:
             places = self.structure.frame.to_user(self.data.points)

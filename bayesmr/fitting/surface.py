@@ -58,8 +58,10 @@ def build_surface(
     comment = ""
     if covariates is None and data.covariate_names:
         covariates = data.typical()
+        digits = {n: ".10g" if n in data.time_names else ".4g" for n in covariates}
         held = ", ".join(
-            f"{n} = {v if isinstance(v, str) else f'{v:.4g}'}" for n, v in covariates.items()
+            f"{n} = {v if isinstance(v, str) else format(v, digits[n])}"
+            for n, v in covariates.items()
         )
         usual = "their means" + " and commonest classes" * bool(data.class_names)
         usual = "typical values" if data.optional_names else usual

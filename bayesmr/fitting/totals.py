@@ -14,7 +14,8 @@ from scipy import spatial
 from bayesmr.common.checks import as_count, as_finite, as_probability, require_all
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
-from bayesmr.inputs.columns import as_table, numbers, require_complete
+from bayesmr.inputs.columns import as_table, no_such_column, numbers, require_complete
+from bayesmr.inputs.source import require_same_index
 from bayesmr.model.prediction import Predictor, Scenario
 from bayesmr.model.rows import Rows
 
@@ -27,14 +28,15 @@ _ROWS_AT_ONCE, _FEWEST_SAMPLED = 3000, 600
 def _groups(table: Any, by: str | None, n: int) -> tuple[Array, pd.Index]:
     if by is None:
         return np.zeros(n, int), pd.Index(["total"])
-    require_complete(
-        as_table("table", table, [by], [by] if np.asarray(table[by]).dtype.kind == "M" else [])
-    )
+    if by not in (columns := list(map(str, getattr(table, "columns", table)))):
+        raise no_such_column(by, columns)
+    require_complete(pd.DataFrame({by: pd.Series(table[by])}).astype(object))
     codes, labels = pd.factorize(pd.Series(table[by]), sort=True)
     return codes, pd.Index(labels, name=by)
 
 
 def _areas(table: Any, area: Any, n: int) -> Array:
+    require_same_index(table=table, area=area)
     values = as_finite(
         "area", numbers(as_table("table", table, [area])[area]) if isinstance(area, str) else area
     )
@@ -61,13 +63,13 @@ def _sample(
 
 
 def total(
-    fit: "Fit", table: Any, area: Any, by: str | None, level: float, draws: int,
+    fit: "Fit", table: Any, covariates: Any, area: Any, by: str | None, level: float, draws: int,
     scenarios: Sequence[Scenario], rng: np.random.Generator, workers: Workers,
 ) -> pd.DataFrame:  # fmt: skip
     tail, draws = (1 - as_probability("level", level)) / 2, as_count("draws", draws, 2)
     if fit.data.y.ndim > 1:
         raise ValueError("total is for one field. For replicates, use predict with support=.")
-    model, rows = fit.additive, fit.data.rows_at(table, None)
+    model, rows = fit.additive, fit.data.rows_at(table, covariates)
     (group, labels), areas = _groups(table, by, len(rows)), _areas(table, area, len(rows))
     found = Predictor(model, rows).predict(scenarios, workers)
     mean, sd = found["mean"].values, found["sd"].values

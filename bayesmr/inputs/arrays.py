@@ -94,6 +94,14 @@ class Arrays(Source):
         sites, rows = structure.inside("X", X), X if support is None else None
         by_location = y.T if hasattr(y, "columns") else y
         require_same_index(X=rows, y=by_location, covariates=covariates, weights=weights)
+        for label, column in covariates.items() if isinstance(covariates, Mapping) else ():
+            wide = hasattr(column, "columns")
+            require_same_index(
+                X=rows, y=by_location, **{f"covariates[{label!r}]": column.T if wide else column}
+            )
+            require_same_index(
+                y=y if wide else None, **{f"covariates[{label!r}]": column if wide else None}
+            )
         name = y.name if isinstance(getattr(y, "name", None), str) else "y"
         n = len(Rows.at(sites, None, support))
         needed = ~np.isnan(np.atleast_2d(as_response("y", y, n)))

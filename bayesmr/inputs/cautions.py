@@ -11,7 +11,9 @@ from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.inputs.source import Source
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Structure
+from bayesmr.multiscale.dynamics import Dynamics
 
+_SAME_TIME = 0.02  # of the gap between visits to a location
 _STRAY = 1.5  # times the extent of the locations, from the nearest other
 _THIN_LINE, _THIN_LAYER = 0.05, 0.1  # the narrow spread over the wide one
 _FEW_FOR_ML, _MOST_CODES = 30, 10
@@ -19,6 +21,11 @@ _FEW_FOR_ML, _MOST_CODES = 30, 10
 
 def cautions(data: Source, settings: Settings) -> list[str]:
     found = _class_codes(data)
+    if data.times is not None and _uneven_clocks(data.times, data.points):
+        found.append(
+            "The locations are visited at slightly different times, and each time gets its own "
+            "field. If they belong together, as on one day, round the times."
+        )
     if data.separated:
         found.append(
             "Some fixed effects separate the values perfectly, as when a class has only zeros, so "
@@ -43,6 +50,11 @@ def cautions(data: Source, settings: Settings) -> list[str]:
     if isinstance(data, Arrays) and data.trend == "linear":
         found += _thin_line(structure.linear_terms(points)[0])
     return found + [text for text in (degrees_as_planar(structure), unequal_axes(points)) if text]
+
+
+def _uneven_clocks(times: Array, points: Array) -> bool:
+    step, distinct = Dynamics.over("iid", times, points, "").step, np.unique(times)
+    return bool(np.median(np.diff(distinct)) < _SAME_TIME * step)
 
 
 def _class_codes(data: Source) -> list[str]:

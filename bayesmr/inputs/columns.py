@@ -17,7 +17,8 @@ def as_table(
 ) -> pd.DataFrame:
     """A private copy of some columns. Text and categories become categories of text.
 
-    Those of ``times`` that hold dates become days, and are listed in the attribute "dated".
+    Those of ``times`` that hold dates become days, and the attribute "dated" tells for each
+    of them whether it had a time zone.
     """
     if not isinstance(table, pd.DataFrame):
         if not (isinstance(table, Mapping) or hasattr(table, "columns")):
@@ -35,15 +36,15 @@ def as_table(
             raise ValueError(f"{name} has two columns named {column!r}. Rename one of them.")
     found = {c: table.iloc[:, names.index(c)].rename(c) for c in wanted}
     dated = {c: days for c in times if (days := _days(found[c])) is not None}
-    found |= dated
+    found |= {c: days for c, (days, _) in dated.items()}
     typed = {c: labels(v) if holds_classes(v) else as_floats(repr(c), v) for c, v in found.items()}
     result = pd.DataFrame(typed, table.index)
-    result.attrs["dated"] = list(dated)
+    result.attrs["dated"] = {c: zoned for c, (_, zoned) in dated.items()}
     return result
 
 
-def _days(column: pd.Series) -> pd.Series | None:
-    """Since 1970, or None if the column holds numbers."""
+def _days(column: pd.Series) -> tuple[pd.Series, bool] | None:
+    """Since 1970, and whether they had a time zone; or None if the column holds numbers."""
     if column.dtype.kind in "fiub":
         return None
     if column.dtype.kind != "M":
@@ -58,12 +59,15 @@ def _days(column: pd.Series) -> pd.Series | None:
     )
     why = "is neither a number nor a date like 2024-07-31"
     require_rows(column.map(str), (dates.notna() | column.isna()).to_numpy(), why)
-    return (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    zones = {pd.Timestamp(str(time)).tz is not None for time in column.dropna().unique()}
+    if len(zones) > 1:
+        raise ValueError(f"Some of {column.name} have a time zone and some do not. Give all one.")
+    return (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1), any(zones)
 
 
-def as_date(days: float) -> str:
-    time = pd.Timestamp(round(days * 86_400), unit="s")
-    return (time.date() if time == time.normalize() else time).isoformat()
+def as_date(days: float, zoned: bool) -> str:
+    time = pd.Timestamp(round(days * 86_400_000), unit="ms", tz="UTC" if zoned else None)
+    return (time.date() if time == time.normalize() and not zoned else time).isoformat()
 
 
 def no_such_column(name: str, columns: Sequence[str]) -> ValueError:

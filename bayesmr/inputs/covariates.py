@@ -42,7 +42,8 @@ def lengthened(covariates: Any, shape: tuple[int, int], needed: Array | None = N
             table[name] = table[name].astype(kind)
     if needed is not None:
         place = np.tile(np.arange(shape[1]), shape[0])
-        nearest = table.groupby(place).ffill().groupby(place).bfill().ffill().bfill()
+        nearest = table.groupby(place).ffill().groupby(place).bfill()
+        nearest = nearest.fillna(nearest.bfill().iloc[0])  # a location with nothing stays constant
         table = table.where(np.tile(needed.reshape(-1, 1), table.shape[1]), nearest)
     return table if isinstance(covariates, Mapping) else table.to_numpy()
 

@@ -92,7 +92,9 @@ class Bound:
         if effect.time is None:
             return field
         times = effect.time.values(self._data, self._data)
-        return field.changed(dynamics=Dynamics.over(effect.options["dynamics"], times, self.label))
+        return field.changed(
+            dynamics=Dynamics.over(effect.options["dynamics"], times, values.to_numpy(), self.label)
+        )
 
 
 def _each(formula: Formula, data: pd.DataFrame) -> Iterator[Bound]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -51,7 +52,7 @@ class Choices(NamedTuple):
     terms: Mapping[str, Any]
     power: Power | None
     trend: Mapping[int, float]  # the main field's linear terms, and their priors' deviations
-    dated: Sequence[str] = ()  # the columns of times that were dates
+    dated: Mapping[str, bool]  # the columns of times that were dates, and whether they had a zone
 
 
 class Tabular(Source):
@@ -75,6 +76,11 @@ class Tabular(Source):
             "table", table, formula.response.columns + formula.predictors, formula.time_columns
         )
         self._require_usable(table)
+        if both := set(table.attrs["dated"]) & set(formula.class_columns) - self._grouping:
+            raise ValueError(
+                f"{both.pop()} holds a field's dates, so it cannot be a class too. Copy it to "
+                "another column, or make it a group."
+            )
         y, name = formula.response.values(table, table), formula.response.text
         if not (present := ~np.isnan(y)).any():
             raise ValueError(f"{name} has no values: all {y.size} are missing.")
@@ -112,6 +118,15 @@ class Tabular(Source):
             if (n in formula.class_columns or holds_classes(table[n]))
             and n not in formula.time_columns
         )
+
+    @property
+    def _grouping(self) -> set[str]:
+        return {
+            a.text
+            for effect in self.formula.effects
+            if effect.kind == "group"
+            for a in effect.arguments
+        }
 
     def _require_usable(self, table: pd.DataFrame) -> None:
         require_complete(table[self.formula.predictors])
@@ -261,12 +276,14 @@ class Tabular(Source):
 
     def time_label(self, column: str, time: float) -> Any:
         """As the user gave it."""
-        return as_date(time) if column in self.choices.dated else time
+        return as_date(time, self.choices.dated[column]) if column in self.choices.dated else time
 
     def as_given(self, rows: Array) -> pd.DataFrame:
         """Some of the table's rows, with their dates back."""
         table = self.table.iloc[rows]
-        return table.assign(**{name: table[name].map(as_date) for name in self.choices.dated})
+        return table.assign(
+            **{n: table[n].map(partial(self.time_label, n)) for n in self.choices.dated}
+        )
 
     def rows_at(
         self, X: Any, covariates: Any, support: Any = None, replicates: int | None = None
@@ -293,9 +310,16 @@ class Tabular(Source):
         self._require_usable(
             table := as_table("X_new", X, self.formula.predictors, self.formula.time_columns)
         )
-        for name in set(table.attrs["dated"]) ^ set(self.choices.dated):
-            kind = "dates" if name in self.choices.dated else "numbers"
-            raise ValueError(f"The fit's {name} holds {kind}, so the new rows' must too.")
+        for name in self.time_names:
+            if table.attrs["dated"].get(name) != (zoned := self.choices.dated.get(name)):
+                kind = {
+                    None: "numbers",
+                    False: "dates with no time zone",
+                    True: "dates with a time zone",
+                }
+                raise ValueError(
+                    f"The fit's {name} holds {kind[zoned]}, so the new rows' must too."
+                )
         rows = self._rows(table)
         if self.trials is not None and self.trials in getattr(X, "columns", X):
             trials = numbers(as_table("X_new", X, [self.trials])[self.trials])

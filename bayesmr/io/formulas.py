@@ -37,7 +37,7 @@ def describe(data: Tabular, model: AdditiveModel) -> dict[str, Any]:
         and [power.centre, power.scale, power.low, power.high, power.ties, power.floor],
         "knots": {k: [t.knots, t.steps] for k, t in model.terms.items() if isinstance(t, Knotted)},
         "trend": choices.trend,
-        "dated": list(choices.dated),
+        "dated": dict(choices.dated),
         "family": [data.family, data.trials],
     }
 

@@ -36,7 +36,9 @@ class Curved:
         self.weights, self._present = weights, search.present
         self.gaussian = search.gaussian.noisier(1 / weights)
         self.observed = self.gaussian.observe(search.present)
-        self.design = self.observed.solve(search.design.basis * search.present[:, None])
+        columns = np.column_stack([search.design.basis, search.present]) * search.present[:, None]
+        self.design = self.observed.solve(columns[:, : max(search.design.width, 1)])
+        self.design = self.design.take(slice(search.design.width))  # a solve needs a column
         self.root = posterior_root(search.prior + self.design.primal.T @ self.design.dual)
 
     def solve(self, values: Array, free: bool) -> tuple[Solution, Point]:

@@ -264,7 +264,8 @@ class Predictor(Kriging):
                 )
                 for n in self._batches(count, 1)
             ]
-            return self._expected(self._where.fill(np.hstack(batches).T), scenario)
+            lasting = 0.0 if rows.leftover is None else rows.leftover.draw(rng, count)
+            return self._expected(self._where.fill(np.hstack(batches).T + lasting), scenario)
 
         results = workers.map(unconditional, self._share(scenarios, draws, 1, rng), "Simulating")
         return self._where.label(np.concatenate(list(results)), True)

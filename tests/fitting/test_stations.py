@@ -148,6 +148,7 @@ def test_the_command_line_keeps_one_location_for_each_station(model, tmp_path):
     assert [result.exit_code for result in outputs] == [0, 0, 0], outputs[0].output
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["locations"] == 16
+    assert (pd.read_csv(tmp_path / "new.csv")["mean"] - table["v"]).std() < 1  # each at its own day
     assert [summary["beta"][n] for n in ("wind", "sky[2]")] == pytest.approx([2, 3], abs=0.25)
     listed = (tmp_path / "out/report.html").read_text().partition("The noisiest locations")[2]
     assert f"{points[noise.argmax(), 0]:.7g}" in "".join(listed.split("<tr>")[2:4])
@@ -170,3 +171,18 @@ def test_the_command_line_keeps_one_location_for_each_station(model, tmp_path):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         bmr.fit(HELD["taper"][0], X, **{"y": Y, "method": "ml", **options})
+
+
+def test_a_location_without_values_and_misaligned_covariates():
+    (taper, fixed), y = HELD["taper"], np.where(np.arange(14) == 0, np.nan, Y)
+    given = {"height": HEIGHT + 0 * y, "wind": WIND}
+    fit = bmr.fit(taper, X, y, covariates=given, trend="by_location", fixed=fixed)
+    given = {"height": HEIGHT[:2], "wind": 0}
+    spread = fit.simulate(X[:2], 20_000, covariates=given, conditional=False, random_seed=0)
+    spread = spread.std("draw")
+    assert spread[0] > 1.03 * spread[1]  # four standard errors of the ratio
+    with pytest.raises(ValueError, match="had none in the fit"):
+        fit.log_density(Y, covariates={"height": HEIGHT, "wind": WIND})
+    for wind in pd.DataFrame(WIND)[::-1], pd.DataFrame(WIND).iloc[:, ::-1]:
+        with pytest.raises(ValueError, match="in another order"):
+            bmr.fit(taper, X, pd.DataFrame(Y), covariates={"wind": wind}, fixed=fixed)

@@ -367,3 +367,15 @@ def test_bad_input(family, change, options, message):
 def test_students_t_gains_nothing_from_a_field_of_pure_noise():
     rows = survey("student_t", 160, 1)
     assert model("student_t", rows).fit("reml").params["noise"] == pytest.approx(0.8, rel=0.3)
+
+
+def test_no_fixed_effects_and_misplaced_arguments():
+    rows = survey("binomial", 40)
+    fit = model("binomial", rows, "v ~ 0 + (1 | g)").fit("ml")
+    assert fit.log_density(rows["v"])[0] == pytest.approx(fit.loglik)
+    with pytest.raises(ValueError, match="weights are for the normal family"):
+        fit.predict(rows, weights=rows["n"])
+    with pytest.raises(ValueError, match="area has the rows of table in another order"):
+        fit.total(rows, area=rows["x"][::-1])
+    with pytest.raises(ValueError, match="Did you mean 'g'"):
+        fit.total(rows, by="G")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from typer.testing import CliRunner
@@ -147,7 +148,9 @@ def test_dates_on_the_command_line_and_in_the_report(tmp_path):
     assert "date = 2024-03-03" in page
     found = fit.predict(rows[-9:].assign(date=pd.Timestamp("2024-03-09")))
     assert_allclose(pd.read_csv(tmp_path / "new.csv")["mean"], found["mean"])
-    with pytest.raises(ValueError, match="holds dates, so the new rows' must too"):
+    with pytest.raises(
+        ValueError, match="holds dates with no time zone, so the new rows' must too"
+    ):
         fit.predict(rows.assign(date=3))
 
 
@@ -168,3 +171,38 @@ def test_the_report_draws_each_smooth(tmp_path):
 def test_bad_input(term, change, message):
     with pytest.raises(ValueError, match=message):
         bmr.Model(f"v ~ field(x, y, {term})", network().assign(**change))
+
+
+def test_clocks_that_differ_by_seconds_and_zones_are_not_misread():
+    rows = network(days=np.arange(8))
+    dates = pd.Timestamp("2024-03-01", tz="America/Chicago") + pd.to_timedelta(rows["t"], "D")
+    formula, seconds = (
+        "v ~ a + field(x, y, time=t, stationary=True)",
+        pd.to_timedelta(rows["x"], "min"),
+    )
+    exact = bmr.Model(formula, rows.assign(t=dates), transform=None).fit("reml")
+    with pytest.warns(UserWarning, match="round the times"):
+        ragged = bmr.Model(formula, rows.assign(t=dates + seconds), transform=None).fit("reml")
+    assert ragged.params["rho"] == pytest.approx(exact.params["rho"], abs=0.03)
+    with pytest.raises(ValueError, match="dates with a time zone"):
+        exact.predict(rows.assign(t="2024-03-03"))
+    assert_allclose(
+        exact.predict(rows.assign(t=dates.dt.tz_convert("UTC")))["sd"],
+        exact.predict(rows.assign(t=dates))["sd"],
+    )
+    with pytest.raises(ValueError, match="look like dates"):
+        bmr.Model(formula, rows.assign(t=20240301 + rows["t"]))
+    with pytest.raises(ValueError, match="cannot be forecast"):
+        bmr.Model(formula + " + C(t)", rows).fit("ml").cross_validate("future", 2)
+
+
+def test_a_grid_may_give_its_time_and_presences_may_be_words(tmp_path):
+    rows = network(days=np.arange(6)).assign(v=lambda r: r["v"] > 3)
+    rows.to_csv(path := tmp_path / "daily.csv", index=False)
+    cells = pd.DataFrame({"x": [0.2, 0.2, 0.8, 0.8], "y": [0.2, 0.8] * 2, "t": 1})
+    cells.to_csv(grid := tmp_path / "grid.csv", index=False)
+    words = f"fit {path} --value v --time t --family bernoulli --method ml --grid {grid} --quiet"
+    result = CliRunner().invoke(app, [*words.split(), "--out", str(tmp_path / "out")])
+    assert result.exit_code == 0, result.output
+    mapped, fit = xr.load_dataset(tmp_path / "out/surface.nc"), bmr.load(tmp_path / "out/fit.nc")
+    assert_allclose(mapped["mean"].values.T.ravel(), fit.predict(cells)["mean"])
