@@ -10,7 +10,7 @@ VENV ?= .venv
 .PHONY: demo test test-slow lint docs
 
 demo: $(VENV)-demo/installed
-	$(VENV)-demo/bin/bayesmr demo
+	$(VENV)-demo/bin/bayesmr demo --overwrite
 
 PYTEST = $(VENV)-test/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 

@@ -7,6 +7,8 @@ only for the names that need it.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bayesmr.common.caches import provide_caches as _provide_caches
+
 if TYPE_CHECKING:
     from bayesmr import datasets, plots, spacetime, spectral, timeseries
     from bayesmr.bayes.distributions import (
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from bayesmr.fitting.validation import CrossValidation
     from bayesmr.geometry.projection import Projection
     from bayesmr.io.fits import load
+    from bayesmr.io.rasters import sample_raster
     from bayesmr.io.tables import read_table
     from bayesmr.lattice.sphere import SphereLattice
     from bayesmr.lattice.structure import Lattice
@@ -76,6 +79,7 @@ __all__ = [
     "read_table",
     "remove_seasonal_mean",
     "sample",
+    "sample_raster",
     "score",
     "simulate",
     "spacetime",
@@ -114,9 +118,13 @@ _HOMES = {
     "read_table": "io.tables",
     "remove_seasonal_mean": "wavelet.seasonal",
     "sample": "bayes.sampling",
+    "sample_raster": "io.rasters",
     "score": "common.scores",
     "simulate": "bayes.posterior",
 }
+
+
+_provide_caches()
 
 
 def __getattr__(name: str) -> Any:

@@ -35,9 +35,9 @@ def lattice_covariance(box, nodes, levels, buffer, normalize, A, B, params):
     return params["sigma"] ** 2 * total
 
 
-def spline_levels(splines, points, sd):
-    """The covariance of the nodes that are kept, and of the others."""
-    bump, kept, rest = BSpline.basis_element([-2, -1, 0, 1], extrapolate=False), 0.0, 0.0
+def spline_levels(splines, points, sd, n):
+    """The covariance of the nodes that are kept, of the others, and theirs damped for n data."""
+    bump, kept, rest, damped = BSpline.basis_element([-2, -1, 0, 1], False), 0.0, 0.0, 0.0
     for level, nodes in enumerate(splines.nodes):
         units = (points - splines.centre) @ splines.axes * 2.0**level
         near = np.unique([np.floor(u) + step for u in units for step in np.ndindex(3, 3)], axis=0)
@@ -49,7 +49,10 @@ def spline_levels(splines, points, sd):
             kept + basis[:, inside] @ basis[:, inside].T,
             rest + basis[:, ~inside] @ basis[:, ~inside].T,
         )
-    return kept, rest
+        lost = basis[:, ~inside] @ basis[:n, ~inside].T
+        plain = lost[:n] / np.outer(sd[:n, level], sd[:n, level]).clip(1e-300)
+        damped = damped + lost * plain.diagonal() / plain.sum(axis=1).clip(1e-300)
+    return kept, rest, damped
 
 
 def wendland(r):

@@ -9,7 +9,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from bayesmr.common.errors import ParameterError
+from bayesmr.bayes.compat import drawing_from_posterior
+from bayesmr.common.errors import ParameterError, warn
 from bayesmr.common.types import Array
 from bayesmr.linalg.storage import recycling
 from bayesmr.model.additive import AdditiveModel
@@ -17,6 +18,15 @@ from bayesmr.model.evaluation import Evaluation
 
 _LIVE: "WeakValueDictionary[str, Any]" = WeakValueDictionary()
 _MOST_THREADS = 2 * (os.cpu_count() or 1)
+_NEW_FIELDS = (
+    "Each posterior predictive draw has a new field, so ArviZ's LOO-PIT of them is wrong. For "
+    "that, "
+    "use bmr.compute_log_likelihood(idata, predictive=True), or a fit's leave_one_out."
+)
+_PRIOR_COEFFICIENTS = (
+    "These draws take the coefficients from their prior. For their posterior, give the "
+    "distribution its observed values as an array, or use bmr.simulate."
+)
 
 Coefficients = dict[str, tuple[Array, Array]]
 """The conditional mean of β and a root of its covariance, by the hash of an evaluation's inputs."""
@@ -42,7 +52,13 @@ def shared(callback: Any) -> Any:
 
 
 def callback_for(model: AdditiveModel, names: tuple[str, ...]) -> "Callback":
-    return shared(Callback(model, names, digest([*model.identity, names])))
+    return shared(
+        Callback(
+            model,
+            names,
+            digest([*model.identity, names, model.data.y if model.design.width else None]),
+        )
+    )
 
 
 def call(token: str, method: str, options: tuple[int, ...], inputs: tuple[Any, ...]) -> Any:
@@ -83,7 +99,17 @@ class Callback:
     def draw(self, _: tuple[int, ...], uniform: Array, mean: Array, *params: Array) -> list[Array]:
         rng = np.random.default_rng(int(uniform * 2**53))
         named = dict(zip(self.names, params, strict=True))
-        return [self.model.draw(named, rng, mean)]
+        if not drawing_from_posterior():
+            return [self.model.draw(named, rng, mean)]
+        warn(_NEW_FIELDS, UserWarning)
+        if not self.model.design.width:
+            return [self.model.draw(named, rng, mean)]
+        values = np.atleast_2d(self.model.y)
+        if not np.any(values) or len(mean) % len(values):
+            warn(_PRIOR_COEFFICIENTS, UserWarning)
+            return [self.model.draw(named, rng, mean)]
+        centre, root = self.coefficients({}, values, mean[: len(values)], *params)
+        return [self.model.draw(named, rng, mean, centre + root @ rng.normal(size=centre.size))]
 
     def coefficients(self, known: Coefficients, *inputs: Array) -> tuple[Array, Array]:
         """The conditional mean of β and a root of its covariance, unless they are ``known``."""

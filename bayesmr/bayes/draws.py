@@ -62,7 +62,10 @@ class Draws(Inputs):
         data, *given = as_sampled(model, [model.rvs_to_values[rv], *rv.owner.inputs[2:]], idata)
         self._noise_given = new_noise is not None
         super().__init__(
-            [new_mean, new_noise if self._noise_given else 0.0, *given],
+            [
+                *with_observations(model, [new_mean, new_noise if self._noise_given else 0.0]),
+                *given,
+            ],
             get_group(idata, "posterior"),
             repr(rv.name),
         )
@@ -102,6 +105,7 @@ def as_sampled(model: pm.Model, variables: list[Any], idata: InferenceData) -> l
         stored |= dict(get_group(idata, group).data_vars) if group in idata else {}
     holders = {variable.name: variable for variable in model.data_vars}
     holders |= {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    variables = with_observations(model, variables)
     before = {}
     for name, holder in holders.items():
         if isinstance(holder, SharedVariable) and name in stored:
@@ -109,6 +113,18 @@ def as_sampled(model: pm.Model, variables: list[Any], idata: InferenceData) -> l
             before[holder] = pt.constant(values if holder.ndim else values.reshape(()))
     replaced = graph_replace(variables, before, strict=False) if before else variables
     return [before.get(old, new) for old, new in zip(variables, replaced, strict=True)]
+
+
+def with_observations(model: pm.Model, variables: list[Any]) -> list[Any]:
+    """With each observed variable's data in its place. What lies above those is left as it is."""
+    found = [pt.as_tensor_variable(variable) for variable in variables]
+    seen = {
+        rv: rv.type.filter_variable(model.rvs_to_values[rv].astype(rv.dtype))
+        for rv in unknowns(found)
+        if rv in model.observed_RVs
+    }
+    replaced = graph_replace(found, seen, strict=False) if seen else found
+    return [seen.get(old, new) for old, new in zip(found, replaced, strict=True)]
 
 
 def _stack(draws: xr.DataArray) -> Array:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.compile.ops import ViewOp
+from pytensor.scalar import Identity
 
 from bayesmr.bayes.callback import digest, shared
 from bayesmr.bayes.draws import Inputs
@@ -106,8 +108,17 @@ def LatticeField(
 
 def lattice_fields(model: pm.Model) -> dict[str, Any]:
     """The model's `LatticeField` variables, each with the node that computes it."""
-    nodes = {variable.name: variable.owner.inputs[0].owner for variable in model.deterministics}
-    return {name: node for name, node in nodes.items() if node and isinstance(node.op, FieldValues)}
+    found = {}
+    for variable in (variable for variable in model.deterministics if variable.owner):
+        # A copy of a model lacks the identity that pm.Deterministic puts on top.
+        top, copied = (
+            variable.owner,
+            isinstance(getattr(variable.owner.op, "scalar_op", None), Identity),
+        )
+        copied |= isinstance(top.op, ViewOp)
+        if (node := top.inputs[0].owner if copied else top) and isinstance(node.op, FieldValues):
+            found[variable.name] = node
+    return found
 
 
 def field_draws(

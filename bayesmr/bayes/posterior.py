@@ -75,7 +75,7 @@ def predict(
     xarray.Dataset
         ``mean`` and ``sd`` of the mean plus the field, and ``sd_obs``, which adds the noise. The
         dimensions are ``point``, or ``replicate`` and ``point``. A `LatticeField` has no noise, and
-        so no ``sd_obs``; its `mu` is zero by default.
+        so no ``sd_obs``; without `mu` it is the field alone.
     """
     source = field_source(
         idata, X_new, mu, design, support, posterior_draws, var_name, model, noise
@@ -134,6 +134,8 @@ def compute_log_likelihood(
     idata: InferenceData,
     *,
     var_names: Sequence[str] | None = None,
+    predictive: bool = False,
+    random_seed: Seed = None,
     model: pm.Model | None = None,
     cores: int | None = None,
     progressbar: bool = True,
@@ -151,21 +153,37 @@ def compute_log_likelihood(
         It gains the group ``log_likelihood``, and is returned.
     var_names : sequence of str, optional
         The observed variables. The default is all of them.
+    predictive : bool
+        Also store, as ``posterior_predictive``, a draw of each value given all the others. These
+        are the draws that ``az.loo_pit`` needs.
+    random_seed : int or numpy.random.Generator, optional
+        For those draws.
     model, cores, progressbar, executor
         As for `predict`.
     """
     model, posterior = pm.modelcontext(model), get_group(idata, "posterior")
-    observed = [rv.name for rv in model.observed_RVs]
+    ours, observed = gaussian_variables(model), [rv.name for rv in model.observed_RVs]
     names = (
         observed if var_names is None else [var_names] if isinstance(var_names, str) else var_names
     )
     if not names or not set(names) <= set(observed):
         raise ValueError(f"var_names must be among the observed {observed}, got {list(names)}.")
-    terms = {}
-    for rv in gaussian_variables(model):
-        if rv.name in names:
-            errors = leave_one_out(model, rv, idata, Workers(cores, progressbar, executor))
-            terms[rv.name] = pointwise(model, rv.name, errors.log_density, posterior)
+    terms, anew, workers = {}, {}, Workers(cores, progressbar, executor)
+    for rv in (rv for rv in ours if rv.name in names):
+        errors = leave_one_out(model, rv, idata, workers)
+        terms[rv.name] = pointwise(model, rv.name, errors.log_density, posterior)
+        if predictive:
+            drawn = _left_out_draws(
+                Draws(model, rv, idata), np.random.default_rng(random_seed), workers
+            )
+            anew[rv.name] = pointwise(model, rv.name, drawn, posterior)
+    if anew:
+        before = (
+            get_group(idata, "posterior_predictive")
+            if "posterior_predictive" in idata
+            else xr.Dataset()
+        )
+        set_group(idata, "posterior_predictive", before.assign(anew))
     if others := [name for name in names if name not in terms]:
         theirs = pm.compute_log_likelihood(
             idata, var_names=others, extend_inferencedata=False, model=model, progressbar=False
@@ -173,6 +191,15 @@ def compute_log_likelihood(
         terms |= {name: theirs[name] for name in others}
     set_group(idata, "log_likelihood", xr.Dataset(terms))
     return idata
+
+
+def _left_out_draws(draws: Draws, rng: np.random.Generator, workers: Workers) -> Array:
+    model = draws.callback.model
+    errors = draws.map(lambda scenario: scenario.under(model).leave_one_out(), workers, "Drawing")
+    found = [
+        model.draw_left_out(e, draws[i].params, draws[i].values, rng) for i, e in enumerate(errors)
+    ]
+    return np.reshape(found, (*draws.shape, *draws.data.shape))
 
 
 def leave_one_out(model: pm.Model, rv: Any, idata: InferenceData, workers: Workers) -> Checks:

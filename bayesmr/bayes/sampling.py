@@ -20,7 +20,7 @@ from bayesmr.bayes.modes import Mode, add_modes, find_modes
 from bayesmr.bayes.target import Target
 from bayesmr.bayes.variable import gaussian_variables
 from bayesmr.common.checks import as_count, one_of
-from bayesmr.common.errors import ConvergenceWarning, warn
+from bayesmr.common.errors import ConvergenceWarning, keeping_the_draws, warn
 from bayesmr.common.parallel import Workers
 from bayesmr.common.threads import serial_blas
 from bayesmr.common.types import Array, Seed
@@ -99,7 +99,8 @@ def sample(
             stack.callback(rv.owner.op.callback.release)
         idata, used, note = _run(target := Target(model), sampler, shape, tune, rng, workers)
         posterior = get_group(idata, "posterior")
-        posterior = posterior.assign(_coefficients(target, idata, rng, workers))
+        with keeping_the_draws("drawing the coefficients"):
+            posterior = posterior.assign(_coefficients(target, idata, rng, workers))
     attrs = {"sampler": used, "sampler_note": note, "sampling_time": perf_counter() - began}
     set_group(idata, "posterior", posterior.assign_attrs(attrs, bayesmr_version=__version__))
     warn_unless_converged(idata, [rv.name for rv in model.free_RVs])

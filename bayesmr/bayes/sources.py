@@ -7,12 +7,15 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Add, Sub
 
 from bayesmr.bayes.compat import InferenceData, get_group
-from bayesmr.bayes.draws import Draws
+from bayesmr.bayes.draws import Draws, as_sampled
 from bayesmr.bayes.lattice_field import field_draws, lattice_fields
 from bayesmr.bayes.variable import as_mean, as_parameter, gaussian_variables
 from bayesmr.common.checks import as_columns, as_count, as_weights
+from bayesmr.common.errors import warn
 from bayesmr.common.parallel import Workers
 from bayesmr.common.ranges import NON_NEGATIVE, Rule
 from bayesmr.common.types import Array
@@ -50,7 +53,19 @@ def field_source(
         raise ValueError(
             "A LatticeField takes no design, support or noise: give mu, or average bmr.simulate."
         )
+    if mu is None and _has_a_mean(model, model[name]):
+        warn(
+            f"The model adds something to {name!r}, and this is the field alone. Give mu, the "
+            "mean at X_new, or mu=0.",
+            UserWarning,
+        )
     return _Sampled(sampled[name], get_group(idata, "posterior"), X_new, mu, count)
+
+
+def _has_a_mean(model: pm.Model, field: Any) -> bool:
+    nodes = (variable.owner for variable in ancestors(model.observed_RVs) if variable.owner)
+    sums = (node for node in nodes if isinstance(getattr(node.op, "scalar_op", None), Add | Sub))
+    return any(field in ancestors(node.inputs) for node in sums)
 
 
 def _predicts(model: AdditiveModel) -> bool:
@@ -88,7 +103,7 @@ class _Observed:
             for sums in (s.sum(axis=1) for s in (additive.rows.support, support) if s is not None):
                 if not np.allclose(sums, 1):
                     raise ValueError("A support's rows are not averages, so give mu, the new mean.")
-            new_mean = _common_mean(rv)
+            new_mean = as_sampled(model, [_common_mean(rv)], idata)[0]
         rule = {"noise": Rule(NON_NEGATIVE, ((), (n,)))}
         new_noise = None if noise is None else as_parameter(rule, "noise", noise)
         self._scenarios = Draws(model, rv, idata, new_mean, new_noise).spread(count)

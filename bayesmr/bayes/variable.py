@@ -15,6 +15,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from bayesmr.bayes.callback import Callback, callback_for
+from bayesmr.bayes.compat import mend_observed
 from bayesmr.bayes.ops import Draw, LogDensity
 from bayesmr.common.checks import as_columns, as_finite, as_response
 from bayesmr.common.ranges import Rule, check_constants
@@ -211,4 +212,5 @@ def as_parameter(rules: Mapping[str, Rule], name: str, value: Any) -> Any:
 
 def gaussian_variables(model: pm.Model) -> list[Any]:
     """The model's observed variables that come from this package."""
+    mend_observed(model)
     return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, GaussianRV)]

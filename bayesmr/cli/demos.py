@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import xarray as xr
 
 from bayesmr import datasets
-from bayesmr.common.files import require_writable
+from bayesmr.cli.shared import require_free
 from bayesmr.fitting.entry import fit
 from bayesmr.fitting.model import Model
 from bayesmr.fitting.result import Fit
@@ -43,7 +43,7 @@ _DEMOS = {
 
 
 def run(given: SimpleNamespace) -> Iterator[str]:
-    require_writable(given.out)
+    require_free(given.out, given.overwrite)
     title, analysis = _DEMOS[given.data]
     yield f"{title}. This takes a minute or two, and longer on the first run, which compiles."
     found = analysis(given.draws, given.seed)

@@ -34,7 +34,7 @@ def run(given: SimpleNamespace) -> Iterator[str]:
         require_free(given.plot, given.overwrite, given.file)
     survey = Survey(given)
     yield from (f"Note: {note}" for note in survey.notes)
-    points, unit = _plane(survey, given.crs), " km" * survey.geographic
+    points, unit = _plane(survey, survey.projection), " km" * survey.geographic
     if len(np.unique(points, axis=0)) < _LEAST_LOCATIONS:
         raise ValueError(
             f"Too few points: a variogram needs {_LEAST_LOCATIONS} distinct locations."

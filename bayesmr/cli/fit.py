@@ -6,28 +6,36 @@ import math
 import shlex
 from collections.abc import Iterator
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bayesmr import __version__
+from bayesmr.cli.maps import planned
 from bayesmr.cli.models import chosen_model, chosen_noise, given_formula, number_list, source
-from bayesmr.cli.shared import cluster, map_cells, require_free
+from bayesmr.cli.places import Rasters
+from bayesmr.cli.regions import Regions
+from bayesmr.cli.shared import cluster, require_free
 from bayesmr.cli.survey import Survey
 from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.parallel import Workers
 from bayesmr.fitting.entry import checked_settings
 from bayesmr.fitting.model import METHODS
 from bayesmr.fitting.result import Fit
+from bayesmr.fitting.surface import is_even
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.cautions import cautions
 from bayesmr.inputs.formula import Formula
 from bayesmr.io.fits import write_netcdf
+from bayesmr.io.rasters import write_geotiff
+from bayesmr.io.tables import write_csv
 from bayesmr.report.verdict import verdicts
 
-_OUTPUTS = ("fit.nc", "summary.json", "surface.nc", "report.html")
+_OUTPUTS = ("fit.nc", "summary.json", "surface.nc", "surface.tif", "polygons.csv", "report.html")
 _NOT_REPEATED = ("file", "overwrite", "quiet", "cores", "scheduler")
 _NEGATIONS = {"lonlat": "--planar", "day_first": "--month-first"}
 
@@ -36,9 +44,14 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     fixed, model, formula = _check(given)
     survey = Survey(given, formula)
     data = source(given, model, survey, formula)
+    mapped = planned(given, data, given.time)
+    regions = Regions(given.polygons, data, mapped) if mapped and given.polygons else None
+    more = [*(mapped.notes if mapped else ()), *(regions.polygons.notes if regions else ())]
+    survey.notes += [note for note in more if note not in survey.notes]
     yield from (f"Note: {note}" for note in survey.notes)
-    cells = map_cells(given, data)
-    saved, summary, gridded, page = (given.out / name for name in _OUTPUTS)
+    saved, summary, gridded, image, by_polygon, page = paths = [
+        given.out / name for name in _OUTPUTS
+    ]
     method, methods = str(given.method), METHODS
     if isinstance(data, Arrays):
         method, methods = method.replace("auto", "bayes"), data.structure.methods
@@ -51,7 +64,7 @@ def run(given: SimpleNamespace) -> Iterator[str]:
         found = Fit.of(data, settings, given.seed, executor, survey.provenance | _origin(given))
         given.out.mkdir(parents=True, exist_ok=True)
         found.save(saved, overwrite=given.overwrite)  # first, so that a later failure loses little
-        for stale in summary, gridded, page:
+        for stale in paths[1:]:
             stale.unlink(missing_ok=True)
         yield f"\n{found}\n"
         if given.validate:
@@ -64,15 +77,29 @@ def run(given: SimpleNamespace) -> Iterator[str]:
             yield f"{checked}\n"
         with replacing(summary) as draft:
             draft.write_text(json.dumps(_plain(_summary(found, model)), indent=2) + "\n")
-        surface = found.surface(*cells, executor=executor) if cells else None
-    if surface is not None:
-        write_netcdf({"/": surface}, gridded)
+        surface = None if mapped is None else mapped.surface(found, executor)
+        if surface is not None:
+            write_netcdf({"/": surface}, gridded)
+            yield from _as_image(surface, image)
+        if regions is not None:
+            write_csv(regions.table(found, given.seed, executor), by_polygon)
     found.report(page, title=given.title, surface=surface)
     yield from (f"{v.question} {v.answer} {v.detail}" for v in verdicts(found))
     if surface is not None and "comment" in surface.attrs:
-        yield surface.attrs["comment"] + " --grid gives them on a grid." * (given.grid is None)
+        held = "held at" in (comment := surface.attrs["comment"])
+        yield comment + " --grid or --raster gives them on the map." * held
     written = [name for name in _OUTPUTS if (given.out / name).exists()]
     yield f"Wrote {', '.join(written)} in {given.out}"
+
+
+def _as_image(surface: xr.Dataset, path: Path) -> Iterator[str]:
+    axes = [c.values for c in surface.coords.values() if c.attrs.get("axis") in ("X", "Y", "Z")]
+    if "crs" not in surface or len(axes) != 2 or not all(map(is_even, axes)):
+        return
+    if find_spec("rasterio"):
+        write_geotiff(surface, path)
+    else:
+        yield "Note: for the map as a GeoTIFF too, install bayesmr's extra 'gis'."
 
 
 def _check(given: SimpleNamespace) -> tuple[dict[str, Any], str, Formula | None]:
@@ -80,12 +107,26 @@ def _check(given: SimpleNamespace) -> tuple[dict[str, Any], str, Formula | None]
     out: Path = given.out
     if out.is_dir():
         for name in _OUTPUTS:
-            require_free(out / name, given.overwrite, given.file, given.grid)
+            require_free(
+                out / name,
+                given.overwrite,
+                given.file,
+                given.grid,
+                given.mask,
+                given.polygons,
+                *Rasters(given.raster).paths.values(),
+            )
     elif out.exists() or out.is_symlink():
         raise NotADirectoryError(f"Cannot write in {out}: it is not a folder.")
     else:
         require_writable(next(p for p in (out, *out.parents) if p.parent.exists()))
     model, formula = chosen_model(given), given_formula(given)
+    if given.exceed is not None and not (
+        math.isfinite(given.exceed) and (given.exceed > 0 or not given.log)
+    ):
+        raise ValueError(
+            f"--exceed must be a value that the measurements can have, got {given.exceed}."
+        )
     fixed = {}
     for setting in given.fix or ():
         name, _, text = setting.partition("=")

@@ -46,6 +46,7 @@ def fit(
     coords: o.Coords = None,
     covariates: o.Covariates = None,
     factors: o.Factors = None,
+    raster: o.Rasters = None,
     formula: Annotated[
         str | None,
         option(DATA, "In place of the four above, as 'zinc ~ sqrt(dist) + field(x, y)'."),
@@ -93,12 +94,18 @@ def fit(
     folds: Annotated[int, option(OUTPUT, "For --validate.", min=2)] = 5,
     grid_size: o.GridSize = 150,
     grid: o.Grid = None,
+    mask: o.Mask = None,
+    exceed: o.Exceed = None,
+    polygons: Annotated[
+        Path | None, option(OUTPUT, "A file of polygons, for each one's mean and total.")
+    ] = None,
     title: o.Title = None,
     overwrite: o.Overwrite = False,
     encoding: o.Encoding = None,
     delimiter: o.Delimiter = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    select: o.Select = None,
     day_first: o.DayFirst = None,
     na: o.Na = None,
     keep_codes: o.KeepCodes = False,
@@ -109,7 +116,7 @@ def fit(
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
 ) -> None:
-    """Fit a table of measurements. Write fit.nc, surface.nc, report.html and summary.json."""
+    """Fit a table of measurements. Write the fit, its map, a report and a summary."""
     _run("fit", locals())
 
 
@@ -122,11 +129,13 @@ def predict(
         str | None, option(DATA, "Their columns, if not named as in the fit.")
     ] = None,
     weights: Annotated[str | None, option(DATA, "The column of weights, for sd_obs.")] = None,
+    raster: o.Rasters = None,
     overwrite: o.Overwrite = False,
     encoding: o.Encoding = None,
     delimiter: o.Delimiter = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    select: o.Select = None,
     day_first: o.DayFirst = None,
     na: o.Na = None,
     keep_codes: o.KeepCodes = False,
@@ -144,6 +153,9 @@ def report(
     out: Annotated[Path | None, option(OUTPUT, "By default, report.html beside the fit.")] = None,
     grid_size: o.GridSize = 150,
     grid: o.Grid = None,
+    raster: o.Rasters = None,
+    mask: o.Mask = None,
+    exceed: o.Exceed = None,
     title: o.Title = None,
     overwrite: o.Overwrite = False,
     encoding: o.Encoding = None,
@@ -175,6 +187,7 @@ def diagnose(
     coords: o.Coords = None,
     covariates: o.Covariates = None,
     factors: o.Factors = None,
+    raster: o.Rasters = None,
     log: o.Log = False,
     time: o.Time = None,
     lonlat: o.LonLat = None,
@@ -185,6 +198,7 @@ def diagnose(
     delimiter: o.Delimiter = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    select: o.Select = None,
     day_first: o.DayFirst = None,
     na: o.Na = None,
     keep_codes: o.KeepCodes = False,
@@ -200,6 +214,7 @@ def demo(
     out: Annotated[Path, typer.Option(help="The report to write.")] = Path("bayesmr-demo.html"),
     draws: Annotated[int, typer.Option(min=4, help="Draws in each of four chains.")] = 250,
     seed: Annotated[int, typer.Option(min=0, help="The random seed.")] = 0,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Fit bundled data by the Bayesian method, and write an HTML report."""
     _run("demos", locals())

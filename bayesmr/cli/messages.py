@@ -1,6 +1,8 @@
 """Errors and warnings as sentences, without tracebacks or source lines."""
 
+import io
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -27,6 +29,9 @@ def _terminate(*_: Any) -> None:
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
+    for stream in sys.stdout, sys.stderr:  # a Windows code page lacks most letters
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     main = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, _terminate) if main else None
     try:

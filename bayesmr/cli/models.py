@@ -1,6 +1,7 @@
 """From the flags of ``bayesmr fit`` to the model that they ask for."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -107,11 +108,15 @@ def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula 
             given.trials, survey.table[given.trials], len(survey.table), survey.table.index
         )
     if model == "auto":
-        geography = Geography(given.crs, survey.geographic if formula is None else given.lonlat)
+        geography = Geography(
+            survey.projection or survey.crs, survey.geographic if survey.coords else None
+        )
         return Tabular(formula or _formula(given, survey), survey.table, sizes, geography, **law)
     if not survey.coords:
         raise ValueError(f"--model {model} is for a field(...), and the formula has none.")
     structure = _structure(given, model, survey)
+    if survey.crs is not None:
+        structure = structure.changed(frame=replace(structure.frame, crs=survey.crs))
     if formula is not None or needs_formula(given):
         formula = formula or _formula(
             given, survey, survey.coords * (given.trend == "linear" and not survey.geographic)
@@ -141,7 +146,7 @@ def number_list(flag: str, text: str, kind: type, example: str) -> list[Any]:
 
 
 def _structure(given: SimpleNamespace, model: str, survey: Survey) -> Structure:
-    X, projection = survey.X, (given.crs or "auto") if survey.geographic else False
+    X, projection = survey.X, (survey.projection or "auto") if survey.geographic else False
     if projection == "auto" and enclosing(X.to_numpy())[1] > MOST_DEGREES:
         if model != "lattice" or given.nodes or given.anisotropic:
             raise ValueError(

@@ -25,7 +25,9 @@ def option(panel: str, text: str, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
 
 
-File = Annotated[Path, typer.Argument(help="A CSV, TSV, gzip, xlsx, Parquet or netCDF file.")]
+File = Annotated[
+    Path, typer.Argument(help="Text, xlsx, Parquet, netCDF, or a GIS's file of points.")
+]
 SavedFit = Annotated[Path, typer.Argument(help="A saved fit, or the folder that holds its fit.nc.")]
 
 Coords = Annotated[
@@ -51,10 +53,27 @@ LonLat = Annotated[
         "--lonlat/--planar",
     ),
 ]
-Crs = Annotated[str | None, option(DATA, "The projection for degrees, such as EPSG:5070.")]
+Crs = Annotated[
+    str | None,
+    option(DATA, "The system that x and y are in, as EPSG:28992; or for degrees, the projection."),
+]
+Rasters = Annotated[
+    list[str] | None,
+    option(
+        DATA,
+        "A covariate from a GeoTIFF or netCDF file, as height=dem.tif. Repeatable.",
+        "--raster",
+    ),
+]
 
 GridSize = Annotated[int, option(OUTPUT, "Cells along the map's longest side.", min=2)]
-Grid = Annotated[Path | None, option(OUTPUT, "A file of the map's cells, with any covariates.")]
+Grid = Annotated[
+    Path | None, option(OUTPUT, "A file of the map's cells, with any covariates and times.")
+]
+Mask = Annotated[
+    Path | None, option(OUTPUT, "A file of polygons. The map covers them, and nothing else.")
+]
+Exceed = Annotated[float | None, option(OUTPUT, "Also map the probability of a value above this.")]
 Overwrite = Annotated[bool, option(OUTPUT, "Replace existing output.", "--overwrite", "--force")]
 Title = Annotated[str | None, option(OUTPUT, "The report's title.")]
 
@@ -63,7 +82,10 @@ Delimiter = Annotated[
     str | None, option(READING, "One character, or tab. By default it is detected.")
 ]
 Decimal = Annotated[str | None, option(READING, "The decimal mark: point or comma.")]
-Sheet = Annotated[str | None, option(READING, "The workbook's sheet.")]
+Sheet = Annotated[str | None, option(READING, "A workbook's sheet, or a GIS file's layer.")]
+Select = Annotated[
+    list[str] | None, option(READING, "One position on a netCDF axis, as lev=500. Repeatable.")
+]
 DayFirst = Annotated[
     bool | None, option(READING, "How to read 01/02/2024.", "--day-first/--month-first")
 ]

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmr.cli.places import Rasters
 from bayesmr.cli.shared import read_options
 from bayesmr.common.memory import require_memory
-from bayesmr.geometry.projection import as_crs, is_swapped, recognize
-from bayesmr.inputs.columns import holds_classes, require_rows
+from bayesmr.geometry.points import axis_role
+from bayesmr.geometry.projection import LONGITUDES, is_swapped, recognize
+from bayesmr.geometry.systems import WGS84, as_crs
+from bayesmr.inputs.columns import holds_classes, require_rows, shortened
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.io.headers import key
@@ -34,7 +37,7 @@ def require_where(values: pd.Series, good: pd.Series, why: str) -> None:
 
 
 def require_degrees(longitude: pd.Series, latitude: pd.Series, advice: str = "") -> None:
-    require_where(longitude, longitude.between(-180, 360), f"is not a longitude.{advice}")
+    require_where(longitude, longitude.between(*LONGITUDES), f"is not a longitude.{advice}")
     require_where(latitude, latitude.between(-90, 90), f"is not a latitude.{advice}")
 
 
@@ -55,13 +58,32 @@ def dynamics(given: SimpleNamespace) -> str | None:
     return "iid" if given.time and getattr(given, "family", "normal") != "normal" else None
 
 
+def _found_coordinates(table: Table, lonlat: bool | None) -> list[str]:
+    degrees = [
+        [c for c in table.columns if recognize(c) == kind] for kind in ("longitude", "latitude")
+    ]
+    plane = [[c for c in table.columns if key(c) == name] for name in "xy"]
+    pairs = [plane, degrees] if lonlat is False else [degrees, plane]
+    agrees = lonlat is None or table.crs is None or lonlat == table.degrees
+    pairs.insert(0 if agrees and table.geometric else 1, [[name] for name in table.place] * agrees)
+    if (found := next((pair for pair in pairs if list(map(len, pair)) == [1, 1]), None)) is None:
+        listed = [shortened(name) for name in table.columns[:30]]
+        raise ValueError(
+            " ".join(
+                [*table.notes, f"Name the coordinates with --coords. The columns are {listed}."]
+            )
+        )
+    return [names[0] for names in found]
+
+
 class Survey:
     """``y`` has a row for each of any times. ``notes`` say what was done to the rows."""
 
     def __init__(self, given: SimpleNamespace, formula: Formula | None = None) -> None:
         self.coords, classes = split_names([given.coords]), split_names(given.factors)
         self.covariate_names, response = split_names(given.covariates), [given.value]
-        self.covariate_names += [n for n in classes if key(n) not in map(key, self.covariate_names)]
+        for name in [*classes, *Rasters(given.raster)]:
+            self.covariate_names += [name] * (key(name) not in map(key, self.covariate_names))
         classes = [n for n in self.covariate_names if key(n) in map(key, classes)]
         if formula is not None:
             main, response, classes = (
@@ -77,10 +99,18 @@ class Survey:
         others, times = [*self.covariate_names, *weights], [name for name in [given.time] if name]
         others += [name for flag in ("trials", "exposure") if (name := getattr(given, flag, None))]
         times = times if formula is None else formula.time_columns
+        rasters = Rasters(given.raster, self.covariate_names)
+        others = [name for name in others if name not in rasters]
         table = Table(given.file, [*self.coords, *response, *others, *times], read_options(given))
-        self.geographic = False
+        self.notes, self.geographic, self.crs, self.projection = (
+            list(table.notes),
+            False,
+            None,
+            None,
+        )
         if formula is None or self.coords:
-            self._choose_coordinates(table.columns, given, formula is None)
+            self._choose_coordinates(table, given, formula is None)
+            self._require_unpooled(table, response[0], [*self.coords, *times], others)
         others = list(dict.fromkeys(others)) if formula else others
         names = [*self.coords, *response, *others]
         if len({key(name) for name in names + times}) < len(names + times):
@@ -89,7 +119,13 @@ class Survey:
         rows = table.values(names, set(classes) - set(self.coords), self.covariate_names + answers)
         rows = rows.assign(**{name: _presences(rows[name]) for name in answers})
         rows = rows.assign(**{name: table.times(name) for name in times})
-        self.notes, self.rows_read = list(table.notes), len(rows)
+        if sampled := list(rasters):
+            crs = self.crs or (WGS84 if self.geographic else None)
+            rows[sampled] = rasters.at(rows[self.coords].to_numpy(), crs, classes).set_axis(
+                rows.index
+            )
+            others, self.notes = others + sampled, [*self.notes, *rasters.notes]
+        self.rows_read = len(rows)
         self.table = rows = self._complete(rows)
         if self.geographic:
             advice = " If the coordinates are not degrees, give --planar."
@@ -123,38 +159,75 @@ class Survey:
             self.covariates = sites[self.covariate_names]
         self.weights = sites[weights[0]] if weights else None
 
-    def _choose_coordinates(
-        self, columns: list[str], given: SimpleNamespace, crs_projects: bool
-    ) -> None:
-        """With a formula, --crs may name the system of planar coordinates, as in `Model`."""
-        if not self.coords:
-            degrees = [
-                [c for c in columns if recognize(c) == kind] for kind in ("longitude", "latitude")
-            ]
-            plane = [[c for c in columns if key(c) == name] for name in "xy"]
-            pairs = (plane, degrees) if given.lonlat is False else (degrees, plane)
-            found = next((pair for pair in pairs if list(map(len, pair)) == [1, 1]), None)
-            if found is None:
-                raise ValueError(
-                    f"Name the coordinates with --coords. The columns are {columns[:30]}."
-                )
-            self.coords = [names[0] for names in found]
+    def _choose_coordinates(self, table: Table, given: SimpleNamespace, may_turn: bool) -> None:
+        """Also whether they are degrees, their ``crs``, and any ``projection`` that was named."""
+        self.coords = self.coords or _found_coordinates(table, given.lonlat)
         if len(self.coords) > 3:
             raise ValueError(f"--coords takes one to three columns, got {self.coords}.")
-        implied = named_as_degrees(self.coords) or bool(
-            given.crs and (crs_projects or as_crs(given.crs).is_geographic)
-        )
-        self.geographic = implied if given.lonlat is None else given.lonlat
-        if given.crs and crs_projects and not self.geographic:
-            raise ValueError(
-                "--crs projects longitude and latitude, so it cannot go with --planar."
-            )
+        named = given.crs and as_crs(given.crs)
+        own = table.crs if len(self.coords) > 1 and table.declares(self.coords) else None
+        turned = table.position(self.coords[0]) != table.position(table.place[0]) if own else False
+        if given.lonlat is not None:
+            self.geographic = given.lonlat
+        elif own is not None or named_as_degrees(self.coords):
+            self.geographic = own is None or own.is_geographic
+        elif named:
+            self.geographic = named.is_geographic or (may_turn and self._may_be_degrees(table))
+        if own is not None and own.is_geographic == self.geographic:
+            self.crs = own.srs
+        if named and named.is_projected and self.geographic:
+            self.projection = given.crs
+        elif named and named.is_geographic != self.geographic:
+            raise ValueError(f"--crs {given.crs} is in degrees, so it cannot go with --planar.")
+        elif named:
+            if self.crs and not named.equals(own, ignore_axis_order=True):
+                self.notes.append(
+                    f"--crs overrules the file's own system, {as_crs(own).name}. No point was "
+                    "moved."
+                )
+            self.crs = given.crs
         if self.geographic and len(self.coords) != 2:
             raise ValueError(
                 f"Longitude and latitude must be the only coordinates, got {self.coords}."
             )
-        if self.geographic and is_swapped(self.coords):
-            self.coords.reverse()
+        by_name = (
+            is_swapped(self.coords)
+            if self.geographic
+            else self.crs and axis_role(self.coords[0]) == "y"
+        )
+        if (turned and (self.crs or self.geographic)) or by_name:
+            if not (may_turn or is_swapped(self.coords)):
+                raise ValueError(
+                    "With a reference system, the east comes first: write "
+                    f"field({self.coords[1]}, {self.coords[0]})."
+                )
+            self.coords[:2] = self.coords[1::-1]
+
+    def _may_be_degrees(self, table: Table) -> bool:
+        """No survey in a projected system lies within a few hundred metres of its origin."""
+        most = table.numbers(self.coords).abs().max().to_numpy()
+        if found := len(most) == 2 and bool(most[0] <= 360 and most[1] <= 90):
+            self.notes.append(
+                "The coordinates are taken as degrees, which --crs projects. If they are in that "
+                "system already, give --planar."
+            )
+        return found
+
+    def _require_unpooled(
+        self, table: Table, value: str, places: list[str], others: list[str]
+    ) -> None:
+        for dim, axis in table.pooled(places).items():
+            if dim in others:
+                continue
+            cause = f"{value} also varies along {dim}, which has {axis.size:,} positions."
+            if axis.vertical:
+                raise ValueError(
+                    f"{cause} Choose one with --select {dim}=VALUE, or give it to --time or "
+                    "--coords."
+                )
+            self.notes.append(
+                f"{cause} They are taken as measurements of one field: see --time and --select."
+            )
 
     def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
         lacking = rows.isna()

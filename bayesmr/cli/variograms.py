@@ -25,14 +25,14 @@ class Variograms:
             points, y = points[chosen], y[:, chosen]
         ones, distance = np.ones(len(points)), cdist(points, points)
         reach = np.ptp(points, axis=0).max() / 2
-        self._all = bin_pairs(distance, y, ones, reach)
+        self._all = bin_pairs(distance, y, reach)
         self._fitted = fit_stationary(points, y, ones, "variogram", 0.5, False)
         self._by_direction: dict[str, Binned] = {}
         if points.shape[1] == 2:
             east, north = (axis[:, None] - axis for axis in points.T)
             sector = np.rint(np.degrees(np.arctan2(north, east)) / 45) % 4 * 45
             for name, angle in _DIRECTIONS.items():
-                binned = bin_pairs(np.where(sector == angle, distance, reach), y, ones, reach)
+                binned = bin_pairs(np.where(sector == angle, distance, reach), y, reach)
                 if (kept := binned.pairs >= _LEAST_PAIRS).sum() >= 3:
                     self._by_direction[name] = Binned(*(part[kept] for part in binned))
 

@@ -18,6 +18,8 @@ def as_floats(name: str, value: Any) -> Array:
     try:
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
+        elif isinstance(value, list | tuple) and _holds_masks(value):
+            value = [as_floats(name, part) for part in value]
         elif hasattr(value, "isna"):
             value = value.to_numpy(dtype=float, na_value=np.nan)
         if value is None or np.iscomplexobj(value):
@@ -25,6 +27,24 @@ def as_floats(name: str, value: Any) -> Array:
         return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}.") from None
+
+
+def _holds_masks(parts: Sequence[Any]) -> bool:
+    """NumPy drops the masks of arrays in a list."""
+    return any(
+        isinstance(part, np.ma.MaskedArray)
+        or (isinstance(part, list | tuple) and _holds_masks(part))
+        for part in parts
+    )
+
+
+def unmasked(name: str, value: Any) -> Array:
+    """An array of any type, in which whatever was masked is missing."""
+    if not _holds_masks([value]):
+        return np.asarray(value)
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "OUS":
+        return np.where(np.ma.getmaskarray(value), None, value.data.astype(object))  # type: ignore[call-overload]
+    return as_floats(name, value)
 
 
 def require_all(name: str, values: Array, good: Array, expected: str) -> None:
@@ -48,6 +68,10 @@ def as_finite(name: str, value: Any) -> Array:
 
 def as_locations(name: str, value: Any, dim: int | None = None) -> Array:
     """Finite coordinates, (n, d). A vector is n points on a line."""
+    if hasattr(type(value), "get_coordinates") and hasattr(value, "geometry"):  # from GeoPandas
+        if len(others := value.index[(value.geom_type != "Point") | value.is_empty]):
+            raise ValueError(f"The geometry of {name} must be points, and row {others[0]} is none.")
+        value = value.get_coordinates()
     points = as_floats(name, value)
     received = points.shape
     if points.ndim == 1:

@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
@@ -45,3 +47,12 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def keeping_the_draws(step: str) -> Iterator[None]:
+    """For a step after sampling, whose failure must not cost the hours before it."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"The draws are kept, but {step} failed: {error!r}", RuntimeWarning)

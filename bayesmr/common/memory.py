@@ -1,28 +1,29 @@
 """Refusing work that cannot fit in memory, before it is allocated."""
 
 import sys
-from contextlib import suppress
-from pathlib import Path
 
 import psutil
 
 from bayesmr.common.errors import TooLargeError
+from bayesmr.common.groups import memory_quota
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**26
 
 
 def memory_limit() -> int:
-    """Bytes this process may use: the least of the machine's, the container's and ``ulimit -v``."""
-    limits = [psutil.virtual_memory().total]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+    """Bytes this process may still take, under the machine's, its group's and ``ulimit -v``."""
+    held, total = psutil.Process().memory_info(), psutil.virtual_memory().total
+    room = min(total, memory_quota() or total) - held.rss
     if sys.platform != "win32":
         import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
+        if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            room = min(room, addresses - held.vms)
+    return max(room, 0)
+
+
+def how_many_fit(n_bytes: float, most: int) -> int:
+    return most if n_bytes < _ALWAYS_FITS else max(min(int(memory_limit() // n_bytes), most), 1)
 
 
 def require_memory(n_bytes: float, what: str, advice: str = "Use a coarser model.") -> None:

@@ -21,6 +21,7 @@ from rich.progress import (
 
 from bayesmr.common import remote
 from bayesmr.common.checks import as_count
+from bayesmr.common.memory import how_many_fit
 from bayesmr.common.threads import limited_blas, serial_blas, usual_threads
 
 T = TypeVar("T")
@@ -67,6 +68,11 @@ class Workers:
 
     def on(self, executor: Any) -> "Workers":
         return replace(self, executor=executor)
+
+    def holding(self, n_bytes: float) -> "Workers":
+        """No more of them than can each hold so much."""
+        count = how_many_fit(n_bytes, self.count)
+        return self if count == self.count else replace(self, cores=count)
 
     @property
     def count(self) -> int:

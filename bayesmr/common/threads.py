@@ -10,8 +10,11 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
+from bayesmr.common.groups import cpu_quota
+
 T = TypeVar("T")
 
+_QUOTA = cpu_quota()
 _MOST_THREADS = 4  # as in PyMC; each worker holds a factor or a workspace of its own
 
 
@@ -30,15 +33,18 @@ class _BlasLimit:
     @property
     def allowed(self) -> int:
         """The threads that BLAS may use now: one inside a worker, or under a user's limit."""
-        return min((library.num_threads for library in self._controller.lib_controllers), default=1)
+        if libraries := self._controller.lib_controllers:
+            return min(library.num_threads for library in libraries)
+        asked = os.environ.get("OMP_NUM_THREADS", "")  # Apple's BLAS tells threadpoolctl nothing
+        return min([max(int(asked), 1) if asked.isdecimal() else usual_threads(), *self._limits])
 
     def _new_lock(self) -> None:
         self._lock = threading.Lock()
 
     @contextmanager
     def __call__(self, threads: int | None = 1) -> Iterator[None]:
-        """None is no limit."""
-        if threads is None:
+        """None is no limit but the control group's, which BLAS does not know."""
+        if (threads := threads or _QUOTA) is None:
             yield
             return
         with self._lock:
@@ -64,7 +70,7 @@ serial_blas = limited_blas = _BlasLimit()
 
 def usual_threads() -> int:
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
-    return min(usable or os.cpu_count() or 1, _MOST_THREADS)
+    return min(usable or os.cpu_count() or 1, _QUOTA or _MOST_THREADS, _MOST_THREADS)
 
 
 def free_threads() -> int:

@@ -1,5 +1,6 @@
 """Regular grids of prediction points."""
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmr.common.checks import as_count, as_finite, as_floats
+from bayesmr.common.checks import as_count, as_finite, as_floats, unmasked
 from bayesmr.common.lazy import lazy
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
-from bayesmr.geometry.points import grid_points
+from bayesmr.geometry.points import axis_role, grid_points
 from bayesmr.model.prediction import Points
 from bayesmr.model.structure import Structure
 
@@ -23,15 +24,18 @@ _DEGREES = [
 
 
 class Grid:
-    def __init__(self, structure: Structure, axes: Any) -> None:
-        """``axes`` is a number of points along the longest side, or one vector for each axis."""
+    def __init__(self, structure: Structure, axes: Any, bounds: Array | None = None) -> None:
+        """``axes`` is one vector for each axis, or a number of points along the longest side.
+
+        That is of the ``bounds``, by default the structure's.
+        """
         self.names = structure.frame.user_names
         self._structure = structure
         projection = structure.projection
         self.own = isinstance(axes, Integral)
         """Chosen here. Its corners may then lie outside a projected structure, which is no news."""
         if self.own:
-            lower, upper = structure.bounds if projection is None else projection.bounds
+            lower, upper = structure.frame.user_bounds if bounds is None else bounds
             sides = upper - lower
             if projection is not None:
                 sides[0] *= np.cos(np.radians((lower[1] + upper[1]) / 2))
@@ -80,13 +84,39 @@ class Grid:
             array = array[..., None]
         return np.column_stack([self._column("covariates", c) for c in np.moveaxis(array, -1, 0)])
 
+    def _labelled(self, values: xr.DataArray) -> xr.DataArray:
+        """A raster is read by its labels, whichever way it is stored."""
+        dims: dict[Any, Any] = {axis_role(dim): dim for dim in values.dims if axis_role(dim)}
+        dims |= {str(dim).casefold(): dim for dim in values.dims}
+        roles = [axis_role(name) for name in self.names]
+        own = [
+            dims.get(name.casefold(), dims.get(role))
+            for name, role in zip(self.names, roles, strict=True)
+        ]
+        if None in own:
+            if len(self.axes) > 1 and any(
+                axis_role(dim) or dim in values.coords for dim in values.dims[:2]
+            ):
+                raise ValueError(
+                    f"A covariate has the dimensions {values.dims}, and the grid has {self.names}. "
+                    "Rename them alike."
+                )
+            return values
+        for name, dim, axis in zip(self.names, own, self.axes, strict=True):
+            given = values[dim].values if dim in values.coords else axis
+            if given.shape != axis.shape or np.abs(
+                np.sort(given) - np.sort(axis)
+            ).max() > 1e-6 * np.ptp(axis):
+                raise ValueError(f"A covariate's {name} coordinates differ from the grid's.")
+            values = values.isel({dim: np.argsort(given)[np.argsort(np.argsort(axis))]})
+        return values.transpose(*own, ...)
+
     def _aligned(self, values: Any) -> Array:
-        if isinstance(values, xr.DataArray) and set(self.names) <= set(values.dims):
-            for name, axis in zip(self.names, self.axes, strict=True):
-                given = values[name].values if name in values.coords else axis
-                if given.shape != axis.shape or np.abs(given - axis).max() > 1e-6 * np.ptp(axis):
-                    raise ValueError(f"A covariate's {name} coordinates differ from the grid's.")
-            values = values.transpose(*self.names, ...)
+        if isinstance(values, pd.DataFrame) and values.index.name and values.columns.name:
+            values = xr.DataArray(values)
+        if isinstance(values, xr.DataArray) and values.ndim:
+            values = self._labelled(values)
+        values = unmasked("covariates", values)
         if np.asarray(values).dtype.kind == "M":
             return np.asarray(values)
         classes = np.asarray(values).dtype.kind in "OU"
@@ -100,6 +130,18 @@ class Grid:
                 f"got {array.shape}."
             )
         return np.broadcast_to(array, self.shape).ravel()
+
+    def by_time(self, values: Mapping[str, Any], count: int) -> list[Any]:
+        """`covariates` at each of some times. An array may have them as a first axis."""
+
+        def at(value: Any, i: int) -> Any:
+            if np.ndim(value) != len(self.shape) + 1:
+                return value
+            if len(value) != count:
+                raise ValueError(f"A covariate has {len(value)} layers, for {count} times.")
+            return value[i]
+
+        return [self.covariates({n: at(v, i) for n, v in values.items()}) for i in range(count)]
 
     def label(self, array: xr.DataArray) -> xr.DataArray:
         """Replace the last dimension, ``point``, by the grid's axes."""

@@ -9,10 +9,11 @@ from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Seed
 from bayesmr.fitting.entry import checked_settings
 from bayesmr.fitting.result import Fit
+from bayesmr.geometry.systems import has_geometry
 from bayesmr.inference.assembly import assemble
 from bayesmr.inputs.columns import as_table, numbers
 from bayesmr.inputs.formula import Formula
-from bayesmr.inputs.geography import Geography
+from bayesmr.inputs.geography import Geography, placed, with_geometry
 from bayesmr.inputs.source import require_same_index
 from bayesmr.inputs.table import Tabular
 from bayesmr.model.structure import Structure, require_structure
@@ -31,8 +32,9 @@ class Model:
         interactions it may hold ``field(x, y)``, ``field(x, y, time=t)``, ``s(x)``,
         ``(1 | group)`` and ``offset(x)``.
         It is never run as Python.
-    table : DataFrame or dict of columns
-        Text and categories are classes. A row whose response is NaN is a missing value.
+    table : DataFrame, GeoDataFrame or dict of columns
+        Text and categories are classes. A row whose response is NaN is a missing value. If a
+        GeoDataFrame lacks the field's columns, they are its points, with their reference system.
     family : str
         The law of the values: "normal", "bernoulli", "binomial", "poisson", "negative_binomial",
         "gamma", "tweedie" or "student_t". Proportions have a logit link, and counts and amounts a
@@ -98,6 +100,12 @@ class Model:
             raise ValueError(
                 "structure, crs and lonlat are for a field(...), and the formula has none."
             )
+        if has_geometry(table) and (main := parsed.main_field) is not None:
+            columns = [argument.text for argument in main.arguments]
+            if structure is None:
+                table, crs = placed(table, columns, crs)
+            else:
+                table = with_geometry("table", table, columns, structure.frame.user_crs)
         require_family(family, trials, ("normal",))
         if family != "normal" and weights is not None:
             raise ValueError(

@@ -1,6 +1,7 @@
 """The methods of a `Fit` that predict."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,8 +15,9 @@ from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Seed
 from bayesmr.fitting.contributions import contributions
 from bayesmr.fitting.grid import Grid
-from bayesmr.fitting.surface import build_surface
+from bayesmr.fitting.surface import Layers, build_surface
 from bayesmr.fitting.totals import total
+from bayesmr.fitting.units import logged
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.inference.estimate import Estimate, scenarios
 from bayesmr.inputs.source import Source
@@ -107,15 +109,18 @@ class Predictions(ABC):
         """
         if (X_new is None) == (axes is None) or (axes is not None and support is not None):
             raise ValueError("Give X_new, perhaps with a support, or else axes.")
-        scenarios = self.scenarios(posterior_draws)
+        scenarios, workers = self.scenarios(posterior_draws), self._workers.on(executor)
         if axes is None:
-            return aim(self.additive, self.data.rows_at(X_new, covariates, support)).predictive(
-                scenarios, self._workers.on(executor)
+            found = aim(self.additive, self.data.rows_at(X_new, covariates, support)).predictive(
+                scenarios, workers
             )
-        grid, kriging = self._on_grid(axes, covariates)
-        return kriging.predictive(
-            scenarios, self._workers.on(executor), lambda values: grid.label(kriging.label(values))
-        )
+        else:
+            grid, kriging = self._on_grid(axes, covariates)
+            found = kriging.predictive(
+                scenarios, workers, lambda values: grid.label(kriging.label(values))
+            )
+        found.logged = logged(cast("Fit", self))
+        return found
 
     def contributions(
         self,
@@ -270,12 +275,35 @@ class Predictions(ABC):
         axes: Any = 150,
         covariates: Any = None,
         *,
+        times: Sequence[Any] | None = None,
+        mask: Any = None,
+        exceed: float | None = None,
         posterior_draws: int = 100,
         executor: Any = None,
     ) -> xr.Dataset:
         """`predict_grid` by the CF conventions, ready for ``to_netcdf`` and for a GIS.
 
-        It adds the ``distance`` to the nearest observation. A cell with a NaN covariate is NaN.
-        Without `covariates`, they are held at their means, and the attribute ``comment`` says so.
+        Parameters
+        ----------
+        axes, posterior_draws, executor
+            As for `predict_grid`.
+        covariates : dict or array_like, optional
+            As for `predict_grid`. A cell with a NaN covariate is NaN. Any that are not given are
+            held at their means, and the attribute ``comment`` says so.
+        times : sequence, optional
+            The times to map: any, for a field in time, and otherwise some of the replicates. A
+            covariate may then have them as a first axis.
+        mask : array_like of bool, optional
+            In the grid's shape. Cells where it is false are NaN.
+        exceed : float, optional
+            A threshold in the units of the measured column, even if its logarithm was fitted.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean``, ``sd``, ``sd_obs``, and the ``distance`` to the nearest observation. With
+            `exceed`, ``exceedance`` is the probability that the field lies above it, and
+            ``exceedance_obs`` that a new measurement does.
         """
-        return build_surface(cast("Fit", self), axes, covariates, posterior_draws, executor)
+        layers = Layers(times, mask, exceed)
+        return build_surface(cast("Fit", self), axes, covariates, layers, posterior_draws, executor)

@@ -27,7 +27,7 @@ class Bootstrap:
         self._refits = refits
 
     @property
-    def _members(self) -> list[Member]:
+    def members(self) -> list[Member]:
         if self._refits[0][0] is None:
             raise ValueError(NO_FIELD)
         return [Member(cast(Field, field), params) for field, params in self._refits]
@@ -40,12 +40,12 @@ class Bootstrap:
 
     def covariance(self, X1: Any, X2: Any = None) -> Array:
         """Each refit's `Fit.covariance`, (samples, n1, n2)."""
-        return np.array([c.checked_covariance(X1, X2, params) for c, params in self._members])
+        return np.array([c.checked_covariance(X1, X2, params) for c, params in self.members])
 
     def correlation(self, X1: Any, X2: Any = None) -> Array:
         """Each refit's correlations, (samples, n1, n2)."""
         first, second = (
-            np.sqrt([c.variance(c.inside("X", X), params) for c, params in self._members])
+            np.sqrt([c.variance(c.inside("X", X), params) for c, params in self.members])
             for X in (X1, X1 if X2 is None else X2)
         )
         return self.covariance(X1, X2) / first[:, :, None] / second[:, None]

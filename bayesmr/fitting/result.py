@@ -235,7 +235,7 @@ class Fit(Predictions):
             The band's probability.
         """
         line = dependence.Line(self.structure, distances, origin, direction)
-        return line.correlation(self._members, level, self._workers)
+        return line.correlation(self.members, level, self._workers)
 
     def covariance_maps(
         self, origins: Any = None, axes: Any = 100, *, level: float = 0.95
@@ -255,7 +255,7 @@ class Fit(Predictions):
         if origins is None:
             origins = self.structure.frame.to_user(spread(self.data.points[self.data.present]))
         maps = dependence.Maps(self.structure, origins, axes)
-        return maps.summarize(self._members, level, self._workers)
+        return maps.summarize(self.members, level, self._workers)
 
     def local_parameters(self, axes: Any = 100, *, level: float = 0.95) -> xr.Dataset:
         """A lattice's local ``range`` and ``sd`` on a grid, and any ``ratio`` and ``angle``.
@@ -263,7 +263,7 @@ class Fit(Predictions):
         Each has a pointwise band, ``range_lower`` to ``range_upper`` and so on. The range is about
         where a level's correlation is 0.14, averaged over the levels by their weights.
         """
-        return dependence.local(self.structure, axes, self._members, level, self._workers)
+        return dependence.local(self.structure, axes, self.members, level, self._workers)
 
     def cross_validate(
         self,
@@ -355,7 +355,7 @@ class Fit(Predictions):
         return notebook_view(self)
 
     @lazy
-    def _members(self) -> list[Member]:
+    def members(self) -> list[Member]:
         """The covariance at the estimate, and then at draws that show its uncertainty."""
         model = self.additive
         if not model.learning.happened:

@@ -1,96 +1,72 @@
-"""A gridded prediction by the CF conventions."""
+"""A prediction on a grid, with what a map needs beside it."""
 
 import re
 import warnings
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import spatial
 
-from bayesmr import __version__
-from bayesmr.common.errors import ExtrapolationWarning
+from bayesmr.common.errors import ExtrapolationWarning, warn
 from bayesmr.common.memory import require_memory
-from bayesmr.common.scores import Z95
 from bayesmr.common.types import Array
+from bayesmr.fitting.conventions import described, timed
 from bayesmr.fitting.grid import Grid
-from bayesmr.geometry.projection import EARTH_RADIUS, as_crs, unit_vectors
+from bayesmr.fitting.units import as_fitted, with_exponentials
+from bayesmr.geometry.projection import EARTH_RADIUS, unit_vectors
+from bayesmr.inputs.columns import require_rows
+from bayesmr.inputs.source import Source
 from bayesmr.model.prediction import Predictor
+from bayesmr.model.rows import Rows
 
 if TYPE_CHECKING:
     from bayesmr.fitting.result import Fit
 
-_MEANINGS = {
-    "mean": "predicted {}",
-    "sd": "standard deviation of the predicted {}",
-    "sd_obs": "standard deviation of a new measurement of {}",
-    "exp_mean": "mean of a new measurement of {}",
-    "exp_median": "median of {}",
-    "exp_lower": "lower 95% limit of the field's median of {}, without noise",
-    "exp_upper": "upper 95% limit of the field's median of {}, without noise",
-    "exp_lower_obs": "lower 95% limit of a new measurement of {}",
-    "exp_upper_obs": "upper 95% limit of a new measurement of {}",
-}
 
+class Layers(NamedTuple):
+    """The further arguments of `Fit.surface`."""
 
-def with_exponentials(found: xr.Dataset) -> xr.Dataset:
-    """For a model of the log: the values themselves, as a log-normal. Noise raises their mean."""
-    mean, sd, noisy = found["mean"], found["sd"], found["sd_obs"]
-    logs = {
-        "mean": mean + noisy**2 / 2,
-        "median": mean,
-        "lower": mean - Z95 * sd,
-        "upper": mean + Z95 * sd,
-        "lower_obs": mean - Z95 * noisy,
-        "upper_obs": mean + Z95 * noisy,
-    }
-    return found.assign({f"exp_{name}": np.exp(log) for name, log in logs.items()})
+    times: Sequence[Any] | None = None
+    mask: Any = None
+    exceed: float | None = None
 
 
 def build_surface(
-    fit: "Fit", axes: Any, covariates: Any, posterior_draws: int, executor: Any
+    fit: "Fit", axes: Any, covariates: Any, layers: Layers, posterior_draws: int, executor: Any
 ) -> xr.Dataset:
     data, grid, scenarios = fit.data, Grid(fit.structure, axes), fit.scenarios(posterior_draws)
-    cells = float(len(data.replicates) * np.prod(grid.shape, dtype=float))
-    require_memory(100 * cells, f"A surface of {cells:,.0f} values", "Use a coarser grid.")
-    comment = ""
-    if covariates is None and data.covariate_names:
-        covariates = data.typical()
-        digits = {n: ".10g" if n in data.time_names else ".4g" for n in covariates}
-        held = ", ".join(
-            f"{n} = {v if isinstance(v, str) else format(v, digits[n])}"
-            for n, v in covariates.items()
-        )
-        usual = "their means" + " and commonest classes" * bool(data.class_names)
-        usual = "typical values" if data.optional_names else usual
-        comment = (
-            f"The covariates are known only at the data, so they are held at {usual} ({held}): "
-            "the map shows the spatial pattern that remains once their effect is removed."
-        )
-    elif isinstance(covariates, Mapping):
-        held = ", ".join(
-            f"{n} = {covariates[n]}"
-            for n in data.optional_names
-            if np.ndim(covariates.get(n, [])) == 0
-        )
-        comment = f"The map is for {held}." if held else ""
-    columns, known = grid.covariates(covariates), np.ones(len(grid.points), bool)
-    if columns is not None:
-        known = np.asarray(~pd.isna(columns).any(axis=1))
-        columns = columns[known]
-    if not known.any():
-        raise ValueError("No cell of the grid has all the covariates.")
-    rows = data.rows_at(grid.cells[known], columns)
+    times = None if layers.times is None else list(layers.times)
+    count = len(data.replicates) * (len(times) if times and data.time_names else 1)
+    size = float(count * np.prod(grid.shape, dtype=float))
+    require_memory(100 * size, f"A surface of {size:,.0f} values", "Use a coarser grid.")
+    if not all(is_even(axis) for axis in grid.axes[:2]):
+        warn("The grid's axes are not evenly spaced, so a GIS will misplace it.", UserWarning)
+    covariates, comment = _completed(data, covariates, times)
+    chosen = None if times is None or data.time_names else replicates_at(fit, times)
+    rows, known = _rows(fit, grid, covariates, layers.mask, times, chosen)
+    workers = fit.settings.workers.on(executor)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ExtrapolationWarning)  # the distance tells of that
-        kriging = Predictor(fit.additive, rows, grid.own)
-        found = kriging.predict(scenarios, fit.settings.workers.on(executor))
+        kriging = Predictor(fit.additive, rows, grid.own or layers.mask is not None)
+        found = kriging.predict(scenarios, workers)
+        if layers.exceed is not None:
+            whole, level = kriging.predictive(scenarios, workers), as_fitted(fit, layers.exceed)
+            found["exceedance"] = whole.exceedance(level)
+            found["exceedance_obs"] = whole.exceedance(level, noise=True)
     found = found.reset_coords(drop=True).assign_coords(point=np.flatnonzero(known))
     found = found.reindex(point=np.arange(known.size))
+    if len(known) > 1:
+        dims = "replicate", "point"
+        found = xr.Dataset({n: (dims, v.values.reshape(known.shape)) for n, v in found.items()})
+    elif times and data.time_names:
+        found = found.expand_dims("replicate")
+    found = found if chosen is None else found.isel(replicate=chosen)
     found = with_exponentials(found) if "log" in fit.provenance else found
-    found["distance"] = "point", distances(fit, grid.points)
+    found["distance"] = "point", distances(fit, grid.cells)
     given, taken = grid.names, {*found.data_vars, "crs", "time", "replicate"}
     grid.names = tuple(
         name
@@ -98,47 +74,126 @@ def build_surface(
         else f"{axis}_coordinate"
         for name, axis in zip(given, "xyz", strict=False)
     )
-    return _described(fit, dict(zip(grid.names, given, strict=True)), grid.fold(found), comment)
+    found = described(
+        fit, dict(zip(grid.names, given, strict=True)), grid.fold(found), layers.exceed, comment
+    )
+    return timed(fit, found, times, chosen)
 
 
-def distances(fit: "Fit", points: Array) -> Array:
+def is_even(axis: Array) -> bool:
+    """To within the rounding of coordinates in a file."""
+    steps = np.diff(axis)
+    return not steps.size or bool(np.ptp(steps) <= 0.02 * np.abs(steps).min())
+
+
+def replicates_at(fit: "Fit", times: Any) -> Array:
+    """Which replicate each time is. Without known times, they are numbered from zero."""
+    if fit.data.y.ndim < 2:
+        raise ValueError("times are for a fit with replicates, or with a field in time.")
+    known, given = pd.Index(fit.provenance.get("times", range(len(fit.data.y)))), pd.Series(times)
+    if fit.provenance.get("dated"):
+        known = pd.to_datetime(known, format="ISO8601")
+        given = pd.to_datetime(given.map(str), format="ISO8601", errors="coerce")
+    places = known.get_indexer(given)
+    why = "is not one of the fit's times. To forecast, fit with --dynamics"
+    require_rows(pd.Series(times).map(str).rename(given.name or "times"), places >= 0, why)
+    return places
+
+
+def _completed(data: Source, covariates: Any, times: list[Any] | None) -> tuple[Any, str]:
+    """With typical values for what is not given, and a sentence that says so."""
+    if covariates is not None and not isinstance(covariates, Mapping):
+        return covariates, ""
+    given, free = dict(covariates or {}), data.time_names if times else ()
+    held = (
+        {n: v for n, v in data.typical().items() if n not in given and n not in free}
+        if data.covariate_names
+        else {}
+    )
+    if unknown := [name for name in given if name not in data.covariate_names and held]:
+        raise ValueError(
+            f"The fit's covariates are {list(data.covariate_names)}, not {unknown[0]!r}."
+        )
+
+    def listed(values: Mapping[str, Any]) -> str:
+        digits = {n: ".10g" if n in data.time_names else ".4g" for n in values}
+        return ", ".join(
+            f"{n} = {format(v, digits[n]) if isinstance(v, Real) else v}" for n, v in values.items()
+        )
+
+    if set(held) <= set(data.optional_names):
+        text = listed(
+            {n: v for n, v in (given | held).items() if n in data.optional_names and not np.ndim(v)}
+        )
+        return given | held or None, text and f"The map is for {text}."
+    usual = "their means" + " and commonest classes" * bool(set(data.class_names) & set(held))
+    usual = "typical values" if data.optional_names else usual
+    return given | held, (
+        f"{'Some' if given else 'The'} covariates are known only at the data, so they are held at "
+        f"{usual} ({listed(held)}): the map shows the spatial pattern that remains once their "
+        "effect is removed."
+    )
+
+
+def _rows(
+    fit: "Fit",
+    grid: Grid,
+    covariates: Any,
+    mask: Any,
+    times: list[Any] | None,
+    chosen: Array | None,
+) -> tuple[Rows, Array]:
+    """The rows to predict, and which cells they are: in each time, for a field in time."""
+    data, cells = fit.data, grid.cells
+    known = _reached(fit, cells)
+    if mask is not None:
+        known &= grid.covariates({"mask": mask})["mask"].to_numpy() == 1
+    if not times or (chosen is not None and covariates is None):
+        tables = [grid.covariates(covariates)]
+    elif isinstance(covariates or {}, Mapping):
+        tables = grid.by_time(covariates or {}, len(times))
+    else:
+        raise ValueError("With times, give the covariates by name, in a dict.")
+    if times and data.time_names:
+        tables = [
+            t.reindex(range(len(cells))).assign(**dict.fromkeys(data.time_names, time))
+            for t, time in zip(tables, times, strict=True)
+        ]
+    known = np.array(
+        [known if t is None else known & np.asarray(~pd.isna(t).any(axis=1)) for t in tables]
+    )
+    if not known.any():
+        raise ValueError(
+            "No cell of the grid has all the covariates"
+            + " and is in the mask" * (mask is not None)
+            + "."
+        )
+    if chosen is None and times:
+        return data.rows_at(
+            np.tile(cells, (len(times), 1))[known.ravel()],
+            pd.concat(tables, ignore_index=True)[known.ravel()],
+        ), known
+    kept, columns = np.asarray(known.all(axis=0)), tables[0]
+    if chosen is not None and not all(columns is t or columns.equals(t) for t in tables):
+        order = np.zeros(len(data.replicates), int)
+        order[chosen] = np.arange(chosen.size)
+        return data.rows_at(
+            cells[kept], {n: np.array([t[n][kept] for t in tables])[order] for n in columns}
+        ), kept[None]
+    return data.rows_at(cells[kept], None if columns is None else columns[kept]), kept[None]
+
+
+def _reached(fit: "Fit", cells: Array) -> Array:
+    projection = fit.structure.projection
+    return np.ones(len(cells), bool) if projection is None else projection.reaches(cells)
+
+
+def distances(fit: "Fit", cells: Array) -> Array:
     """To the nearest observation: in kilometres if the locations are geographic."""
     sites = fit.data.points[fit.data.present]
-    if fit.structure.frame.geographic and fit.structure.projection is None:
-        chords = spatial.KDTree(unit_vectors(sites)).query(unit_vectors(points))[0]
+    if (frame := fit.structure.frame).spherical:
+        chords = spatial.KDTree(unit_vectors(sites)).query(unit_vectors(cells))[0]
         return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / 2, 1))
-    return spatial.KDTree(sites).query(points)[0]
-
-
-def _described(fit: "Fit", axes: dict[str, str], found: xr.Dataset, comment: str) -> xr.Dataset:
-    name, structure = fit.data.name, fit.structure
-    for key in (key for key in _MEANINGS if key in found):
-        subject = fit.provenance["log"] if key.startswith("exp_") else name
-        found[key].attrs["long_name"] = _MEANINGS[key].format(subject)
-    found["distance"].attrs["long_name"] = "distance to the nearest observation"
-    for (key, given), axis in zip(axes.items(), "XYZ", strict=False):
-        found[key].attrs |= {"long_name": given, "axis": axis}
-        found[key].encoding["_FillValue"] = None
-    if structure.frame.geographic:
-        found["distance"].attrs["units"] = "km"
-    if crs := "EPSG:4326" if structure.frame.geographic else structure.frame.crs:
-        for variable in found.data_vars.values():
-            variable.attrs["grid_mapping"] = "crs"
-        found["crs"] = (), np.int32(0), as_crs(crs).to_cf()
-    found = found.transpose(..., *reversed(axes))
-    if (times := fit.provenance.get("times")) is not None:
-        found = _timed(found, times, fit.provenance["dated"])
-    attrs = {"Conventions": "CF-1.8", "title": f"Predicted {name}", "comment": comment}
-    attrs |= {"source": f"bayesmr {__version__}", "history": fit.provenance.get("command", "")}
-    return found.assign_attrs({key: text for key, text in attrs.items() if text})
-
-
-def _timed(found: xr.Dataset, times: list[Any], dated: bool) -> xr.Dataset:
-    if not dated:
-        return found.assign_coords(replicate=times)
-    attrs = {"standard_name": "time", "axis": "T"}
-    found = found.rename(replicate="time").assign_coords(
-        time=("time", pd.to_datetime(times, format="ISO8601"), attrs)
-    )
-    found["time"].encoding |= {"dtype": "float64", "_FillValue": None}
+    found, reached = np.full(len(cells), np.nan), _reached(fit, cells)
+    found[reached] = spatial.KDTree(sites).query(frame.locations("the grid", cells[reached]))[0]
     return found

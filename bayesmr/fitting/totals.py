@@ -69,23 +69,50 @@ def total(
     tail, draws = (1 - as_probability("level", level)) / 2, as_count("draws", draws, 2)
     if fit.data.y.ndim > 1:
         raise ValueError("total is for one field. For replicates, use predict with support=.")
-    model, rows = fit.additive, fit.data.rows_at(table, covariates)
+    rows = fit.data.rows_at(table, covariates)
     (group, labels), areas = _groups(table, by, len(rows)), _areas(table, area, len(rows))
-    found = Predictor(model, rows).predict(scenarios, workers)
-    mean, sd = found["mean"].values, found["sd"].values
-    require_all("table", mean, ~np.isnan(mean), "within the structure's domain")
-    count = max(_ROWS_AT_ONCE // len(labels), _FEWEST_SAMPLED)
-    members = [np.flatnonzero(group == k) for k in range(len(labels))]
-    samples = [_sample(rows, own, (areas * sd)[own], count, rng) for own in members]
-    sums = np.tile(np.bincount(group, areas * mean), (draws, 1))
-    expected, batch = sums[0].copy(), np.cumsum([len(s[0]) for s in samples]) // (_ROWS_AT_ONCE + 1)
+    found = group_totals(fit, rows, group, areas, False, draws, scenarios, rng, workers)
+    return summarized(*found, tail).set_axis(labels)
+
+
+def summarized(expected: Array, sums: Array, tail: float) -> pd.DataFrame:
+    lower, upper = np.quantile(sums, [tail, 1 - tail], axis=0)
+    columns = {"mean": expected, "sd": sums.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+def group_totals(
+    fit: "Fit", rows: Rows, group: Array, areas: Array, of_exponentials: bool, draws: int,
+    scenarios: Sequence[Scenario], rng: np.random.Generator, workers: Workers,
+) -> tuple[Array, Array]:  # fmt: skip
+    """Each group's expected total, (replicates, groups), and joint draws of it."""
+    model, found = fit.additive, Predictor(fit.additive, rows).predict(scenarios, workers)
+    mean, sd, noisy = (np.atleast_2d(found[name].values) for name in ("mean", "sd", "sd_obs"))
+    require_all("table", mean[0], ~np.isnan(mean[0]), "within the structure's domain")
+    half_noise = (noisy**2 - sd**2) / 2
+    if of_exponentials:
+        mean = np.exp(mean + noisy**2 / 2)
+        sd = mean * np.sqrt(np.expm1(sd**2))
+    members, sizes = [np.flatnonzero(group == k) for k in range(group.max() + 1)], areas * sd
+    count = max(_ROWS_AT_ONCE // len(members), _FEWEST_SAMPLED)
+    samples = [_sample(rows, own, sizes[0, own], count, rng) for own in members]
+    expected = np.array([np.bincount(group, areas * each) for each in mean])
+    # Groups need no draws in common. Small batches are quicker, unless each costs a large factor.
+    at_once = int(np.clip(len(model.rows), _FEWEST_SAMPLED, _ROWS_AT_ONCE))
+    sums, batch = (
+        np.tile(expected, (draws, 1, 1)),
+        np.cumsum([len(s[0]) for s in samples]) // (at_once + 1),
+    )
     for together in (np.flatnonzero(batch == b) for b in np.unique(batch)):
         index = np.concatenate([samples[k][0] for k in together])
         values = Predictor(model, rows.take(index)).simulate(scenarios, draws, rng, workers).values
-        standard = (values - mean[index]) / np.maximum(sd[index], 1e-300)
+        values = values.reshape(draws, len(mean), -1)
+        values = np.exp(values + half_noise[:, index]) if of_exponentials else values
+        standard = (values - mean[:, index]) / np.maximum(sd[:, index], 1e-300)
         ends = np.cumsum([len(samples[k][0]) for k in together])[:-1]
-        for k, part in zip(together, np.split(standard, ends, axis=1), strict=True):
-            sums[:, k] += part @ np.bincount(samples[k][1], (areas * sd)[members[k]], part.shape[1])
-    lower, upper = np.quantile(sums, [tail, 1 - tail], axis=0)
-    columns = {"mean": expected, "sd": sums.std(axis=0, ddof=1), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, labels)
+        for k, part in zip(together, np.split(standard, ends, axis=-1), strict=True):
+            weights = [
+                np.bincount(samples[k][1], each[members[k]], part.shape[-1]) for each in sizes
+            ]
+            sums[..., k] += np.einsum("drp,rp->dr", part, weights)
+    return expected, sums

@@ -21,28 +21,40 @@ from bayesmr.gaussian.cliques import Cliques
 from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
 from bayesmr.linalg import Analysis, Pattern, analyze
 
+_LITTLE_WIDER = 1.03  # a pattern that grows by less keeps its order of elimination
 _SAFE_RATIO = 1e7  # of the signal's variance to the noise's
 
 
 class BasisSystem:
-    """What Φ, Q and G keep when the parameters change. It is analysed when first needed.
-
-    ``extra`` lists more columns whose products G must hold: those that meet at prediction points.
-    """
+    """What Φ, Q and G keep when the parameters change. It is analysed when first needed."""
 
     def __init__(
-        self, blocks: Blocks | Averaged, prior: Pattern, engine: str, extra: Cliques | None = None
+        self,
+        blocks: Blocks | Averaged,
+        prior: Pattern,
+        engine: str,
+        narrower: "BasisSystem | None" = None,
     ) -> None:
-        self.blocks, self.prior, self._engine, self._extra = blocks, prior, engine, extra
+        self.blocks, self.prior, self._engine, self._narrower = blocks, prior, engine, narrower
+
+    def holding(self, extra: Cliques) -> "BasisSystem":
+        """With room in G for the products of more columns: those that meet at new points."""
+        if (pattern := extra.added_to(self.pattern)) is self.pattern:
+            return self
+        alike = pattern.nnz < _LITTLE_WIDER * self.pattern.nnz
+        wider = BasisSystem(self.blocks, self.prior, self._engine, self if alike else None)
+        wider.pattern = pattern
+        return wider
 
     @lazy
     def pattern(self) -> Pattern:
-        pattern = self.blocks.cliques.added_to(self.prior)
-        return pattern if self._extra is None else self._extra.added_to(pattern)
+        return self.blocks.cliques.added_to(self.prior)
 
     @lazy
     def analysis(self) -> Analysis:
-        return analyze(self.pattern, self._engine)
+        if self._narrower is None:
+            return analyze(self.pattern, self._engine)
+        return self._narrower.analysis.widened(self.pattern)
 
     @lazy
     def scatter(self) -> Any:
@@ -93,6 +105,10 @@ class Signal(ABC):
     @abstractmethod
     def unseen(self) -> sparse.csr_array:
         """A root of the covariance whose diagonal is the targets' ``remainder``."""
+
+    @abstractmethod
+    def borrowed(self, solved: Array) -> Array | float:
+        """The predicted mean of that remainder, from C⁻¹ times the residuals."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,20 +180,26 @@ class ObservedBasis(Conditioned):
 
     def krige(self, solution: Solution) -> tuple[Array, Array]:
         coefficients = np.ascontiguousarray(solution.primal[self._precision.size :])
+        borrowed = self._signal.borrowed(solution.dual[: self._precision.size])
         inverse = self._factor.selected_inverse()
         means, variances = [], []
         for chunk in self._signal.targets():
             means.append(chunk.blocks.multiply(chunk.scale, coefficients))
             by_group = chunk.blocks.quadratic(chunk.scatter(), chunk.scale, inverse)
             variances.append(np.sum(by_group * chunk.scale, axis=1).clip(0) + chunk.remainder)
-        return np.concatenate(means), np.concatenate(variances)
+        return np.concatenate(means) + borrowed, np.concatenate(variances)
 
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:
         mean = solution.primal[self._precision.size :]
         draws = mean + self._factor.draw(rng.normal(size=mean.shape))
         parts = [chunk.blocks.multiply(chunk.scale, draws) for chunk in self._signal.targets()]
         root = self._signal.unseen()
-        return np.concatenate(parts) + root @ rng.normal(size=(root.shape[1], mean.shape[1]))
+        rest = root @ rng.normal(size=(root.shape[1], mean.shape[1]))
+        return (
+            np.concatenate(parts)
+            + rest
+            + self._signal.borrowed(solution.dual[: self._precision.size])
+        )
 
     @lazy
     def _traces(self) -> tuple[Array, Array, Array]:

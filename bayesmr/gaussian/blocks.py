@@ -85,6 +85,14 @@ class Blocks:
         cell = np.repeat(np.arange(cells.point_start.size - 1), np.diff(cells.point_start))
         return cell[back], offsets(np.diff(self.cliques.start)[cell])[back]
 
+    @property
+    def owners(self) -> Array:
+        """Each column's group."""
+        cells, found = self.cells, np.zeros(self.shape[1], int)
+        slots = np.arange(cells.column_start.size - 1)
+        found[cells.columns] = np.repeat(slots % cells.groups, np.diff(cells.column_start))
+        return found
+
     def by_group(self) -> sparse.csr_array:
         """As a sparse matrix with one row for each point and group."""
         cells = self.cells

@@ -37,6 +37,8 @@ class Cliques(NamedTuple):
         arguments = (base.indptr, base.indices, self.columns, *self._incidence(base.size))
         indptr, seen = np.zeros(base.size + 1, np.int64), np.full(base.size, -1, np.int32)
         _unite(*arguments, seen.copy(), indptr, np.empty(0, np.int32))
+        if indptr[-1] == base.nnz:
+            return base
         require_memory(_BYTES_PER_ENTRY * float(indptr[-1]), f"A matrix of {indptr[-1]:,} entries")
         indices = np.empty(indptr[-1], np.int32)
         _unite(*arguments, seen, indptr, indices)

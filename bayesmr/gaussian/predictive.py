@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 from bayesmr.common.checks import as_finite, as_floats, require_all
+from bayesmr.common.errors import warn
 from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array
 from bayesmr.gaussian.mixture import Expectations, Link, NormalMixture, new_values
 
+_NEVER = 5.0  # standard deviations
 UNKNOWN_NOISE = "The noise has a value for each observation, so give noise, its value at X_new."
 
 
@@ -21,6 +23,8 @@ class Predictive:
     With ``noise=True`` a method describes the observation itself. Results have the dimensions of a
     prediction.
     """
+
+    logged: str | None = None  # the column, if the values are known to be its logarithm
 
     def __init__(
         self,
@@ -47,8 +51,19 @@ class Predictive:
 
     def exceedance(self, threshold: Any, *, noise: bool = False) -> xr.DataArray:
         """The probability of a value above each threshold. If you took logs, give its log."""
-        above = self._mixture(noise).above
-        return self._stack("threshold", as_finite("threshold", threshold), above)
+        levels = as_finite("threshold", threshold)
+        found = self._stack("threshold", levels, self._mixture(noise).above)
+        if (
+            self.logged
+            and (most := levels.max()) > np.nanmax(self._means + _NEVER * self._sd(noise))
+            and most > 0
+        ):
+            warn(
+                f"The model is of log({self.logged}), which never reaches {most:g}. For "
+                f"{self.logged} above {most:g}, give its logarithm, {np.log(most):.6g}.",
+                UserWarning,
+            )
+        return found
 
     def quantile(self, probability: Any, *, noise: bool = False) -> xr.DataArray:
         """The mixture's quantiles."""

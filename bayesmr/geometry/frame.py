@@ -7,8 +7,9 @@ import numpy as np
 
 from bayesmr.common.checks import as_locations
 from bayesmr.common.types import Array
-from bayesmr.geometry.points import column_names
+from bayesmr.geometry.points import column_names, in_order
 from bayesmr.geometry.projection import Projection, is_swapped, require_on_globe
+from bayesmr.geometry.systems import WGS84, from_geometry, has_geometry, own_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +21,18 @@ class Frame:
     named: bool  # whether the user gave those names
     projection: Projection | None = None
     spherical: bool = False  # the model itself is in degrees
-    crs: str | None = None  # of planar coordinates, if the user named it
+    crs: str | None = None  # of the user's coordinates, if it was named
     planar: bool = False  # whether the user said that they are no degrees
 
     @classmethod
     def of(cls, X: Any, projection: Any = None) -> tuple["Frame", Array]:
         """The frame of some locations, and the locations in it."""
+        crs = own_system(X)
+        if has_geometry(X):
+            projected = crs is not None and X.crs.is_projected
+            crs = WGS84 if projected and projection not in (None, False) else crs
+            X = from_geometry("X", X, crs)
+            projection = "auto" if projection is None and "longitude" in X else projection
         if planar := projection is False:
             projection = None
         if projection is not None:
@@ -42,7 +49,7 @@ class Frame:
         names, usual = column_names(X), ("east", "north") if projection else ("x", "y", "z")
         bounds, named = np.array([points.min(axis=0), points.max(axis=0)]), len(names) == dim
         return cls(
-            bounds, names if named else usual[:dim], named, projection, planar=planar
+            bounds, names if named else usual[:dim], named, projection, crs=crs, planar=planar
         ), points
 
     @property
@@ -53,6 +60,14 @@ class Frame:
     @property
     def user_names(self) -> tuple[str, ...]:
         return self.names if self.projection is None else self.projection.names
+
+    @property
+    def user_crs(self) -> str | None:
+        return self.crs or (WGS84 if self.geographic else None)
+
+    @property
+    def user_bounds(self) -> Array:
+        return (self.bounds if self.projection is None else self.projection.bounds).copy()
 
     @property
     def identity(self) -> tuple[Any, ...]:
@@ -68,12 +83,14 @@ class Frame:
 
     def locations(self, name: str, X: Any) -> Array:
         """Checked coordinates. A table's columns are matched by name where the names agree."""
+        if has_geometry(X):
+            X = from_geometry(name, X, self.user_crs).set_axis(self.user_names[:2], axis=1)
         if self.projection is not None:
             return self.projection.planar(name, X)
         X = longitude_first(X) if self.spherical else X
-        if self.named and hasattr(X, "columns") and set(column_names(X)) == set(self.names):
-            X = X[list(self.names)]
-        points = as_locations(name, X, len(self.names))
+        points = as_locations(
+            name, in_order(name, X, self.names) if self.named else X, len(self.names)
+        )
         if self.spherical:
             require_on_globe(name, points)
         return points

@@ -1,5 +1,7 @@
 """Sets of points."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,12 +9,43 @@ from scipy import spatial
 
 from bayesmr.common.types import Array
 
+_ROLES = {
+    "x": r"x(coord(inate)?)?|east(ing)?|lon|long|lng|longitude",
+    "y": r"y(coord(inate)?)?|north(ing)?|lat|latitude",
+}
+
 
 def column_names(table: Any) -> tuple[str, ...]:
     """The names of a DataFrame's columns, or a Series' name, if they are distinct strings."""
     names = list(table.columns) if hasattr(table, "columns") else [getattr(table, "name", None)]
     named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     return tuple(map(str, names)) if named else ()
+
+
+def in_order(name: str, X: Any, names: Sequence[str]) -> Any:
+    """A table's columns in the order of some names, whatever their case; or else as they come."""
+    given = column_names(X) if hasattr(X, "columns") else ()
+    own, wanted = ([re.sub(r"[\s_]", "", n).casefold() for n in v] for v in (given, names))
+    if set(given) == set(names):
+        return X[list(names)]
+    if sorted(own) == sorted(wanted) and len(set(own)) == len(own):
+        return X[[given[own.index(n)] for n in wanted]]
+    roles = [[axis_role(n) for n in v[:2]] for v in (given, names)]
+    crossed = set(roles[0]) == {"x", "y"} and roles[0] == roles[1][::-1]
+    if len(own) == len(wanted) and (
+        crossed or any(n in wanted and wanted[i] != n for i, n in enumerate(own))
+    ):
+        raise ValueError(
+            f"{name} has the columns {list(given)}, and the model's are {list(names)}, in that "
+            "order. Name them alike."
+        )
+    return X
+
+
+def axis_role(name: Any) -> str | None:
+    """Whether a name says "x" or "y"."""
+    plain = re.sub(r"[^a-z]", "", str(name).casefold())
+    return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, plain)), None)
 
 
 def require_volume(points: Array) -> None:

@@ -4,14 +4,20 @@ import re
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial.distance import cdist
 
 from bayesmr.common.checks import as_locations, require_all
+from bayesmr.common.errors import warn
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
+from bayesmr.geometry.systems import WGS84, as_crs, from_geometry, has_geometry, own_system
 
 EARTH_RADIUS = 6371.0
 MOST_DEGREES = 60.0
 """From the centre, for the default projection. Its scale there is a third too large."""
+LONGITUDES = (-360.0, 720.0)
+"""Ocean models go once round the globe from a meridian of their own, such as 20 or −280."""
 
 _ANGLE = (
     r"(decimal|site|station|nav|x)?({})(dd|dec|decimal)?(deg|degrees?)?(e|n|east|north)?(wgs84)?"
@@ -20,7 +26,7 @@ _NAMES = {
     "longitude": _ANGLE.format("lon|long|lng|longitude"),
     "latitude": _ANGLE.format("lat|latitude"),
 }
-_DECIMALS = 9
+_DECIMALS, _SEAM_POINTS, _SEAM_STEPS = 9, 300, 16
 
 
 def recognize(name: Any) -> str | None:
@@ -31,11 +37,11 @@ def recognize(name: Any) -> str | None:
 
 def require_on_globe(name: str, points: Array) -> None:
     longitude, latitude = points.T
-    good = (longitude >= -180) & (longitude <= 360)
+    good = (longitude >= LONGITUDES[0]) & (longitude <= LONGITUDES[1])
     require_all(
         f"{name}'s latitude", latitude, abs(latitude) <= 90, "within ±90, in the second column"
     )
-    require_all(f"{name}'s longitude", longitude, good, "from −180 to 360")
+    require_all(f"{name}'s longitude", longitude, good, "from −360 to 720")
 
 
 def unit_vectors(points: Array) -> Array:
@@ -79,6 +85,7 @@ class Projection:
     """
 
     def __init__(self, X: Any, crs: Any = "auto") -> None:
+        X = _in_degrees("X", X)
         given = [str(name) for name in getattr(X, "columns", ())]
         self.names = ("longitude", "latitude")
         if len(set(given)) == 2 and all(isinstance(name, str) for name in X.columns):
@@ -87,6 +94,8 @@ class Projection:
         self.crs = as_crs(_stereographic(points) if str(crs) in ("auto", "True") else crs)
         if not self.crs.is_projected:
             raise ValueError(f"The crs must be a projected one, but {self.crs.name} is not.")
+        if str(crs) not in ("auto", "True"):
+            self._require_no_seam(points)
         self.west = 0.0 if points[:, 0].max() > 180 else -180.0
         longitudes = np.unique(self._wrapped(points[:, 0]))
         gaps = np.diff(longitudes, prepend=longitudes[-1] - 360)
@@ -96,12 +105,43 @@ class Projection:
         self.bounds = np.array(
             [[west - turn, points[:, 1].min()], [east - turn, points[:, 1].max()]]
         )
+        if gaps.max() < 180 and enclosing(points)[1] <= MOST_DEGREES:  # they surround a pole
+            self.bounds[:, 0] = self.west, self.west + 360
+            north = points[:, 1].mean() > 0
+            self.bounds[int(north), 1] = 90 if north else -90
 
     @classmethod
     def restored(cls, crs: str, names: Any, bounds: Array, west: float) -> "Projection":
-        projection = cls(bounds, crs)
-        projection.names, projection.bounds, projection.west = tuple(names), bounds, west
+        projection = cls.__new__(cls)
+        projection.crs, projection.names = as_crs(crs), tuple(names)
+        projection.bounds, projection.west = bounds, west
         return projection
+
+    def _require_no_seam(self, points: Array) -> None:
+        """Walk the shortest paths that join the locations, and look for a jump on the map."""
+        plane = self.planar("X", points)
+        chosen = np.r_[
+            np.linspace(0, len(points) - 1, _SEAM_POINTS).astype(int),
+            plane.argmin(axis=0),
+            plane.argmax(axis=0),
+        ]
+        vectors = np.unique(unit_vectors(points[chosen]).round(7), axis=0)
+        first, second = minimum_spanning_tree(cdist(vectors, vectors)).nonzero()
+        x, y, z = np.linspace(vectors[first], vectors[second], _SEAM_STEPS + 1).T
+        walk = self._transformer.transform(
+            *np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        )
+        with np.errstate(invalid="ignore"):
+            steps = np.sort(np.hypot(*np.diff(walk)), axis=1)
+        if not np.any(steps[:, -1] > 10 * steps[:, -3] + 1 / self._kilometres):
+            return
+        message = (
+            f"The edge of the map in {self.crs.name} passes between the locations, so some "
+            "neighbours lie far apart on it."
+        )
+        if enclosing(points)[1] <= MOST_DEGREES:
+            raise ValueError(f"{message} Use the default projection, or one centred on the data.")
+        warn(f"{message} The default, which is the sphere, has no edge.", UserWarning)
 
     def __repr__(self) -> str:
         return f"Projection({self.crs.to_string()!r})"
@@ -110,15 +150,17 @@ class Projection:
     def _transformer(self) -> Any:
         import pyproj
 
-        return pyproj.Transformer.from_crs("EPSG:4326", self.crs, always_xy=True)
+        return pyproj.Transformer.from_crs(WGS84, self.crs, always_xy=True)
 
     @property
     def _kilometres(self) -> float:
         return self.crs.axis_info[0].unit_conversion_factor / 1000
 
     def _read(self, name: str, X: Any) -> Array:
-        points, given = as_locations(name, X, 2), list(getattr(X, "columns", ()))
-        swapped = is_swapped(given) or tuple(given[::-1]) == self.names
+        X = _in_degrees(name, X)
+        points, given = as_locations(name, X, 2), [str(n) for n in getattr(X, "columns", ())]
+        folded = [[n.casefold() for n in names] for names in (given[::-1], self.names)]
+        swapped = is_swapped(given) or (folded[0] == folded[1] and len(set(folded[0])) == 2)
         require_on_globe(name, points := points[:, ::-1] if swapped else points)
         return points
 
@@ -131,6 +173,10 @@ class Projection:
         require_all(name, points, np.isfinite(plane), "where the projection is defined")
         return self._kilometres * plane
 
+    def reaches(self, points: Array) -> Array:
+        """Whether it is defined at each longitude and latitude."""
+        return np.isfinite(self._transformer.transform(*points.T.tolist())).all(axis=0)
+
     def forward(self, X: Any) -> Array:
         """From degrees to kilometres east and north, (n, 2)."""
         return self.planar("X", X)
@@ -142,13 +188,12 @@ class Projection:
         return np.column_stack([self._wrapped(np.array(longitude)), latitude]).round(_DECIMALS)
 
 
-def as_crs(crs: Any) -> Any:
-    import pyproj
-
-    try:
-        return pyproj.CRS(crs)
-    except pyproj.exceptions.CRSError as error:
-        raise ValueError(f"{crs!r} is not a reference system that PROJ knows: {error}") from None
+def _in_degrees(name: str, X: Any) -> Any:
+    if not has_geometry(X):
+        return X
+    return from_geometry(
+        name, X, own_system(X) if X.crs is not None and X.crs.is_geographic else WGS84
+    )
 
 
 def is_swapped(names: list[Any]) -> bool:

@@ -16,6 +16,7 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.data import Data
 
 _LARGE_COUNT, _LARGE_BYTES, _LARGE_TOLERANCE = 30_000, 5e7, 0.2
+_MANY_VALUES, _FEW_NODES = 10_000, 6
 _PILOT_RIDGE, _PILOT_TOLERANCE = 1.0, 3.0
 _ADAPTIVE_TOLERANCE, _CHEAP_TOLERANCE = 0.02, 2e-4
 
@@ -76,6 +77,11 @@ def _is_large(model: AdditiveModel) -> bool:
     return form.tells_changes and (
         len(model.rows) > _LARGE_COUNT or form.factor_bytes > _LARGE_BYTES
     )
+
+
+def node_count(model: AdditiveModel, usual: int) -> int:
+    """Many values leave the parameters little room, so a few nodes describe it well enough."""
+    return _FEW_NODES if len(model.rows) > _MANY_VALUES else usual
 
 
 def _middle(model: AdditiveModel) -> AdditiveModel | None:

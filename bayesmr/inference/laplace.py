@@ -20,7 +20,7 @@ from bayesmr.common.parallel import progress
 from bayesmr.common.types import Array, Params
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inference import transport
-from bayesmr.inference.ascent import ascend
+from bayesmr.inference.ascent import ascend, node_count
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
 from bayesmr.inference.objective import Height
@@ -48,9 +48,11 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
         value, gradient = height(point)
         return value - top.value, gradient @ root, lambda: _by_products(height.at(point))
 
-    design = transport.balanced(_NODES, top.point.size)
+    design = transport.balanced(node_count(model, _NODES), top.point.size)
     nodes: list[Any] = list(
-        workers.map(partial(transport.carry, density), list(design), "Approximating")
+        workers.holding(model.working_bytes).map(
+            partial(transport.carry, density), list(design), "Approximating"
+        )
     )
     if any(node is None for node in nodes):
         raise ValueError(

@@ -11,7 +11,7 @@ from bayesmr.common.errors import ConvergenceWarning, warn
 from bayesmr.common.parallel import progress
 from bayesmr.common.scores import Z95
 from bayesmr.common.types import Array
-from bayesmr.inference.ascent import ascend
+from bayesmr.inference.ascent import ascend, node_count
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import Estimate, make_table, reported_samples
 from bayesmr.inference.objective import Height, stand_in
@@ -58,9 +58,9 @@ def _surfaces(
     names = [p.name for p in model.free if p.name in model.minor and p.name.endswith("slopes")]
     if not (names and model.adapts):
         return None
-    free, points = coordinates.indices(names), np.tile(point, (_NODES, 1))
+    free, points = coordinates.indices(names), np.tile(point, (node_count(model, _NODES), 1))
     values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
-    points[:, free] += balanced(_NODES, free.size) @ (vectors / np.sqrt(values)) @ vectors.T
+    points[:, free] += balanced(len(points), free.size) @ (vectors / np.sqrt(values)) @ vectors.T
     return coordinates.samples(points)
 
 

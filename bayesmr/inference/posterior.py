@@ -24,6 +24,7 @@ from bayesmr.bayes.sampling import (
     sample,
     warn_unless_converged,
 )
+from bayesmr.common.errors import keeping_the_draws
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import evenly_spaced
@@ -54,14 +55,23 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
         )  # fmt: skip
     posterior = _name_coefficients(get_group(idata, "posterior"), data.design.names)
     set_group(idata, "posterior", posterior)
-    checks = _complete(model, pymc_model, idata, workers) if settings.announce else None
+    checks = None
+    with keeping_the_draws("leave-one-out"):
+        checks = _complete(model, pymc_model, idata, workers) if settings.announce else None
 
     samples = {p.name: posterior[p.name].values.reshape(-1, *p.start.shape) for p in model.free}
     medians = [p.name for p in model.free if not p.prior.has_mean and p.name not in priors]
     free = {n: (np.median if n in medians else np.mean)(v, axis=0) for n, v in samples.items()}
     free = {name: np.asarray(value) for name, value in free.items()}
-    betas = posterior["beta"].values if data.design.width else np.empty((chains, draws, 0))
-    beta, evaluation = betas.mean(axis=(0, 1)), model.at(free)
+    evaluation = model.at(free)
+    if "beta" in posterior:
+        betas = posterior["beta"].values
+    else:  # there are none, or a warning has said why they were not drawn
+        betas = (
+            evaluation.beta
+            + rng.normal(size=(chains, draws, data.design.width)) @ evaluation.beta_root.T
+        )
+    beta = betas.mean(axis=(0, 1))
     table = _table(model, free, samples, betas)
     for name in medians:
         table.loc[name, ["estimate", "sd", "note"]] = [float(free[name]), np.nan, "median"]

@@ -1,11 +1,12 @@
 """From a model and its settings to an estimate, by any method."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from bayesmr.common.errors import ResolutionWarning, warn
+from bayesmr.common.errors import ResolutionWarning, keeping_the_draws, warn
 from bayesmr.common.parallel import Workers
 from bayesmr.inference import gcv, maximum_likelihood
 from bayesmr.inference.assembly import assemble
@@ -54,6 +55,7 @@ def again(settings: Settings, model: AdditiveModel) -> Settings:
 def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
     method, progressbar = settings.method, settings.workers.progressbar
     if method == "bayes" and model.free:
+        settings = replace(settings, workers=settings.workers.holding(model.working_bytes))
         from bayesmr.inference import posterior  # PyMC loads only when needed
 
         found = posterior.estimate(model, settings, rng)
@@ -69,8 +71,9 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     tested = model.field is not None and model.law is None and model.data.times is None
     if not (tested and settings.announce and (model.free or model.learning.happened)):
         return found
-    field = cast(Field, model.field)
-    resolution = check_resolution(model, field, model.complete(found.free), found.errors)
+    field, resolution = cast(Field, model.field), None
+    with nullcontext() if found.idata is None else keeping_the_draws("the test of the resolution"):
+        resolution = check_resolution(model, field, model.complete(found.free), found.errors)
     if resolution is not None and resolution.too_coarse:
         message = f"The resolution is too coarse for these data. {advice(model, field, resolution)}"
         warn(message, ResolutionWarning)

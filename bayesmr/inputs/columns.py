@@ -70,11 +70,17 @@ def as_date(days: float, zoned: bool) -> str:
     return (time.date() if time == time.normalize() and not zoned else time).isoformat()
 
 
+def shortened(name: str) -> str:
+    """Any real name stays whole, so that it can be copied from a message."""
+    return name if len(name) <= 300 else f"{name[:300]}…"
+
+
 def no_such_column(name: str, columns: Sequence[str]) -> ValueError:
     folded = {column.casefold(): column for column in columns}
     close = difflib.get_close_matches(name.casefold(), folded, 1)
     hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
-    listed = ", ".join(repr(column[:40]) for column in columns[:30] if column)
+    listed = ", ".join(repr(shortened(column)) for column in columns[:30] if column)
+    listed += ", …" * (len(columns) > 30)
     return ValueError(f"There is no column {name!r}. The columns are {listed}.{hint}")
 
 
@@ -147,7 +153,10 @@ class Classes:
         return np.array([places[text] for text in given.categories])[given.codes]
 
     def codes(self, column: pd.Series) -> Array:
-        found, shown = self.find(column), ", ".join(repr(level[:40]) for level in self.levels[:12])
+        found, shown = (
+            self.find(column),
+            ", ".join(repr(shortened(level)) for level in self.levels[:12]),
+        )
         why = f"is a class that the fit has no value of. It has {shown}" + ", …" * (
             len(self.levels) > 12
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmr.common.checks import as_columns, as_floats
+from bayesmr.common.checks import as_columns, as_floats, unmasked
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import column_names
 from bayesmr.inputs.columns import Classes, holds_classes, require_complete, require_one_kind
@@ -18,7 +18,7 @@ def lengthened(covariates: Any, shape: tuple[int, int], needed: Array | None = N
     Otherwise None. A gap is filled where no value is ``needed``.
     """
     if isinstance(covariates, Mapping):
-        columns = {name: np.asarray(column) for name, column in covariates.items()}
+        columns = {name: unmasked(name, column) for name, column in covariates.items()}
         if all(column.ndim < 2 for column in columns.values()):
             return None
     elif np.ndim(covariates) == 3:

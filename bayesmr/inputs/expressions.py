@@ -58,6 +58,8 @@ class Expression:
         if not self.columns:
             raise ValueError(f"{self.text} in the formula uses no column.")
         self.plain = self.columns[0] if isinstance(self._node, ast.Name) else None
+        inner = getattr(self._node, "args", [None])[0]
+        self.logged = called(self._node) == "log" and isinstance(inner, ast.Name)
 
     def is_class(self, data: pd.DataFrame) -> bool:
         plain = self.plain is not None and self.degree is None

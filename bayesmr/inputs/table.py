@@ -12,6 +12,7 @@ from bayesmr.common.checks import as_locations, as_support, as_weights
 from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import column_names
+from bayesmr.geometry.systems import has_geometry
 from bayesmr.inputs.columns import (
     as_date,
     as_table,
@@ -24,7 +25,7 @@ from bayesmr.inputs.columns import (
 from bayesmr.inputs.effects import Bound, bind, require_distinct
 from bayesmr.inputs.fixed_effects import FixedEffects
 from bayesmr.inputs.formula import Formula
-from bayesmr.inputs.geography import Geography
+from bayesmr.inputs.geography import Geography, with_geometry
 from bayesmr.inputs.source import Source, require_same_index
 from bayesmr.model.data import Data
 from bayesmr.model.design import Design, first_redundant
@@ -290,6 +291,9 @@ class Tabular(Source):
     ) -> Rows:
         """``X`` is a table with every column, or else the coordinates beside ``covariates``."""
         require_same_index(X_new=X, covariates=covariates)
+        if has_geometry(X) and self.structure is not None:
+            X = X if hasattr(X, "columns") else X.to_frame()
+            X = with_geometry("X_new", X, self.coordinate_names, self.structure.frame.user_crs)
         if not (isinstance(X, Mapping) or hasattr(X, "columns")) and self.coordinate_names:
             X = pd.DataFrame(
                 as_locations("X_new", X, len(self.coordinate_names)), columns=self.coordinate_names

@@ -10,7 +10,8 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.fitting.result import Fit
 from bayesmr.io import manifest, records
-from bayesmr.io.formats import HDF5, readable
+from bayesmr.io.kinds import HDF5
+from bayesmr.io.raw import readable
 
 FORMAT = 2
 _GROUP, _LEAST_COMPRESSED = "bayesmr", 1000

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice, pairwise
+from itertools import chain, islice, pairwise, zip_longest
 from pathlib import Path
 
 import pandas as pd
@@ -93,6 +93,25 @@ def _holds_units(cells: Sequence[object], below: list[Row]) -> bool:
     return changes > 1 and not any(map(numeric, cells))
 
 
+def _joined(
+    upper: Sequence[object], lower: Sequence[object], alone: Sequence[object], wanted: Sequence[str]
+) -> list[object] | None:
+    """A header of two rows, as merged cells leave it: each has names where the other has gaps."""
+    pairs = [(clean(above), clean(under)) for above, under in zip_longest(upper, lower)]
+    spanned = [
+        i for i, (above, under) in enumerate(pairs) if i and under and not above and pairs[i - 1][1]
+    ]
+    if not spanned or any(_NUMERIC.match(cell) for pair in pairs for cell in pair):
+        return None
+    counts, names, title = Counter(under for _, under in pairs), list[object](), ""
+    for above, under in pairs:
+        title = above or title
+        names.append(f"{title} {under}" if under and counts[under] > 1 else under or above)
+    gain = sum(holds(names, [name]) - holds(alone, [name]) for name in wanted)
+    tall = any(above and not under for above, under in pairs[1:])
+    return names if gain > 0 or (gain == 0 and tall) else None
+
+
 def tabulate(
     path: Path, rows: Iterator[Row], wanted: Sequence[str]
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -101,6 +120,10 @@ def tabulate(
     if not (head := list(islice(rows, HEAD))):
         raise ValueError(f"{path} is empty.")
     (place, header), *below = head[(start := _header(head, wanted)) :]
+    if below and (both := _joined(header, below[0][1], header, wanted)):
+        header, below = both, below[1:]
+    elif start and (both := _joined(head[start - 1][1], header, header, wanted)):
+        header, place, start = both, head[start - 1][0], start - 1
     skipped = [below.pop(0)[0]] if below and _holds_units(below[0][1], below[1:]) else []
     names, numbers, table = _names(header, below), [], []
     for (number, cells), following in pairwise(chain(below, rows, [(0, [])])):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmr.common.types import Array
+from bayesmr.geometry.projection import recognize
 from bayesmr.io.headers import clean
 
 MISSING = frozenset(
@@ -17,6 +18,12 @@ MISSING = frozenset(
 )
 _SPACES = "'’ \u00a0\u202f\u2009"
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-?8{3,}|-?3276[78]|65535")
+_PART = r"(\d+(?:[.,]\d+)?)"
+_ANGLE = re.compile(
+    rf"([NSEW])? ?([-+])?{_PART} ?([°º˚])? ?(?:(?<=[°º˚ ]){_PART} ?['′’´]? ?"
+    rf"(?:(?<=['′’´ ]){_PART} ?(?:[\"″”]|''|′′|’’)?)?)? ?([NSEW])?",
+    re.IGNORECASE,
+)
 _OTHER = {".": ",", ",": "."}
 
 
@@ -93,8 +100,9 @@ def _convert(name: str, texts: pd.Series, mark: str) -> Array:
     if mark == "." and not re.search(r"[^-+.\deE]", "".join(cells), re.ASCII):
         with suppress(ValueError):
             return np.array(cells, dtype=float)
-    for row, cell in zip(texts.index, cells, strict=True):
-        if not _GRAMMARS[mark].fullmatch(cell):
+    angles = [_angle(name, row, cell) for row, cell in zip(texts.index, cells, strict=True)]
+    for row, cell, angle in zip(texts.index, cells, angles, strict=True):
+        if angle is None and not _GRAMMARS[mark].fullmatch(cell):
             if _GRAMMARS[_OTHER[mark]].fullmatch(cell):
                 raise bad_cell(
                     name, row, cell, f"does not have the decimal mark {mark!r}: see --decimal."
@@ -102,7 +110,30 @@ def _convert(name: str, texts: pd.Series, mark: str) -> Array:
             raise bad_cell(
                 name, row, cell, "is not a number. If it means no value, give it to --na."
             )
-    return np.array([cell.translate(_UNGROUP[mark]) for cell in cells], dtype=float)
+    pairs = zip(cells, angles, strict=True)
+    return np.array(
+        [c.translate(_UNGROUP[mark]) if a is None else a for c, a in pairs], dtype=float
+    )
+
+
+def _angle(name: str, row: int, cell: str) -> float | None:
+    """Degrees, minutes and seconds, as in 7°44' or 46° 30' 15" S.
+
+    A letter alone makes an angle only in a longitude or a latitude, since 5 W may be watts.
+    """
+    if not (match := _ANGLE.fullmatch(cell)):
+        return None
+    before, sign, degrees, symbol, minutes, seconds, after = match.groups(default="")
+    side, kind = (before + after).upper(), recognize(name)
+    if not (symbol or (side and kind)) or (minutes and not symbol):
+        return None
+    parts = [float(part.replace(",", ".") or 0) for part in (degrees, minutes, seconds)]
+    sides = {"longitude": "EW", "latitude": "NS", None: "EWNS"}[kind]
+    if max(parts[1:]) > 60 or len(side) > 1 or (side and (sign == "-" or side not in sides)):
+        raise bad_cell(name, row, cell, f"is not a possible {kind or 'angle'}.")
+    return (parts[0] + parts[1] / 60 + parts[2] / 3600) * (
+        -1 if sign == "-" or side in ("S", "W") else 1
+    )
 
 
 def _decimal_mark(texts: Mapping[str, pd.Series], delimiter: str | None) -> str:

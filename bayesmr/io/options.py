@@ -13,3 +13,4 @@ class ReadOptions:
     day_first: bool | None = None
     na: Sequence[str] = ()
     keep_codes: bool = False
+    select: Sequence[str] = ()

@@ -8,11 +8,13 @@ import pandas as pd
 
 from bayesmr.common.errors import warn
 from bayesmr.common.files import replacing
+from bayesmr.geometry.projection import recognize
 from bayesmr.io.classes import mostly_words, parse_classes
 from bayesmr.io.formats import open_table
-from bayesmr.io.headers import find_column
-from bayesmr.io.numbers import parse_numbers, require_no_codes
+from bayesmr.io.headers import find_column, holds
+from bayesmr.io.numbers import bad_cell, parse_numbers, require_no_codes
 from bayesmr.io.options import ReadOptions
+from bayesmr.io.raw import Axis
 from bayesmr.io.times import parse_times
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -20,11 +22,41 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 class Table:
     def __init__(self, path: Path, wanted: Sequence[str], options: ReadOptions) -> None:
-        self.cells, self.notes, self._delimiter = open_table(path, wanted, options)
+        self._raw = raw = open_table(path, wanted, options)
+        self.cells, self.notes, self._delimiter, self.place, self.crs = raw[:5]
         self.columns, self._options = [str(name) for name in self.cells.columns], options
 
     def _column(self, name: str) -> pd.Series:
-        return self.cells.iloc[:, find_column(self.columns, name)]
+        if (position := self.position(name)) in self._raw.uncalculated:
+            why = "is a formula with no stored value. Open the workbook in Excel, and save it."
+            raise bad_cell(name, *self._raw.uncalculated[position], why)
+        return self.cells.iloc[:, position]
+
+    def position(self, name: str) -> int:
+        """A file may declare its longitude and its latitude, whatever it calls them."""
+        if self.degrees and not holds(self.columns, [name]) and (kind := recognize(name)):
+            name = self.place[kind == "latitude"]
+        return find_column(self.columns, name)
+
+    @property
+    def degrees(self) -> bool:
+        return self.crs is not None and self.crs.is_geographic
+
+    @property
+    def geometric(self) -> bool:
+        """Whether its place is a GIS's geometry, which comes before any column's name."""
+        return self._raw.geometric
+
+    def declares(self, names: Sequence[str]) -> bool:
+        """Whether the first two of these are the file's own x and y, in either order."""
+        return bool(self.place) and {self.position(n) for n in names[:2]} == set(
+            map(self.position, self.place)
+        )
+
+    def pooled(self, places: Sequence[str]) -> dict[str, Axis]:
+        """The file's axes whose positions these columns do not tell apart."""
+        used = {self.columns[self.position(name)] for name in places}
+        return {dim: axis for dim, axis in self._raw.axes.items() if not used & set(axis.columns)}
 
     def numbers(self, names: Sequence[str]) -> pd.DataFrame:
         """Under the names as they were asked for, and indexed by row number."""
@@ -65,7 +97,7 @@ def read_table(
     na: Sequence[Any] = (),
     keep_codes: bool = False,
 ) -> pd.DataFrame:
-    """Read numeric columns from a CSV, TSV, gzip, xlsx, Parquet or gridded netCDF file.
+    """Read numeric columns from text, a workbook, Parquet, netCDF, or a GIS's file of points.
 
     No row is dropped: a missing cell is NaN, and the index is the row's number in the file. A bad
     cell raises an error that names its row and column. So does a file that can be read in two ways;
@@ -74,7 +106,8 @@ def read_table(
     Parameters
     ----------
     columns : sequence of str
-        Letter case, spaces and underscores need not match.
+        Letter case, spaces and underscores need not match. A GIS's points are the columns
+        "longitude" and "latitude", or else "x" and "y".
     time : str, optional
         One more column, of dates, numbers or names.
     encoding, delimiter, sheet : str, optional
@@ -93,6 +126,8 @@ def read_table(
     for note in table.notes:
         warn(note, UserWarning)
     found = table.numbers(names)
+    if table.place and table.crs is not None:
+        found.attrs["crs"] = table.crs.srs
     return found if time is None else found.assign(**{time: table.times(time)})
 
 
@@ -100,10 +135,13 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     """A quote in front keeps a spreadsheet from running text as a formula."""
 
     def inert(cell: Any) -> Any:
+        cell = cell.hex() if isinstance(cell, bytes) else cell
         risky = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
         return f"'{cell}" if risky and not _is_number(cell) else cell
 
-    safe = table.apply(lambda column: column if column.dtype.kind in "fiubM" else column.map(inert))
+    safe = table.apply(
+        lambda column: column if column.dtype.kind in "fiubM" else column.astype(object).map(inert)
+    )
     with replacing(path) as draft:
         header = [inert(str(name)) for name in table.columns]
         safe.to_csv(draft, index=False, header=header, lineterminator="\r\n")

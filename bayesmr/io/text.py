@@ -8,7 +8,7 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from bayesmr.io.limits import MOST_BYTES, require_bytes, require_rows
@@ -27,6 +27,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DELIMITERS, _CHUNK = ("\t", ";", ",", "|", " "), 2**24
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_NO_VALUE = re.compile(r"1\.?0*[eE]\+?0?31|0?\.10*[eE]\+?0?32")
 _LEGACY = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251")
 
 
@@ -79,11 +81,39 @@ def split(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
     delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"--delimiter must be one character, or tab, got {delimiter!r}.")
-    chosen = delimiter or (declared[1] if declared else _sniff(text[:200_000]))
+    chosen = delimiter or (
+        declared[1] if declared else _sniff(text[: max(200_000, _line_ends(text))])
+    )
     return _rows(text, chosen), chosen
 
 
+def geo_eas(text: str) -> Iterator[Row] | None:
+    """A title, a count of variables, a line that names each, and then rows of as many numbers."""
+    head = text[:200_000].splitlines()
+    told = re.fullmatch(r"\s*(\d+)(\s+[-+.\deE]+)*\s*", head[1]) if len(head) > 3 else None
+    if not told or not 0 < (count := int(told[1])) < len(head) - 2:
+        return None
+    names, first = head[2 : 2 + count], head[2 + count].replace(",", " ").split()
+    if (
+        len(first) != count
+        or not all(map(_NUMBER.fullmatch, first))
+        or any(_NUMBER.fullmatch((n.split() or ["0"])[0]) for n in names)
+    ):
+        return None
+
+    def cells(line: str) -> list[object]:
+        return [
+            "" if _NO_VALUE.fullmatch(cell) else cell for cell in line.replace(",", " ").split()
+        ]
+
+    # The format gives a name ten characters, and its units the next ten.
+    short = [re.split(r"\s{2,}|\t", name.strip())[0] for name in names]
+    rows = ((i, cells(line)) for i, line in enumerate(text.splitlines(), 1) if i > 2 + count)
+    return chain([(3, [*(short if len(set(short)) == count else names)])], rows)
+
+
 def _rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # a cell may hold a whole polygon
     lines = io.StringIO(text, newline=None)
     cleaned = (line.strip() for line in lines) if delimiter == " " else lines
     reader, last, width = csv.reader(cleaned, delimiter=delimiter, skipinitialspace=True), 0, 0
@@ -96,6 +126,11 @@ def _rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
     except csv.Error as error:
         if strict:
             raise ValueError(f"Row {last + 1} cannot be read: {error}.") from None
+
+
+def _line_ends(text: str) -> int:
+    """Of the first few lines, however long they are."""
+    return max((match.end() for match in islice(re.finditer(r"[\r\n]+", text), 5)), default=0)
 
 
 def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:

@@ -1,7 +1,6 @@
 """The column that tells replicates apart: dates, numbers or names."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, datetime, timedelta
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
+from bayesmr.common.errors import warn
 from bayesmr.io.headers import clean
 from bayesmr.io.numbers import MISSING, bad_cell, without_codes
 
@@ -18,6 +18,17 @@ _NUMERIC_DATE = re.compile(r"(\d{1,2})([-/. ]) ?(\d{1,2})\2 ?(\d{2}|\d{4})(?!\d)
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _YEARS = (datetime(1904, 1, 1), datetime(1908, 1, 1))
 _PIVOT = 69  # as in POSIX: a year of two digits is from 1969 to 2068
+
+# dateutil reads GMT+2 as POSIX does, two hours behind, where everyone else means ahead.
+_PREFIX = re.compile(r"\b(GMT|UTC|UT) ?(?=[-+]\d)|(?<=\d{4}) \([^)]*\)$")
+_HOURS = {
+    "HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CDT": -5,
+    "EST": -5, "EDT": -4, "ADT": -3, "UT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2,
+    "MESZ": 2, "EET": 2, "SAST": 2, "EEST": 3, "MSK": 3, "AWST": 8, "HKT": 8, "JST": 9, "KST": 9,
+    "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
+}  # fmt: skip
+# These have several meanings, which the name for the other season settles.
+_TWINS = {"CST": ("CDT", -6), "AST": ("ADT", -4), "BST": ("GMT", 1), "IST": ("GMT", 1)}
 
 
 class _Dates(parser.parserinfo):
@@ -30,7 +41,7 @@ class _Dates(parser.parserinfo):
 def parse_times(
     name: str, column: pd.Series, day_first: bool | None, na: Sequence[str]
 ) -> pd.Series:
-    """Values that sort in the replicates' order, and NA where a cell is missing."""
+    """Values that sort in the replicates' order, NA where missing. Zones become UTC."""
     if column.dtype.kind == "M":
         return column if column.dt.tz is None else column.dt.tz_convert(None)
     missing = MISSING | {code.casefold() for code in na}
@@ -41,7 +52,8 @@ def parse_times(
         numbers = np.array([str(cell).replace(",", ".") for cell in cells], float)
         return pd.Series(without_codes(numbers, na), cells.index).reindex(column.index)
     order = _day_first(name, distinct) if day_first is None else day_first
-    dates = {cell: _date(cell, order) for cell in distinct}
+    zones = _Zones(distinct)
+    dates = {cell: _date(cell, order, zones) for cell in distinct}
     failed = distinct[[dates[cell] is None for cell in distinct]]
     # Names such as 2010-11 may pass for dates by chance. A whole date has three parts.
     whole = (
@@ -51,7 +63,44 @@ def parse_times(
         return cells.map(str).reindex(column.index)
     if len(failed):
         raise bad_cell(name, failed.index[0], failed.iloc[0], "is not a date, as others there are.")
-    return pd.to_datetime(cells.map(dates)).reindex(column.index)
+    zoned = distinct.map(lambda cell: dates[cell].tz is not None)  # type: ignore[union-attr]
+    if zones.unknown and (len(zones.unknown) > 1 or zoned.any()):
+        raise ValueError(
+            f"Column {name!r} has the time zone {min(zones.unknown)}, which is unknown or has "
+            "several meanings, among others. Write each as an offset, such as +02:00."
+        )
+    if zoned.any() and not zoned.all():
+        plain = distinct[~zoned]
+        raise bad_cell(name, plain.index[0], plain.iloc[0], "has no time zone, as others there do.")
+    for zone in zones.unknown:
+        warn(
+            f"The time zone {zone} is unknown or has several meanings, so {name!r} is kept as "
+            "written.",
+            UserWarning,
+        )
+    times = {
+        cell: time.tz_convert(None) if time.tz else time for cell, time in dates.items() if time
+    }
+    return pd.to_datetime(cells.map(times)).reindex(column.index)
+
+
+class _Zones:
+    """What dateutil asks about a zone. By itself it would drop a name, or take it as local."""
+
+    def __init__(self, cells: pd.Series) -> None:
+        words = set(re.findall("[A-Z]{3}", " ".join(map(str, cells))))
+        self._hours = _HOURS | {
+            zone: hours for zone, (twin, hours) in _TWINS.items() if twin in words
+        }
+        self.unknown: set[str] = set()
+
+    def __call__(self, name: str | None, offset: int | None) -> int | None:
+        if offset is not None or name is None:
+            return offset
+        if name not in self._hours:
+            self.unknown.add(name)
+            return None
+        return round(3600 * self._hours[name])
 
 
 def _day_first(name: str, distinct: pd.Series) -> bool:
@@ -68,8 +117,8 @@ def _day_first(name: str, distinct: pd.Series) -> bool:
     return False
 
 
-def _date(cell: Any, day_first: bool) -> pd.Timestamp | None:
-    """It must name a year. Times with a zone become UTC."""
+def _date(cell: Any, day_first: bool, zones: _Zones) -> pd.Timestamp | None:
+    """It must name a year."""
     found = cell
     if not isinstance(cell, date):
         text, numeric = str(cell), _NUMERIC_DATE.match(str(cell))
@@ -77,12 +126,11 @@ def _date(cell: Any, day_first: bool) -> pd.Timestamp | None:
             return None
         text, ended = re.subn(r"(?<=[ T])24:00", "00:00", text)
         found = None
-        with suppress(ValueError, OverflowError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about zones known only by name
+        text = _PREFIX.sub("", text)
+        with suppress(ValueError, OverflowError):
             info = _Dates(dayfirst=day_first if numeric else False)
-            first, second = (parser.parse(text, info, default=year) for year in _YEARS)
+            first, second = (
+                parser.parse(text, info, default=year, tzinfos=zones) for year in _YEARS
+            )
             found = first + timedelta(days=ended) if first == second else None
-    if found is None:
-        return None
-    stamp = pd.Timestamp(found)
-    return stamp if stamp.tz is None else stamp.tz_convert(None)
+    return None if found is None else pd.Timestamp(found)

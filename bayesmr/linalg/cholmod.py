@@ -106,6 +106,9 @@ class CholmodAnalysis(Analysis):
             self._symbolic = api.analyze(self.matrix(np.ones(pattern.nnz)))
             self.order = api.order(self._symbolic)
 
+    def widened(self, pattern: Pattern) -> Analysis:
+        return CholmodAnalysis(pattern)  # scikit-sparse takes no order
+
     def __reduce__(self) -> tuple[type, tuple[Pattern]]:
         return type(self), (self.pattern,)  # CHOLMOD's own objects cannot be pickled
 

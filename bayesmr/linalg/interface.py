@@ -45,6 +45,10 @@ class Analysis(ABC):
             raise ValueError(f"values must have shape ({self.pattern.nnz},), got {values.shape}.")
         return self._factorize(values)
 
+    @abstractmethod
+    def widened(self, pattern: Pattern) -> "Analysis":
+        """The analysis of a pattern with a few more entries, for which this order will do."""
+
     @property
     @abstractmethod
     def factor_bytes(self) -> int:

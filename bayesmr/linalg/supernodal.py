@@ -21,9 +21,12 @@ def _blas_threads(plan: Plan) -> AbstractContextManager[None]:
 
 
 class SupernodalAnalysis(Analysis):
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern, order: Array | None = None) -> None:
         self.pattern = pattern
-        self.plan = make_plan(pattern, nested_dissection(pattern))
+        self.plan = make_plan(pattern, nested_dissection(pattern) if order is None else order)
+
+    def widened(self, pattern: Pattern) -> Analysis:
+        return SupernodalAnalysis(pattern, self.plan.order)
 
     @property
     def factor_bytes(self) -> int:

@@ -64,6 +64,11 @@ class AdditiveModel:
         return any(isinstance(t, Field) and t.penalized for t in self.terms.values())
 
     @property
+    def working_bytes(self) -> float:
+        """About what one evaluation holds: a factor and its workspace, and vectors of the rows."""
+        return 2.0 * self.form.factor_bytes + 1e3 * len(self.rows)
+
+    @property
     def minor(self) -> set[str]:
         return set(self._gathered(lambda key, part: dict.fromkeys(part.minor)))
 
@@ -172,16 +177,33 @@ class AdditiveModel:
         """`evaluate` for the model's own data."""
         return self.evaluate(self.complete(free), np.atleast_2d(self.y), warm=warm)
 
-    def draw(self, params: Params, rng: np.random.Generator, mean: Array) -> Array:
-        """Replicates about ``mean``, (count, n), that share one draw of β."""
+    def draw(
+        self, params: Params, rng: np.random.Generator, mean: Array, beta: Array | None = None
+    ) -> Array:
+        """Replicates about ``mean``, (count, n), that share β, by default a draw of its prior."""
         draws = self.gaussian(params).draw(rng, len(mean)).T + self.rows.offset
         if self.design.width:
-            if np.isinf(sd := params.get("beta_sd", self.design.prior_sd)).any():
+            if beta is None and np.isinf(sd := params.get("beta_sd", self.design.prior_sd)).any():
                 raise ValueError("Coefficients with a flat prior have no draws: set beta_sd.")
-            draws += self.design.matrix @ (sd * rng.normal(size=self.design.width))
+            draws += self.design.matrix @ (
+                sd * rng.normal(size=self.design.width) if beta is None else beta
+            )
         if self.law is not None:
             return self.law.draw(params, self.rows.weights, mean + draws, rng)
         return mean + self.observation.transform(params).inverse(draws)
+
+    def draw_left_out(
+        self, errors: LeaveOneOut, params: Params, values: Array, rng: np.random.Generator
+    ) -> Array:
+        """Each value anew, given all the others."""
+        spread = np.sqrt(errors.variance) * rng.normal(size=values.shape)
+        if self.law is not None:
+            return (
+                self.law.draw(params, self.rows.weights, np.nan_to_num(errors.error + spread), rng)
+                + 0 * values
+            )
+        transform = self.observation.transform(params)
+        return transform.inverse(transform.forward(values) - errors.error + spread)
 
     def changed(self, **attributes: Any) -> "AdditiveModel":
         model = copy(self)

@@ -1,8 +1,8 @@
 """Terms that are a sparse basis times coefficients with a sparse precision."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from typing import Any, Protocol
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +28,14 @@ class Basis(Protocol):
         """For each row and group, the variance of the functions that the basis lacks, if any."""
 
 
+class Directions(NamedTuple):
+    """Step j changes log scale[i, g] by the sum over d of rows[i, d] groups[d, g] sizes[d, j]."""
+
+    rows: Array  # or one column for all the directions
+    groups: Array
+    sizes: Array
+
+
 class Coefficients(ABC):
     """A term at given parameter values: coefficients N(0, Q⁻¹), and the scales of its basis."""
 
@@ -51,6 +59,10 @@ class Coefficients(ABC):
     @abstractmethod
     def color(self, normals: Array) -> Array:
         """Turn columns of standard normals into draws."""
+
+    def directions(self, basis: Any, nearby: Sequence[Params]) -> list[Directions] | None:
+        """If Q is constant, the small steps to ``nearby`` in a form that is quicker to follow."""
+        return None
 
 
 class Standard(Coefficients):

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from bayesmr.model.additive import AdditiveModel
 
 _LOG_2PI = np.log(2 * np.pi)
+_AT_ONCE = 2**24  # values in the columns of one solve
 
 
 class Group(NamedTuple):
@@ -186,7 +187,10 @@ class Evaluation:
 
     def _noisier(self, nearby: Sequence[Params]) -> Array:
         variance, rows = self._model.observation.variance, self._model.rows
-        return np.array([variance(p, rows) for p in nearby]) - variance(self._params, rows)
+        found = np.empty((len(nearby), len(rows)))
+        for row, params in zip(found, nearby, strict=True):
+            row[:] = variance(params, rows)
+        return np.subtract(found, variance(self._params, rows), out=found)
 
     def _pullback(self, gaussian: Gaussian, parts: list[Any]) -> dict[str, Array]:
         if self._gaps is None:
@@ -209,12 +213,15 @@ class Evaluation:
         if isinstance(self._transform, Power):  # stretching the values is like shrinking C
             order = np.concatenate([g.rows for g in self._groups])
             stretch = np.nan_to_num(self._transform.by_power(self._values[order])[0]).T
-            changes -= 2 * stretch[..., None] * [p["power"] - self._params["power"] for p in nearby]
+            for j, params in enumerate(nearby):
+                if step := params["power"] - self._params["power"]:
+                    changes[..., j] -= 2 * stretch * step
         ends = np.cumsum([g.rows.size for g in self._groups])[:-1]
         total, along = np.zeros((count, count)), np.zeros((self._design.width, count))
         for g, own in zip(self._groups, np.split(changes, ends, axis=1), strict=True):
-            primal, dual = g.observed.solve(own.reshape(n, -1) * g.present[:, None])
-            total += primal.reshape(-1, count).T @ dual.reshape(-1, count)
+            for part in np.array_split(np.arange(count), min(1 + own.size // _AT_ONCE, count)):
+                dual = g.observed.solve(own[..., part].reshape(n, -1) * g.present[:, None]).dual
+                total[:, part] += own.reshape(-1, count).T @ dual[:n].reshape(-1, part.size)
             along += g.design.dual[:n].T @ own.sum(axis=1)
         return (total + total.T) / 4 - (self._root.T @ along).T @ (self._root.T @ along) / 2
 
@@ -241,12 +248,15 @@ class Evaluation:
         """Mean and variance of Zβ plus the field at the targets, each (replicates, targets)."""
         return self._universal(design, lambda g, both: cast(Conditioned, g.observed).krige(both))
 
-    def krige_functionals(self, design: Array, cross: Array, prior: Array) -> tuple[Array, Array]:
+    def krige_functionals(
+        self, design: Array, cross: Array, prior: Array, borrowed: Callable[[Array], Array | float]
+    ) -> tuple[Array, Array]:
         """As `krige`, from the targets' covariances with the data, (n, k), and their variances."""
 
         def simple(g: Group, both: Solution) -> tuple[Array, Array]:
             explained = np.einsum("ij,ij->j", *g.observed.solve(cross * g.present[:, None]))
-            return cross.T @ both.dual[: len(cross)], np.maximum(prior - explained, 0.0)
+            solved = both.dual[: len(cross)]
+            return cross.T @ solved + borrowed(solved), np.maximum(prior - explained, 0.0)
 
         return self._universal(design, simple)
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -19,7 +20,7 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Structure
-from bayesmr.model.sum import unseen_root
+from bayesmr.model.sum import Borrowed, unseen_root
 from bayesmr.model.term import own
 
 _BATCH_BYTES, _AREAS_AT_ONCE, _TILE = 2**28, 64, 200_000
@@ -109,6 +110,8 @@ class Kriging(ABC):
     def _all_moments(
         self, scenarios: Sequence[Scenario], workers: Workers
     ) -> Iterator[tuple[Array, Array]]:
+        if len(scenarios) > 1:
+            workers = workers.holding(self.model.working_bytes)
         return workers.map(self._moments, scenarios, "Predicting")
 
     def _krige(
@@ -172,6 +175,12 @@ class AreaPredictor(Kriging):
         model, new, params, parts = self.model, self.rows, scenario.params, []
         evaluation, old = scenario.under(model), model.rows
         unseen, support = unseen_root(model.terms, new, params), cast(sparse.csr_array, new.support)
+        borrowed = Borrowed(model.terms, old, new)
+
+        def averaged(areas: Any, solved: Array) -> Array | float:
+            found = borrowed(params, solved)
+            return areas @ found if np.ndim(found) else found
+
         for rows in np.array_split(np.arange(self.size), -(-self.size // _AREAS_AT_ONCE)):
             columns, cross, prior = support[rows].toarray().T, 0.0, 0.0
             for key, term in model.terms.items():
@@ -183,7 +192,12 @@ class AreaPredictor(Kriging):
             prior += np.sum((unseen.T @ columns) ** 2, axis=0)
             seen = cross if old.support is None else old.support @ cross
             parts.append(
-                evaluation.krige_functionals(new.design[rows], np.asarray(seen), np.asarray(prior))
+                evaluation.krige_functionals(
+                    new.design[rows],
+                    np.asarray(seen),
+                    np.asarray(prior),
+                    partial(averaged, support[rows]),
+                )
             )
         mean, variance = np.concatenate(parts, axis=-1)
         return mean, variance

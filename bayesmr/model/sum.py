@@ -57,6 +57,7 @@ class Sum(Form):
         self.system = BasisSystem(seen, Pattern.diagonally(self.patterns), self._engine)
         self.targets = rows.take(slice(0))
         self._kept: list[tuple[_Bases, Scatter]] = []
+        self.borrowed = Borrowed({}, rows, rows)
 
     def gaussian(self, params: Params, noise: Array) -> BasisGaussian:
         signal = _Summed(self, params)
@@ -65,21 +66,55 @@ class Sum(Form):
     def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
         """With c = Q⁻¹Φᵀv, the change is dΦ c + ΦQ⁻¹(dΦᵀv − dQ c)."""
         here = cast(_Summed, cast(BasisGaussian, gaussian).signal)
-        blocks, prior = self.system.blocks, self.system.prior
+        blocks, prior, count = self.system.blocks, self.system.prior, len(nearby)
         coefficients = here.solve(blocks.multiply_transposed(here.scale, columns))
+        direct, pulled = (np.zeros((len(v), count, v.shape[1])) for v in (columns, coefficients))
+        if self._rows.support is None and columns.shape[1] == 1:
+            nearby = self._along_directions(here, nearby, columns, coefficients, direct, pulled)
 
-        def parts(params: Params) -> tuple[Array, Array]:
-            there = _Summed(self, params, here)
+        def add(j: int) -> None:
+            there = _Summed(self, nearby[j], here)
             moved, stiffer = there.scale - here.scale, there.precision - here.precision
             rest = np.reshape(there.remainder - here.remainder, (-1, 1))
-            return (
-                blocks.multiply(moved, coefficients) + rest * columns,
-                blocks.multiply_transposed(moved, columns) - prior.multiply(stiffer, coefficients),
-            )
+            direct[:, j] += blocks.multiply(moved, coefficients) + rest * columns
+            pulled[:, j] += blocks.multiply_transposed(moved, columns)
+            pulled[:, j] -= prior.multiply(stiffer, coefficients)
 
-        direct, pulled = zip(*together(parts, nearby), strict=True)
-        total = np.hstack(direct) + blocks.multiply(here.scale, here.solve(np.hstack(pulled)))
-        return total.reshape(len(columns), len(nearby), -1).swapaxes(1, 2)
+        together(add, [j for j in range(count) if here.differs(nearby[j])])
+        solved = here.solve(pulled.reshape(len(pulled), -1))
+        direct += blocks.multiply(here.scale, solved).reshape(direct.shape)
+        return direct.swapaxes(1, 2)
+
+    def _along_directions(
+        self,
+        here: "_Summed",
+        nearby: Sequence[Params],
+        column: Array,
+        coefficients: Array,
+        direct: Array,
+        pulled: Array,
+    ) -> list[Params]:
+        """Add the changes of the terms that have `Directions`, and return the steps that remain."""
+        group, first = 0, 0
+        for (key, term), basis, (prior, scale) in zip(
+            self.terms.items(), self.bases.each, here.parts, strict=True
+        ):
+            groups, nodes = (
+                slice(group, group + scale.shape[1]),
+                slice(first, first + term.pattern.size),
+            )
+            group, first = groups.stop, nodes.stop
+            if (steps := prior.directions(basis, [own(key, term, p) for p in nearby])) is None:
+                continue
+            scale = here.scale[:, groups]
+            by_log = scale * basis.blocks.bilinear(np.ones_like(column), coefficients[nodes])
+            by_log += 0 if basis.missing is None else 2 * scale**2 * basis.missing * column
+            for step in steps:
+                direct[..., 0] += (step.rows * (by_log @ step.groups.T)) @ step.sizes
+                back = basis.blocks.multiply_transposed(scale, step.rows * column)
+                pulled[nodes, :, 0] += (back * step.groups.T[basis.blocks.owners]) @ step.sizes
+            nearby = [{**p, **keyed(key, own(key, term, here.params))} for p in nearby]
+        return list(nearby)
 
     def toward(self, targets: Rows) -> "Sum":
         """In a gap of the data, G lacks pairs of basis functions that meet at a target."""
@@ -87,12 +122,12 @@ class Sum(Form):
         form = (
             copy(self) if terms == self.terms else Sum(cast(Any, terms), self._rows, self._engine)
         )
-        form.targets = targets
+        form.targets, form.borrowed = targets, Borrowed(terms, self._rows, targets)
         if len(self.terms) == 1:
             extra = next(term.cliques(targets.inputs[key]) for key, term in form.terms.items())
         else:
             extra = Cliques.joined([bases.blocks.cliques for bases in form.target_bases()])
-        form.system = BasisSystem(form.system.blocks, form.system.prior, self._engine, extra)
+        form.system = form.system.holding(extra)
         form.keep_targets()
         return form
 
@@ -134,6 +169,13 @@ class _Summed(Signal):
         self.remainder = form.bases.remainder(self.scale)
         self.precision = np.concatenate([prior.precision for prior in self._priors])
 
+    def differs(self, params: Params) -> bool:
+        return not all(
+            np.array_equal(value, self.params[key + name])
+            for key, term in self._form.terms.items()
+            for name, value in own(key, term, params).items()
+        )
+
     @lazy
     def logdet(self) -> float:
         return sum(prior.logdet for prior in self._priors)
@@ -170,6 +212,27 @@ class _Summed(Signal):
 
     def unseen(self) -> sparse.csr_array:
         return unseen_root(self._form.terms, self._form.targets, self.params)
+
+    def borrowed(self, solved: Array) -> Array | float:
+        return self._form.borrowed(self.params, solved)
+
+
+class Borrowed:
+    """`Term.borrowing` for a sum."""
+
+    def __init__(self, terms: Mapping[str, Term], old: Rows, new: Rows) -> None:
+        self._old, self._new = old, new
+        found = (
+            (key, term, term.borrowing(old.inputs[key], new.inputs[key]))
+            for key, term in terms.items()
+        )
+        self._each = [(key, term, lend) for key, term, lend in found if lend is not None]
+
+    def __call__(self, params: Params, solved: Array) -> Array | float:
+        return sum(
+            self._new.factor(key) * lend(own(key, term, params), self._old.factor(key) * solved)
+            for key, term, lend in self._each
+        )
 
 
 def unseen_root(terms: Mapping[str, Term], rows: Rows, params: Params) -> sparse.csr_array:

@@ -1,7 +1,7 @@
 """The two things that a model is made of: terms, and the law of an observation given their sum."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from bayesmr.gaussian.interface import Gaussian
 from bayesmr.model.data import Data
 from bayesmr.model.parameters import Parameter, Shapes
 from bayesmr.model.rows import Rows
+
+Borrowing = Callable[[Params, Array], Array]
+"""From columns of C⁻¹ times the data's residuals, to what they add at the new inputs."""
 
 
 class Part(ABC):
@@ -97,6 +100,10 @@ class Term(Part):
     def unseen(self, inputs: Array, params: Params) -> sparse.csr_array:
         """A root of the covariance that `apply` leaves out because no datum can tell of it."""
         return sparse.csr_array((len(inputs), 0))
+
+    def borrowing(self, old: Array, new: Array) -> "Borrowing | None":
+        """If the data do tell a little of what is `unseen`, how that corrects a predicted mean."""
+        return None
 
     def covering(self, inputs: Array) -> "Term":
         """The same term, able to predict at these inputs."""

@@ -7,17 +7,20 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Ellipse
+from matplotlib.ticker import LogLocator
 from scipy import spatial
 
-from bayesmr.common.checks import as_locations, one_of
+from bayesmr.common.checks import as_locations, as_response, one_of
 from bayesmr.common.scores import Z95
 from bayesmr.common.style import ACCENT, BAND, INK, axes, literal
 from bayesmr.common.types import Array
 from bayesmr.fitting.result import Fit
 from bayesmr.fitting.validation import standardized
 from bayesmr.geometry.projection import nearest_turn
+from bayesmr.plots.basemap import View
 
-_MOST_DOTS, _POOLED = 5000, 25
+MOST_DOTS, _POOLED = 5000, 25
+_SKEWED = 5  # colours are on a log scale if the highest is so many times the median
 
 
 def surface(
@@ -25,48 +28,137 @@ def surface(
     variable: str = "mean",
     *,
     points: Any = None,
+    values: Any = None,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One variable of `Fit.predict_grid`, as a map or, in one dimension, a curve.
+    """One variable of a gridded prediction, as a map or, in one dimension, a curve.
 
-    Select one replicate, or one slice of a volume, first. With the data's locations as `points`,
-    the map fades far from them, and any but a map of the mean shows them.
+    A map has a scale bar, and where its reference system is known, coasts and borders.
+
+    Parameters
+    ----------
+    grid : xarray.Dataset
+        From `Fit.surface` or `Fit.predict_grid`. Select one time, or one slice of a volume, first.
+    variable : str
+    points : array_like, shape (n, d), optional
+        The data's locations. The map fades far from them.
+    values : array_like, shape (n,), optional
+        The measurements there, to show on the map's own colour scale.
+    label : str, optional
+        For the colour bar.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import bayesmr as bmr
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
+    >>> stations = rain[["longitude", "latitude"]]
+    >>> ax = bmr.plots.surface(fit.surface(30), points=stations, values=rain["precip"])
+    >>> ax.collections[0].colorbar.ax.get_ylabel()
+    'mean'
     """
-    values = grid[one_of("variable", variable, [str(name) for name in grid.data_vars])]
-    if values.ndim not in (1, 2) or not all(dim in grid.coords for dim in values.dims):
-        raise ValueError(f"Select one or two of a grid's axes with .isel, got {values.dims}.")
-    ax, label = axes(ax), literal(label or variable)
-    ticks = [grid[dim].values for dim in values.dims]
-    titles = [literal(grid[dim].attrs.get("long_name", dim)) for dim in values.dims]
+    layer = grid[one_of("variable", variable, [str(name) for name in grid.data_vars])]
+    if layer.ndim not in (1, 2) or not all(dim in grid.coords for dim in layer.dims):
+        raise ValueError(f"Select one or two of a grid's axes with .isel, got {layer.dims}.")
+    dims = sorted(layer.dims, key=lambda dim: grid[dim].attrs.get("axis", ""))
+    ax, label, layer = axes(ax), literal(label or variable), layer.transpose(*dims)
+    ticks, titles = [grid[dim].values for dim in dims], [_title(grid[dim]) for dim in dims]
+    points = None if points is None else as_locations("points", points, len(dims))
+    values = (
+        None if values is None or points is None else as_response("values", values, len(points))
+    )
     ax.set_xlabel(titles[0])
-    if values.ndim == 1:
-        ax.plot(ticks[0], values, color=INK)
+    if layer.ndim == 1:
+        ax.plot(ticks[0], layer, color=INK)
         if variable == "mean":
             margin = Z95 * grid["sd"]
-            ax.fill_between(ticks[0], values - margin, values + margin, color=BAND, linewidth=0)
+            ax.fill_between(ticks[0], layer - margin, layer + margin, color=BAND, linewidth=0)
+        if points is not None and values is not None:
+            ax.plot(points[:, 0], values, ".", color=ACCENT, markersize=3)
         ax.set_ylabel(label)
         return ax
-    points = None if points is None else as_locations("points", points, 2)
-    mean, image = variable.removeprefix("exp_") in ("mean", "median"), values.values.T
-    aspect = _aspect(grid[values.dims[1]])
-    if points is not None and grid[values.dims[0]].attrs.get("units") == "degrees_east":
-        points[:, 0] = nearest_turn(points[:, 0], ticks[0].mean())
-    near = _nearness(ticks, points, aspect).T if points is not None else np.ones(image.shape)
-    low, high = np.nanquantile(image[near == near.max()], [0.002, 0.998])
-    colours = "viridis" if mean else "magma_r"
-    mesh = ax.pcolormesh(*ticks, image, cmap=colours, vmin=low, vmax=high, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=label, shrink=0.75)
-    limits = ax.get_xlim(), ax.get_ylim()
+    crs = grid["crs"].attrs.get("crs_wkt") if "crs" in grid else None
+    view = View(ticks[0], ticks[1], grid[dims[0]].attrs.get("units") == "degrees_east", crs)
+    mean, image = variable.removeprefix("exp_") in ("mean", "median"), layer.values.T
+    edges: Any = [_edges(axis) for axis in ticks]
+    centres = np.stack(np.meshgrid(*ticks), axis=-1)
+    if view.polar:
+        corners = np.stack(np.meshgrid(edges[0], edges[1].clip(-90, 90)), axis=-1)
+        centres, corners = (
+            view.placed(v.reshape(-1, 2)).reshape(v.shape) for v in (centres, corners)
+        )
+        edges = corners[..., 0], corners[..., 1]
+    points = None if points is None else view.placed(points)
+    near = np.ones(image.shape) if points is None else _nearness(centres, points, view.aspect)
+    shown = image[(near == near[~np.isnan(image)].max(initial=0)) & ~np.isnan(image)]
+    limits = np.quantile(shown, [0.002, 0.998]) if shown.size else (0, 1)
+    chance = variable.startswith("exceedance")
+    scale, colours = (
+        Normalize(*((0, 1) if chance else limits)),
+        "viridis" if mean else "YlOrRd" if chance else "magma_r",
+    )
+    if skewed := bool(not chance and limits[0] > 0 and limits[1] > _SKEWED * np.median(shown)):
+        scale = LogNorm(*limits)
+    mesh = ax.pcolormesh(*edges, image, cmap=colours, norm=scale, rasterized=True)
+    beyond = values is not None and bool(np.any((values < limits[0]) | (values > limits[1])))
+    bar = ax.figure.colorbar(
+        mesh,
+        ax=ax,
+        label=label,
+        shrink=0.85,
+        aspect=25,
+        pad=0.02,
+        extend="both" if beyond else "neither",
+    )
+    if skewed:
+        bar.set_ticks(LogLocator(subs=(1, 2, 5) if limits[1] < 1000 * limits[0] else (1,)))
+        bar.ax.yaxis.set_major_formatter("{x:,g}")
+        bar.minorticks_off()
+    box = ax.get_xlim(), ax.get_ylim()
     if near.min() < 1:
-        veil = np.dstack([np.ones((*near.shape, 3)), 0.9 * (1 - near)])
-        ax.pcolormesh(*ticks, veil, rasterized=True)
-    if not mean and points is not None and len(points) <= _MOST_DOTS:
-        ax.scatter(points[:, 0], points[:, 1], s=1, color="black", alpha=0.5, linewidths=0)
-    ax.set(ylabel=titles[1], aspect=aspect, xlim=limits[0], ylim=limits[1])
-    if np.ptp(ticks[0]) < aspect * np.ptp(ticks[1]):  # a narrow map has room for few labels
-        ax.locator_params(axis="x", nbins=3)
+        ax.pcolormesh(
+            *edges, np.dstack([np.ones((*near.shape, 3)), 0.9 * (1 - near)]), rasterized=True
+        )
+    if points is not None and len(points) <= MOST_DOTS and (values is not None or not mean):
+        size = float(np.clip(1.2e4 / len(points), 3, 30))
+        style: Any = {"s": size / 5, "color": "black", "alpha": 0.6, "linewidths": 0}
+        if values is not None:
+            style = {
+                "s": size,
+                "c": values,
+                "cmap": colours,
+                "norm": scale,
+                "edgecolors": "white",
+                "linewidths": size**0.5 / 8,
+                "plotnonfinite": True,
+            }
+        ax.scatter(*points.T, zorder=3, gid="points", **style)
+    ax.set(ylabel=titles[1], xlim=box[0], ylim=box[1])
+    view.finish(ax)
     return ax
+
+
+def _title(axis: xr.DataArray) -> str:
+    units = axis.attrs.get("units", "")
+    return literal(axis.attrs.get("long_name", axis.name)) + f" ({units})" * bool(
+        units and "degree" not in units
+    )
+
+
+def _edges(centres: Array) -> Array:
+    ends = (
+        np.pad(centres, 1, "reflect", reflect_type="odd")
+        if centres.size > 1
+        else centres + np.arange(-1, 2)
+    )
+    return (ends[1:] + ends[:-1]) / 2
 
 
 def contours(maps: xr.Dataset, origin: int = 0, *, ax: Axes | None = None) -> Axes:
@@ -94,7 +186,8 @@ def contours(maps: xr.Dataset, origin: int = 0, *, ax: Axes | None = None) -> Ax
     degrees = one[dims[0]].attrs.get("units") == "degrees_east"
     ax.plot(nearest_turn(x, ticks[0].mean()) if degrees else x, y, "kx")
     ax.legend(fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
-    ax.set(ylabel=literal(dims[1]), aspect=_aspect(one[dims[1]]))
+    ax.set_ylabel(literal(dims[1]))
+    View(ticks[0], ticks[1], degrees, from_above=False).finish(ax)
     return ax
 
 
@@ -149,6 +242,8 @@ def residual_map(fit: Fit, *, size: bool = False, ax: Axes | None = None) -> Axe
         return ax
     if structure.projection is not None:
         shown[:, 0] = nearest_turn(shown[:, 0], structure.projection.bounds[:, 0].mean())
+    view = View(shown[:, 0], shown[:, 1], structure.frame.geographic, structure.frame.crs)
+    shown = view.placed(shown)
     scale = LogNorm(0.4, 2.5) if size else Normalize(-3, 3)
     order = np.argsort(np.abs(scale(values) - 0.5))  # the largest on top
     dots = ax.scatter(
@@ -160,25 +255,14 @@ def residual_map(fit: Fit, *, size: bool = False, ax: Axes | None = None) -> Axe
         dots, ax=ax, label=label, shrink=0.75, extend="both", ticks=ticks, format="%g"
     )
     bar.minorticks_off()
-    ax.set(
-        ylabel=literal(names[1]), aspect=_stretch(shown[:, 1]) if structure.frame.geographic else 1
-    )
+    ax.set_ylabel(literal(names[1]))
+    view.finish(ax)
     return ax
 
 
-def _stretch(latitudes: Array) -> float:
-    return float(1 / np.cos(np.radians(np.clip((latitudes.min() + latitudes.max()) / 2, -80, 80))))
-
-
-def _aspect(axis: xr.DataArray) -> float:
-    return _stretch(axis.values) if axis.attrs.get("units") == "degrees_north" else 1.0
-
-
-def _nearness(ticks: list[Array], points: Array, aspect: float) -> Array:
+def _nearness(cells: Array, points: Array, aspect: float) -> Array:
     """One among the data, falling to zero well beyond the widest usual gap between them."""
-    ticks, points = [ticks[0], aspect * ticks[1]], points * [1, aspect]
-    tree = spatial.KDTree(points)
+    cells, tree = cells * [1, aspect], spatial.KDTree(points := points * [1, aspect])
     gaps = tree.query(points, [min(4, len(points))])[0]
-    reach = max(np.quantile(gaps, 0.95), 0.02 * max(np.ptp(axis) for axis in ticks))
-    distance = tree.query(np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1))[0]
-    return np.clip(2 - distance / reach, 0, 1)
+    reach = max(np.quantile(gaps, 0.95), 0.02 * np.ptp(cells, axis=(0, 1)).max())
+    return np.clip(2 - tree.query(cells)[0] / reach, 0, 1)

@@ -6,19 +6,18 @@ from collections.abc import Callable, Sequence
 from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
-import xarray as xr
+import numpy as np
 from matplotlib.figure import Figure
 
 from bayesmr import plots
 from bayesmr.common.types import Array
-from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.result import Fit
 from bayesmr.model.structure import Structure
 from bayesmr.plots.diagnostics import sampled
 from bayesmr.taper.structure import Taper
 
-_MAP_POINTS = {1: 600, 2: 180, 3: 80}
-_MAP_DRAWS, _MAP_SIZE = 40, (5.8, 4.2)
+MAP_POINTS = {1: 600, 2: 180, 3: 80}
+_MAP_SIZE, _MARGINS, _LEAST_SIDE = (5.8, 4.6), (1.6, 0.6), 2.0  # inches
 
 
 class Image(NamedTuple):
@@ -27,57 +26,28 @@ class Image(NamedTuple):
 
 
 def render(draw: Callable[..., Any], caption: str, size: Sequence[float] = (5.4, 3.6)) -> Image:
-    figure = Figure(figsize=(size[0], size[1]), dpi=130, layout="constrained")
-    draw(ax=figure.subplots())
-    figure.savefig(buffer := io.BytesIO(), format="png", bbox_inches="tight")
-    return Image("data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode(), caption)
+    return Image(embedded(drawn(draw, size), "png"), caption)
 
 
-def _locations(fit: Fit) -> Array | None:
-    """For a map, in the user's coordinates."""
-    points = fit.data.points[fit.data.present]
-    return fit.structure.frame.to_user(points)[:, :2] if fit.structure.dim > 1 else None
+def drawn(draw: Callable[..., Any], size: Sequence[float]) -> Figure:
+    """A map leaves a part of its figure empty, so the figure is then cut to its shape."""
+    figure = Figure(figsize=(size[0], size[1]), dpi=130, layout="compressed")
+    draw(ax=(ax := figure.subplots()))
+    if (aspect := ax.get_aspect()) != "auto":
+        shape, room = aspect * ax.get_data_ratio(), np.subtract(size, _MARGINS)
+        width = min(room[0], room[1] / shape)
+        figure.set_size_inches(np.maximum([width, width * shape], _LEAST_SIDE) + _MARGINS)
+    return figure
 
 
-def map_grid(fit: Fit, surface: xr.Dataset | None) -> tuple[xr.Dataset, list[str]]:
-    """The part of the surface to show, and sentences that say what it is."""
-    structure, names = fit.structure, fit.structure.frame.user_names
-    if surface is None:
-        axes: Any = _MAP_POINTS[structure.dim]
-        if structure.dim == 3:
-            axes = Grid(structure, axes).axes
-            axes[2] = axes[2].mean(keepdims=True)
-        surface = fit.surface(axes, posterior_draws=_MAP_DRAWS)
-    by_axis = {c.attrs.get("axis"): str(name) for name, c in surface.coords.items()}
-    own = [by_axis.get(axis, "") for axis in "XYZ"[: structure.dim]]
-    if not all(own):
-        raise ValueError("surface must be the result of this fit's surface method.")
-    notes = [surface.attrs["comment"]] if "comment" in surface.attrs else []
-    if structure.dim == 3:
-        surface = surface.isel({own[2]: surface.sizes[own[2]] // 2})
-        notes.append(f"This is the slice at {names[2]} = {float(surface[own[2]]):.4g}.")
-    for dim in set(surface["mean"].dims) - set(own):
-        label = "".join(f" ({time})" for time in fit.provenance.get("times", [])[:1])
-        notes.append(f"This is the first of {surface.sizes[dim]} replicates{label}.")
-        surface = surface.isel({dim: 0})
-    return surface.transpose(*own[:2]), notes
+def embedded(figure: Figure, kind: str) -> str:
+    figure.savefig(buffer := io.BytesIO(), format=kind)
+    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def maps(fit: Fit, grid: xr.Dataset) -> list[Image]:
-    draw = partial(plots.surface, grid, points=_locations(fit))
-    how = "faded far from the data." if fit.structure.dim > 1 else "with a 95% band."
-    mean = partial(draw, "mean", label=fit.data.name), f"The predicted mean, {how}"
-    if "exp_median" in grid and fit.structure.dim > 1:
-        mean = (
-            partial(draw, "exp_median", label=fit.provenance["log"]),
-            f"The predicted median, {how}",
-        )
-    subject = f"The standard deviation of {fit.data.name}"
-    sd = partial(draw, "sd", label="standard deviation")
-    return [
-        render(*mean, _MAP_SIZE),
-        render(sd, f"{subject}, without the noise of a new measurement.", _MAP_SIZE),
-    ]
+def locations(fit: Fit) -> Array:
+    """Of every row, in the user's coordinates, as a map or a curve shows them."""
+    return fit.structure.frame.to_user(fit.data.points)[:, :2]
 
 
 def dependence(fit: Fit, origins: Any) -> tuple[list[Image], list[Image]]:
@@ -86,9 +56,9 @@ def dependence(fit: Fit, origins: Any) -> tuple[list[Image], list[Image]]:
         return [], []
     if fit.structure.dim == 3:
         raise ValueError("origins are for maps in one or two dimensions.")
-    found = fit.covariance_maps(origins, _MAP_POINTS[fit.structure.dim] // 2)
+    found = fit.covariance_maps(origins, MAP_POINTS[fit.structure.dim] // 2)
     found["width"] = found["sd_upper"] - found["sd_lower"]
-    draw = partial(plots.surface, found, points=_locations(fit))
+    draw = partial(plots.surface, found, points=locations(fit)[fit.data.present])
     deviation = [
         render(
             partial(draw, "sd", label="standard deviation"),
@@ -108,7 +78,7 @@ def local(fit: Fit) -> list[Image]:
     images: list[Image] = []
     if not fit.field.locally_described or dim == 3:
         return images
-    found = fit.local_parameters(_MAP_POINTS[dim] // 3)
+    found = fit.local_parameters(MAP_POINTS[dim] // 3)
     for name, words in ("range", "local range"), ("sd", "local standard deviation"):
         found["width"] = found[f"{name}_upper"] - found[f"{name}_lower"]
         if found[name].max() - found[name].min() > 1e-9 * found[name].max():

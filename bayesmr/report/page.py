@@ -11,10 +11,11 @@ import xarray as xr
 from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.scores import score
 from bayesmr.fitting.result import Fit
+from bayesmr.fitting.units import logged
 from bayesmr.fitting.validation import CrossValidation
 from bayesmr.gaussian.mixture import new_values
 from bayesmr.inputs.cautions import cautions
-from bayesmr.report import figures, settings, terms, verdict
+from bayesmr.report import figures, geostatistics, maps, settings, terms, verdict
 from bayesmr.report.calibration import coverages
 
 _NOISIEST = 10
@@ -66,10 +67,12 @@ def write_report(
     page = _ENVIRONMENT.get_template("template.html").render(
         _overview(fit),
         title=title or f"{'Spatial fit' if fit.data.structure else 'Fit'} of {fit.data.name}",
+        measured=logged(fit) or fit.data.name,
         notes=fit.provenance.get("notes", []) + cautions(fit.data, fit.settings),
         field=fit.data.structure and _field(fit, origins, surface),
         smooths=terms.smooths(fit),
-        times=terms.through_time(fit),
+        effects=terms.effects(fit),
+        errors=_errors(fit),
         scores=_scores(fit),
         scored=int(np.sum(~np.isnan(fit.additive.y))),
         posteriors=figures.posteriors(fit),
@@ -86,10 +89,12 @@ def write_report(
 
 def _field(fit: Fit, origins: Any, surface: xr.Dataset | None) -> dict[str, Any]:
     deviation, contours = figures.dependence(fit, origins)
-    grid, map_notes = figures.map_grid(fit, surface)
     return {
-        "maps": figures.maps(fit, grid),
-        "map_notes": map_notes,
+        "maps": maps.predictions(fit, surface),
+        "times": maps.through_time(fit, surface),
+        "kriging": geostatistics.parameters(fit),
+        "variogram": geostatistics.variogram(fit),
+        "outlined": fit.structure.frame.user_crs is not None,
         "correlation": figures.correlation(fit),
         "geometry": figures.geometry(fit.structure),
         "local": figures.local(fit),
@@ -116,6 +121,21 @@ def _noisiest(fit: Fit) -> pd.DataFrame | None:
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     forms = {"n": "{:,}", "coverage": "{:.1%}"}
     return pd.DataFrame({name: table[name].map(forms.get(name, "{:.4g}").format) for name in table})
+
+
+def _errors(fit: Fit) -> dict[str, str]:
+    """Leave-one-out, in the units of the user's column."""
+    loo = fit.leave_one_out()
+    y, mean = loo["observed"].where(loo["sd"].notnull()).values, loo["mean"].values
+    if logged(fit):  # the median, since the mean of a poorly known value may be huge
+        y, mean = np.exp(y), np.exp(mean)
+    error = np.sqrt(np.nanmean((y - mean) ** 2))
+    return {
+        "Typical error (mean absolute)": f"{np.nanmean(np.abs(y - mean)):,.4g}",
+        "Root mean squared error": f"{error:,.4g}",
+        "The same, if the overall mean were the prediction": f"{np.nanstd(y):,.4g}",
+        "Share of values inside their 95% intervals": f"{coverages(fit)[0.95]:.1%}",
+    }
 
 
 def _scores(fit: Fit) -> dict[str, str]:

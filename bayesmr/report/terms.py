@@ -1,20 +1,21 @@
-"""Pictures of a formula's own terms: each smooth, and a field through time."""
+"""The fixed effects in words, and a picture of each smooth."""
 
-import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bayesmr import plots
 from bayesmr.common.scores import Z95
 from bayesmr.common.style import BAND, INK, REFERENCE, literal
 from bayesmr.fitting.result import Fit
+from bayesmr.fitting.units import logged
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inputs.table import Tabular
 from bayesmr.report.figures import Image, render
+from bayesmr.report.geostatistics import with_intervals
 
-_DRAWS, _TIMES, _CELLS, _CURVE = 6, 6, 50, 80
+_DRAWS, _CURVE = 12, 80
 
 
 def smooths(fit: Fit) -> list[Image]:
@@ -37,7 +38,7 @@ def smooths(fit: Fit) -> list[Image]:
     if not curves:
         return []
     every = np.unique(np.concatenate([rows for rows, *_ in curves.values()]))
-    found = fit.contributions(data.as_given(every), posterior_draws=2 * _DRAWS)
+    found = fit.contributions(data.as_given(every), posterior_draws=_DRAWS)
 
     def draw(label: str, ax: Any) -> None:
         rows, values, by, name = curves[label]
@@ -52,30 +53,34 @@ def smooths(fit: Fit) -> list[Image]:
     return [render(partial(draw, label), caption) for label in curves]
 
 
-def through_time(fit: Fit) -> list[Image]:
-    """The predicted mean at a few times, on one colour scale."""
-    data = fit.data
-    if not isinstance(data, Tabular) or data.times is None or fit.structure.dim != 2:
-        return []
-    times, name = np.unique(data.times), data.time_names[0]
-    labels = [data.time_label(name, time) for time in times[evenly_spaced(times.size, _TIMES)]]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        maps = [
-            fit.surface(_CELLS, data.typical() | {name: t}, posterior_draws=_DRAWS) for t in labels
-        ]
-    near = maps[0]["distance"] <= maps[0]["distance"].median()
-    limits = np.nanquantile([m["mean"].where(near) for m in maps], [0.01, 0.99])
-
-    def draw(grid: Any, ax: Any) -> None:
-        plots.surface(
-            grid.transpose(*list(grid["mean"].dims)[::-1]), "mean", label=data.name, ax=ax
-        )
-        for artist in [*ax.images, *ax.collections][:1]:
-            artist.set_clim(*limits)
-
-    texts = [label if isinstance(label, str) else f"{label:.10g}" for label in labels]
-    return [
-        render(partial(draw, m), f"{name} = {t}", (4.6, 3.4))
-        for m, t in zip(maps, texts, strict=True)
+def effects(fit: Fit) -> tuple[pd.DataFrame, str] | None:
+    """Those of the user's own columns, and how to read them."""
+    data, (owners, labels) = fit.data, fit.data.labels
+    own = {*labels.values(), "intercept", "location"}
+    names = [
+        name for name, owner in zip(data.design.names, owners, strict=True) if owner not in own
     ]
+    if not names:
+        return None
+    table = (
+        fit.summary()
+        .loc[[f"beta[{name}]" for name in names], ["estimate", "lower", "upper"]]
+        .set_axis(names)
+    )
+    what = "one more unit of a number, or a class in place of the first"
+    if logged(fit) or data.family not in ("normal", "student_t"):
+        subject = (
+            "the odds" if data.family in ("bernoulli", "binomial") else logged(fit) or data.name
+        )
+        with np.errstate(over="ignore"):
+            table, text = (
+                np.exp(table),
+                f"The factor by which {what} multiplies {subject}, with all else held.",
+            )
+    else:
+        text = f"The change in {data.name} for {what}, with all else held."
+        text += (
+            " The model learned a transform, so this is the change near a typical value."
+            * bool(data.power)
+        )
+    return with_intervals(table), text

@@ -69,27 +69,32 @@ class Binned(NamedTuple):
     pairs: Array
     semivariance: Array
     distance: Array
-    noise_share: Array
+    other: Array
 
 
-def bin_pairs(distance: Array, y: Array, weights: Array, reach: float) -> Binned:
-    """The empirical variogram of replicates, in bins that are finer at short distances."""
+def bin_pairs(distance: Array, y: Array, reach: float, other: Array | float = 0.0) -> Binned:
+    """The empirical variogram of replicates, in bins that are finer at short distances.
+
+    ``other`` is anything else about each pair that is to be averaged.
+    """
     present, values = 1.0 * ~np.isnan(y), np.nan_to_num(y)
     upper = np.triu_indices(len(distance), 1)
     squares = (values**2).T @ present
     halves = ((squares + squares.T) / 2 - values.T @ values)[upper]
     pairs, lags = (present.T @ present)[upper], distance[upper]
-    nugget = ((1 / weights[:, None] + 1 / weights) / 2)[upper]
+    more = np.broadcast_to(other, distance.shape)[upper]
     bins = np.minimum(np.sqrt(lags / reach) * _BINS, _BINS).astype(int)
     count, *totals = (
-        np.bincount(bins, v)[:_BINS] for v in (pairs, halves, pairs * lags, pairs * nugget)
+        np.bincount(bins, v)[:_BINS] for v in (pairs, halves, pairs * lags, pairs * more)
     )
     return Binned(count[count > 0], *(total[count > 0] / count[count > 0] for total in totals))
 
 
 def _by_variogram(distance: Array, y: Array, weights: Array, nu: float, limits: Array) -> Array:
     """Least squares on the binned variogram, with Cressie's weights, and on the variance."""
-    count, observed, lag, share = bin_pairs(distance, y, weights, 0.5)
+    count, observed, lag, share = bin_pairs(
+        distance, y, 0.5, np.add.outer(1 / weights, 1 / weights) / 2
+    )
     root = np.sqrt(count)
 
     def misfit(at: Array) -> Array:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from kriging import SHAPES, krige
+from peers import vecchia
 from scipy import special
 from scipy.spatial.distance import cdist
 
@@ -211,32 +212,14 @@ def awkward(given: Given) -> None:
 
 def canopy(given: Given) -> None:
     """The first of the five folds. GPBoost gets the same trend, and the better of two shapes."""
-    import gpboost
-
     train, test = splits(pd.read_csv(given.data / "canopy.csv.gz"))[0]
-    y, centre = test["height"].to_numpy(), train[["x", "y"]].mean()
-
-    def vecchia(shape: float) -> Array:
-        X, X_new = ((t[["x", "y"]] - centre).to_numpy() for t in (train, test))
-        old, new = (
-            np.column_stack([np.ones(len(t)), at, t["cover"]])
-            for t, at in ((train, X), (test, X_new))
-        )
-        model = gpboost.GPModel(
-            gp_coords=X,
-            cov_function="matern",
-            cov_fct_shape=shape,
-            gp_approx="vecchia",
-            num_neighbors=20,
-        )
-        model.fit(y=train["height"].to_numpy(), X=old)
-        found = model.predict(
-            gp_coords_pred=X_new, X_pred=new, predict_var=True, predict_response=True
-        )
-        return normal(found["mu"], np.sqrt(found["var"]))
-
+    X, X_new = (t[["x", "y"]].to_numpy() for t in (train, test))
+    y, data = test["height"].to_numpy(), (X, train["height"].to_numpy(), X_new)
     tasks = {
-        f"GPBoost, smoothness {shape}": lambda shape=shape: vecchia(shape) for shape in (0.5, 1.5)
+        f"GPBoost, smoothness {shape}": lambda shape=shape: normal(
+            *vecchia(*data, train["cover"], test["cover"], shape=shape)
+        )
+        for shape in (0.5, 1.5)
     }
     tasks["Model"] = lambda: ours(
         bmr.Model("height ~ cover + field(x, y)", train).fit(**QUIET), test

@@ -15,8 +15,8 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+from peers import vecchia
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
-from satellite import vecchia
 from scipy import linalg
 from scipy.spatial.distance import cdist
 

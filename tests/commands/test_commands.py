@@ -117,7 +117,7 @@ def test_a_long_table_in_any_order(model, tmp_path, unreported):
     with xr.open_dataset(tmp_path / "surface.nc") as surface:
         assert surface["mean"].dims == ("time", "latitude", "longitude")
         assert (surface["time"].values == wide.index).all()
-    ozone[:2].to_csv(tmp_path / "at.csv")
+    ozone[:2].drop(columns="date").to_csv(tmp_path / "at.csv")
     for kind, read in ("parquet", pd.read_parquet), ("nc", xr.load_dataset):
         run(f"predict {tmp_path} --at {tmp_path}/at.csv --out {tmp_path}/p.{kind}")
         assert list(read(tmp_path / f"p.{kind}")["time"].values[1:3]) == [

@@ -78,8 +78,8 @@ def independent_at_data(kept, rest, n):
     return kept + rest
 
 
-def terms(fit, params):
-    """Each term's covariance over the data and the new rows."""
+def terms(fit, params, damped):
+    """Each term's covariance over the data and the new rows. It fills in ``damped``."""
     found, a, same = {}, BOTH["a"].to_numpy(), BOTH["g"].to_numpy()[:, None] == BOTH["g"].to_numpy()
     for key, label, by in (
         ("", "field(x, y)", 1.0),
@@ -92,9 +92,10 @@ def terms(fit, params):
                 POINTS[: len(DATA)], 3, 2, 2, True, POINTS, POINTS, own
             )
         elif hasattr(field, "splines"):
-            parts = dense.spline_levels(
-                field.splines, field.units(POINTS), deviations(field, params, key)
+            *parts, lost = dense.spline_levels(
+                field.splines, field.units(POINTS), deviations(field, params, key), len(DATA)
             )
+            damped[label] = (by * np.ones((len(BOTH),) * 2))[:, : len(DATA)] * lost
             found[label] = by * independent_at_data(*parts, len(DATA))
         else:
             found[label] = by * gaussian_levels(field, params, key)
@@ -109,7 +110,8 @@ class Dense:
     def __init__(self, fit, params, weights):
         self.seen = seen = np.flatnonzero(DATA["v"].notna())
         self.new = np.arange(len(DATA), len(BOTH))
-        self.parts, adaptive = terms(fit, params), "noise_slopes" in params
+        self.damped = {}
+        self.parts, adaptive = terms(fit, params, self.damped), "noise_slopes" in params
         self.K, self.Z = sum(self.parts.values()), design(adaptive)
         self.noise = params["noise"] ** 2 / np.append(weights, np.ones(len(NEW)))
         self.prior = np.zeros((self.Z.shape[1],) * 2)
@@ -130,13 +132,20 @@ class Dense:
         return height + np.linalg.slogdet(2 * np.pi * spread)[1] / 2
 
     def krige(self, covariance=None, Z_new=None):
+        """The splines that were left out add to the mean, but do not lower the variance."""
         K = self.whole if covariance is None else covariance
         Z_new = self.Z[self.new][:, self.flat] if Z_new is None else Z_new
-        return dense.krige(
-            self.C,
-            self.F,
-            self.r,
-            K[np.ix_(self.new, self.seen)],
-            K[np.ix_(self.new, self.new)],
-            Z_new,
-        )
+        cross, among = K[np.ix_(self.new, self.seen)], K[np.ix_(self.new, self.new)]
+        if not (
+            own := [v for n, v in self.damped.items() if covariance is None or K is self.parts[n]]
+        ):
+            return dense.krige(self.C, self.F, self.r, cross, among, Z_new)
+        K, Z, full = self.K if covariance is None else K, self.Z[self.seen], self.Z[self.new].copy()
+        cross, among = K[np.ix_(self.new, self.seen)], K[np.ix_(self.new, self.new)]
+        full[:, self.flat], full[:, ~self.flat] = Z_new, full[:, ~self.flat] * (covariance is None)
+        P = np.linalg.inv(self.C - Z @ self.prior @ Z.T)
+        spread = np.linalg.inv(Z.T @ P @ Z + np.linalg.pinv(self.prior))
+        weights = (cross + sum(v[np.ix_(self.new, self.seen)] for v in own)) @ P
+        rest = full - weights @ Z
+        mean = weights @ self.r + rest @ spread @ Z.T @ P @ self.r
+        return mean, among - cross @ P @ cross.T + rest @ spread @ rest.T

@@ -198,6 +198,7 @@ def test_each_default_prior_is_pymcs(kind):
         "Exponential": {"lam": 3.0},
         "Uniform": {"lower": 0.0, "upper": 2.0},
         "Dirichlet": {"a": np.array([2.0, 3.0])},
+        "Pareto": {"alpha": 1.5, "m": 0.2},
     }.get(kind, {"alpha": 1.5, "beta": 2.0})
     prior, at = Prior(kind, arguments), np.array([[0.3, 0.7], [0.6, 0.4]])
     with pm.Model():

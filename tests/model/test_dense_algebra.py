@@ -146,7 +146,8 @@ def test_the_average_information(made):
     inverse = np.linalg.inv(truth.C)
     P = inverse - inverse @ truth.F @ dense.gls(truth.C, truth.F, truth.r)[1] @ truth.F.T @ inverse
     u = np.array([(Dense(fit, p, WEIGHTS).C - truth.C) @ P @ truth.r for p in nearby])
-    assert_allclose(fit.additive.at({}).information(nearby), u @ P @ u.T / 2, rtol=1e-3)
+    expected = u @ P @ u.T / 2
+    assert_allclose(fit.additive.at({}).information(nearby), expected, atol=1e-4 * expected.max())
 
 
 def test_pymc_has_the_same_density_and_predicts_from_a_table():

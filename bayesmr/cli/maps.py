@@ -1,0 +1,151 @@
+"""The map that a command was asked for: its cells, their covariates, and its times."""
+
+from types import SimpleNamespace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmr.cli.places import Rasters, located
+from bayesmr.cli.shared import read_options
+from bayesmr.common.types import Array
+from bayesmr.fitting.grid import Grid
+from bayesmr.fitting.result import Fit
+from bayesmr.fitting.surface import is_even
+from bayesmr.geometry.projection import nearest_turn
+from bayesmr.inputs.source import Source
+from bayesmr.inputs.table import Tabular
+from bayesmr.io.headers import holds
+from bayesmr.io.limits import require_cells
+from bayesmr.io.options import ReadOptions
+from bayesmr.io.polygons import Polygons
+from bayesmr.io.tables import Table
+
+_SPARSEST = 20  # cells of the grid for each row of its file
+_FLAGS = ("grid", "mask", "exceed", "polygons", "raster")
+
+
+def planned(given: SimpleNamespace, data: Source, time_column: str | None) -> "Map | None":
+    if data.structure is not None:
+        return Map(given, data, time_column)
+    if flags := [flag for flag in _FLAGS if getattr(given, flag, None) is not None]:
+        raise ValueError(f"--{flags[0]} is for a map, and the formula has no field(...).")
+    return None
+
+
+class Map:
+    """Everything that can be read and refused before the fit."""
+
+    def __init__(self, given: SimpleNamespace, data: Source, time_column: str | None) -> None:
+        assert data.structure is not None
+        self._given, self._data, self._frame = given, data, data.structure.frame
+        self._time = next(iter(data.time_names), time_column)
+        self.rasters = Rasters(given.raster, data.covariate_names)
+        self.times: list[Any] | None = None
+        self.covariates: dict[str, Any] = {}
+        region = None if given.mask is None else self.polygons(given.mask)
+        if given.grid is None:
+            bounds = self._frame.user_bounds
+            bounds[:, :2] = bounds[:, :2] if region is None else region.bounds
+            sides = np.ptp(bounds, axis=0)
+            require_cells(len(data.replicates) * np.prod(1 + given.grid_size * sides / sides.max()))
+            self.grid = Grid(data.structure, given.grid_size, bounds)
+        else:
+            self.grid = Grid(data.structure, self._read_grid())
+        cells, shape = self.grid.cells, self.grid.shape
+        sampled = self.rasters.at(cells, self._frame.user_crs, data.class_names)
+        self.covariates |= {
+            name: column.to_numpy().reshape(shape) for name, column in sampled.items()
+        }
+        self._mask = None if region is None else region.contain(cells).reshape(shape)
+        if self._mask is not None and not self._mask.any():
+            raise ValueError(f"No cell of the map lies in {given.mask}.")
+        self.notes = [*self.rasters.notes, *(region.notes if region else ())]
+
+    def polygons(self, path: Any) -> Polygons:
+        if len(self._frame.names) < 2:
+            raise ValueError("Polygons need a map in two dimensions.")
+        return Polygons(path, self._frame)
+
+    def surface(self, fit: Fit, executor: Any) -> xr.Dataset:
+        given, plain = self._given, self._given.grid is None and self._mask is None
+        return fit.surface(
+            given.grid_size if plain else self.grid.axes, self.covariates or None, times=self.times,
+            mask=self._mask, exceed=given.exceed, executor=executor,
+        )  # fmt: skip
+
+    def _rows(self) -> pd.DataFrame:
+        """The reading flags are for the main file, so they come second."""
+        own, data, coords = read_options(self._given), self._data, list(self._data.coordinate_names)
+        others = [
+            name for name in data.covariate_names if name not in [*self.rasters, *data.time_names]
+        ]
+        needed = [name for name in others if name not in data.optional_names]
+        for options in ReadOptions(na=own.na, keep_codes=own.keep_codes), own:
+            try:
+                table = Table(self._given.grid, coords + needed, options)
+                rows = table.values(
+                    [n for n in others if n in needed or holds(table.columns, [n])],
+                    data.class_names,
+                )
+                rows[coords] = located(table, self._frame)[1]
+                if self._time and holds(table.columns, [self._time]):
+                    rows[self._time] = table.times(self._time)
+                return rows
+            except ValueError as error:
+                cause = str(error)
+        raise ValueError(f"In {self._given.grid}: {cause}")
+
+    def _read_grid(self) -> list[Array]:
+        """The file may lack some of the grid's cells, even whole rows of them."""
+        rows, coords = self._rows(), list(self._data.coordinate_names)
+        keys = [cast(str, self._time)] * (self._time in rows) + coords
+        rows = rows.dropna(subset=keys)
+        if self._frame.geographic:
+            given = rows[coords[0]].to_numpy()
+            turned = nearest_turn(given, self._frame.user_bounds[:, 0].mean())
+            rows[coords[0]] = (
+                given
+                if np.ptp(given) > 360 - 2 * np.diff(np.unique(given)).min(initial=360) > 0
+                else turned
+            )
+        axes, places = zip(*(_axis(rows[name].to_numpy()) for name in coords), strict=True)
+        shape, count = [axis.size for axis in axes], len(self._data.replicates)
+        if self._time in rows:
+            when, times = pd.factorize(rows[self._time], sort=True)
+            self.times, count = self._as_fitted(times), max(count, len(times))
+            shape, places = [len(times), *shape], (when, *places)
+        size = np.prod(shape, dtype=float)
+        if size > _SPARSEST * len(rows) or min(map(len, axes)) < 2 or rows.duplicated(keys).any():
+            raise ValueError(
+                f"The rows of {self._given.grid} are not the cells of a grid in the data's "
+                "coordinates: use bayesmr predict, or give its covariates by --raster."
+            )
+        require_cells(count * np.prod([axis.size for axis in axes], dtype=float))
+        flat = rows.drop(columns=keys).set_axis(np.ravel_multi_index(places, shape))
+        self.covariates = {
+            n: c.to_numpy().reshape(shape) for n, c in flat.reindex(range(int(size))).items()
+        }
+        return list(axes)
+
+    def _as_fitted(self, times: pd.Index) -> list[Any]:
+        zoned = self._time in self._data.time_names and cast(Tabular, self._data).choices.dated.get(
+            self._time
+        )
+        if isinstance(times, pd.DatetimeIndex):
+            return [time.isoformat() for time in (times.tz_localize("UTC") if zoned else times)]
+        return times.tolist()
+
+
+def _axis(values: Array) -> tuple[Array, Array]:
+    """Even steps through the values if there are any, and each value's position."""
+    distinct, place = np.unique(values, return_inverse=True)
+    if is_even(distinct):
+        return distinct, place
+    steps = np.diff(distinct)
+    counts = np.append(0, np.cumsum(np.rint(steps / steps.min()))).astype(int)
+    if counts[-1] > _SPARSEST * distinct.size:
+        return distinct, place
+    filled = np.interp(np.arange(counts[-1] + 1), counts, distinct)
+    return (filled, counts[place]) if is_even(filled) else (distinct, place)
