@@ -4,8 +4,9 @@ Proposals do not depend on the chain's state, so all are evaluated in parallel a
 rejected afterwards. The proposal is frozen before the first kept draw, so the chains are exact.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -13,16 +14,24 @@ from scipy.special import logsumexp, softmax
 from bayesmr.bayes.compat import convergence, smooth_weights
 from bayesmr.bayes.modes import Mode
 from bayesmr.bayes.proposal import Corrected, Mixture
-from bayesmr.bayes.target import Target
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 
-_ROUNDS = 3
+_ROUNDS, _THRIFTY_ROUNDS = 3, 6
+_FORETOLD = 0.3  # the spread of the log weights, at which about five proposals in six are accepted
+_LEAST_TUNING_POINTS, _TUNING_POINTS_PER_VARIABLE, _ATTEMPTS = 90, 75, 3
 _FREEDOM = 10.0
 _COMPONENTS = 4
 # A wide, heavy-tailed part keeps the weights bounded where the fit is too narrow.
 _GUARD_SHARE, _GUARD_SCALE, _GUARD_FREEDOM = 0.15, 2.0, 3.0
 _LEAST_EFFICIENCY, _LEAST_ESS_SHARE, _MOST_PARETO_K = 0.1, 0.05, 0.7
+
+
+class Target(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    def logps(self, points: Array, workers: Workers, label: str) -> Array: ...
 
 
 class Chains(NamedTuple):
@@ -62,12 +71,29 @@ class Sampler:
         core = _split(self._core, self._rng) if len(self._rounds) == 2 else self._core
         self._core = core.refit(self.points, _truncated(self._log_weights))
 
-    def tune(self, count: int) -> str | None:
-        """Returns what is wrong with the proposal, if anything."""
-        for round_ in range(1, _ROUNDS + 1):
-            guarded = _guarded(self._core, 0.2 if self._rounds else 0.5)
-            self._round(guarded, count // _ROUNDS, f"Tuning {round_}/{_ROUNDS}")
+    def tune(self, count: int, thrifty: bool = False) -> str | None:
+        """Returns what is wrong with the proposal, if anything.
+
+        If it is ``thrifty``, it stops once the points so far foretell a whole round of new ones.
+        """
+        rounds = _THRIFTY_ROUNDS if thrifty else _ROUNDS
+        for round_ in range(1, rounds + 1):
+            guarded, known = _guarded(self._core, 0.2 if self._rounds else 0.5), self.logp.size
+            self._round(guarded, count // rounds, f"Tuning {round_}/{rounds}")
+            if thrifty and known and self._foretold(guarded, known):
+                break
         return _inefficiency(self._log_weights)
+
+    def _foretold(self, proposal: Mixture, known: int) -> bool:
+        """Whether the proposal that the older points give would have suited the newer ones."""
+        new, logp = self.points[known:], self.logp[known:]
+        corrected = Corrected(proposal, self.points[:known], self.logp[:known]).logpdf(new)
+        weights = softmax(np.maximum(logp, np.finfo(float).min / 2) - proposal.logpdf(new))
+        ratios = np.where(weights > 0, logp - corrected, 0.0)
+        return bool(
+            weights @ (ratios - weights @ ratios) ** 2 < _FORETOLD**2
+            and 1 / (weights @ weights) > new.shape[0] / 3
+        )
 
     def run(self, chains: int, draws: int) -> Chains:
         """Each chain starts from an earlier point, resampled by its weight."""
@@ -83,6 +109,33 @@ class Sampler:
             kept[:, step] = state = np.where(accept, candidates[:, step], state)
         stats, points = {"lp": self.logp[kept], "accepted": kept == candidates}, self.points[kept]
         return Chains(points, stats, _diagnose(points, log_weights[known:]))
+
+
+def attempt(
+    target: Target, modes: list[Mode], tune: int | None, shape: tuple[int, int], costly: bool,
+    rng: np.random.Generator, workers: Workers, forced: bool = False,
+    with_mode_from: Callable[[Array], list[Mode]] | None = None,
+) -> tuple[Chains | None, str | None]:  # fmt: skip
+    """The last chains, and what is wrong with them. A new attempt costs far less than NUTS."""
+    count = _TUNING_POINTS_PER_VARIABLE * target.size if tune is None else tune * shape[0]
+    sampler, chains, count = (
+        Sampler(target, modes, rng, workers),
+        None,
+        max(count, _LEAST_TUNING_POINTS),
+    )
+    problem = sampler.tune(count, costly and tune is None)
+    if with_mode_from and sampler.logp.max() > max(mode.height for mode in modes) + 1:
+        sampler = Sampler(
+            target, with_mode_from(sampler.points[[sampler.logp.argmax()]]), rng, workers
+        )
+        problem = sampler.tune(count)
+    for left in reversed(range(_ATTEMPTS)):
+        if problem is None or (forced and not left):
+            problem = (chains := sampler.run(*shape)).problem
+        if problem is None or not left:
+            break
+        problem = sampler.tune(count)
+    return chains, problem
 
 
 def _inefficiency(log_weights: Array) -> str | None:

@@ -30,8 +30,7 @@ _log = logging.getLogger("bayesmr")
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 MOST_FOR_INDEPENDENCE, _MOST_FOR_HESSIAN, _MOST_IF_ADAPTIVE = 15, 50, 300
-_LEAST_TUNING_POINTS, _TUNING_POINTS_PER_VARIABLE, _NUTS_TUNE, _ATTEMPTS = 90, 75, 500, 3
-_STEP_TUNE = 150
+_NUTS_TUNE, _STEP_TUNE = 500, 150
 
 
 def sample(
@@ -58,7 +57,7 @@ def sample(
     draws : int
         Kept draws in each chain.
     tune : int, optional
-        Discarded steps in each chain. The default is 75 for each parameter shared among the
+        Discarded steps in each chain. The default is up to 75 for each parameter shared among the
         chains, or 500 each for NUTS.
     chains : int
     sampler : {"auto", "independence", "nuts"}
@@ -136,9 +135,13 @@ def _run(
     elif not forced and target.size > MOST_FOR_INDEPENDENCE:
         problem = f"the model has {target.size} free parameters"
     if problem is None:
-        count = _TUNING_POINTS_PER_VARIABLE * target.size if tune is None else tune * shape[0]
-        modes, chains, problem = _independence(
-            target, modes, max(count, _LEAST_TUNING_POINTS), shape, forced, rng, workers
+
+        def with_mode_from(start: Array) -> list[Mode]:
+            modes[:] = add_modes(target, modes, start, workers) or modes
+            return modes
+
+        chains, problem = independence.attempt(
+            target, modes, tune, shape, target.costly, rng, workers, forced, with_mode_from
         )
         if problem and forced:
             warn(f"The independence sampler failed: {problem}.", ConvergenceWarning)
@@ -157,30 +160,6 @@ def _run(
 def _adapts(target: Target) -> bool:
     """An adaptive field's many parameters have normal priors, so the mode describes them well."""
     return any(rv.owner.op.callback.model.adapts for rv in gaussian_variables(target.model))
-
-
-def _independence(
-    target: Target,
-    modes: list[Mode],
-    count: int,
-    shape: tuple[int, int],
-    forced: bool,
-    rng: np.random.Generator,
-    workers: Workers,
-) -> tuple[list[Mode], independence.Chains | None, str | None]:
-    """The modes, the last chains, and what is wrong. A new attempt costs far less than NUTS."""
-    sampler, chains = independence.Sampler(target, modes, rng, workers), None
-    problem = sampler.tune(count)
-    if sampler.logp.max() > max(mode.height for mode in modes) + 1:  # it stumbled on a higher mode
-        modes = add_modes(target, modes, sampler.points[[sampler.logp.argmax()]], workers) or modes
-        problem = (sampler := independence.Sampler(target, modes, rng, workers)).tune(count)
-    for left in reversed(range(_ATTEMPTS)):
-        if problem is None or (forced and not left):
-            problem = (chains := sampler.run(*shape)).problem
-        if problem is None or not left:
-            break
-        problem = sampler.tune(count)
-    return modes, chains, problem
 
 
 def _nuts(

@@ -61,6 +61,10 @@ class Target:
         return self.start.size
 
     @property
+    def costly(self) -> bool:
+        return any(callback.model.costly for callback in self._callbacks.values())
+
+    @property
     def names(self) -> Array:
         """The variable that each coordinate belongs to."""
         names = [self.model.values_to_rvs[variable].name for variable in self._variables]

@@ -17,6 +17,8 @@ from bayesmr.model.data import Data
 
 _LARGE_COUNT, _LARGE_BYTES, _LARGE_TOLERANCE = 30_000, 5e7, 0.2
 _MANY_VALUES, _FEW_NODES = 10_000, 6
+# With many parameters the information costs more than the rest of a step, and changes slowly.
+_MANY_PARAMETERS, _INFORMATION_REACH = 20, 0.5
 _PILOT_RIDGE, _PILOT_TOLERANCE = 1.0, 3.0
 _ADAPTIVE_TOLERANCE, _CHEAP_TOLERANCE = 0.02, 2e-4
 
@@ -32,6 +34,8 @@ def ascend(height: Height) -> Top:
     model, coordinates = height.model, height.coordinates
     limits, large = coordinates.limits, _is_large(model)
     start = _pilot(model, coordinates) if large else _best_start(height)
+    if large and start.size > _MANY_PARAMETERS:
+        height.reach = _INFORMATION_REACH
     height.at(start)  # raises, with the cause, if the start is no Gaussian
     if not np.isfinite(height.value(start)):
         raise ValueError("A prior rules out the starting values. Widen it, or use method='bayes'.")
@@ -42,6 +46,9 @@ def ascend(height: Height) -> Top:
             climb(height.informed, start, limits, tolerance),
             10 * tolerance,
         )
+        if height.reach:
+            height.reach = 0.0
+            information = height.informed(top.point, -np.inf)[2]
     else:
         top = maximize(height, start, limits, tolerance=1e-3)
         (top, information), allowed = polish(height, top, limits), 0.01

@@ -112,19 +112,25 @@ class Coordinates:
             shear.T * np.concatenate(curvatures) @ shear,
         )
 
+    def log_prior(self, values: Params) -> float:
+        """The log-density alone, with every parameter's prior, up to another constant."""
+        return sum(self._density(p, p.range.to_free(np.ravel(values[p.name]))) for p in self._free)
+
+    def _density(self, p: Parameter, free: Array) -> float:
+        density, value = (
+            self._given.get(p.name, partial(log_density, p.prior)),
+            p.range.from_free(free),
+        )
+        volume = np.linalg.slogdet(p.range.jacobian(value)[-free.size :])[1]
+        return float(np.sum(density(value.reshape(p.start.shape))) + volume)
+
     def _prior(self, p: Parameter, free: Array) -> tuple[float, Array, Array]:
         if self._priors is None and not p.penalized:
             return 0.0, np.zeros(free.size), np.zeros(free.size)
         if p.name not in self._given and p.prior.distribution in ("Normal", "LogNormal"):
             sd, gap = p.prior.arguments["sigma"], free - p.prior.arguments["mu"]
             return -gap @ gap / sd**2 / 2, -gap / sd**2, np.full(free.size, 1 / sd**2)
-        density = self._given.get(p.name, partial(log_density, p.prior))
-
-        def at(where: Array) -> float:
-            value = p.range.from_free(where)
-            volume = np.linalg.slogdet(p.range.jacobian(value)[-where.size :])[1]
-            return float(np.sum(density(value.reshape(p.start.shape))) + volume)
-
+        at = partial(self._density, p)
         here, steps = at(free), _STEP * np.eye(free.size)
         up, down = (np.array([at(free + sign * step) for step in steps]) for sign in (1, -1))
         with np.errstate(invalid="ignore"):

@@ -51,7 +51,9 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     design = transport.balanced(node_count(model, _NODES), top.point.size)
     nodes: list[Any] = list(
         workers.holding(model.working_bytes).map(
-            partial(transport.carry, density), list(design), "Approximating"
+            partial(transport.carry, density),
+            list(design),
+            "Approximating",
         )
     )
     if any(node is None for node in nodes):

@@ -41,6 +41,8 @@ class Height:
             )
         self.warm = model.warm
         self._last: tuple[Array, Evaluation] | None = None
+        self._informed: tuple[Array, Array] | None = None
+        self.reach = 0.0  # how far from a point its information still serves
 
     def at(self, point: Array) -> Evaluation:
         if self._last is None or not np.array_equal(self._last[0], point):
@@ -71,9 +73,13 @@ class Height:
     def informed(self, point: Array, least: float) -> tuple[float, Array, Array]:
         if not (value := self.value(point)) > least:
             return value, np.zeros(point.size), np.zeros((point.size, point.size))
+        if not self._informed or np.abs(point - self._informed[0]).max() > self.reach:
+            self._informed = point, self._information(point)
+        return *self(point), self._informed[1] + self._prior[2]
+
+    def _information(self, point: Array) -> Array:
         moved = self.coordinates.samples(point + _STEP * np.eye(point.size))
         nearby = [
             self.model.complete({n: v[i] for n, v in moved.items()}) for i in range(point.size)
         ]
-        information = self.at(point).information(nearby) / _STEP**2
-        return *self(point), information + self._prior[2]
+        return self.at(point).information(nearby) / _STEP**2

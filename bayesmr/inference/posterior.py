@@ -1,5 +1,6 @@
 """The posterior under the default model."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,26 @@ from scipy import special
 from bayesmr.bayes.compat import (
     RESPONSE,
     convergence,
-    from_groups,
     get_group,
     set_group,
     smooth_weights,
 )
 from bayesmr.bayes.default_model import default_model, prior_draws
 from bayesmr.bayes.hierarchy import sample_hierarchy
-from bayesmr.bayes.posterior import leave_one_out, pointwise
+from bayesmr.bayes.posterior import pointwise
 from bayesmr.bayes.sampling import (
-    MOST_FOR_INDEPENDENCE,
     convergence_problems,
     sample,
     warn_unless_converged,
 )
 from bayesmr.common.errors import keeping_the_draws
+from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
-from bayesmr.common.types import Array
+from bayesmr.common.types import Array, Params
 from bayesmr.geometry.points import evenly_spaced
+from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
+from bayesmr.inference.left_out import interpolated
 from bayesmr.inference.whitened import sample_whitened
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import Checks
@@ -45,7 +47,7 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     if scales := {p.name: p.prior.parent for p in model.free if p.prior.parent}:
         tune = settings.options["tune"]
         idata = sample_hierarchy(pymc_model, scales, (chains, draws), tune, rng, workers)
-    elif model.adapts and sum(len(p.free_limits) for p in model.free) > MOST_FOR_INDEPENDENCE:
+    elif model.adapts:
         idata = sample_whitened(model, settings, rng)
         warn_unless_converged(idata, [p.name for p in model.free])
     else:
@@ -95,14 +97,31 @@ def _complete(
     posterior = get_group(idata, "posterior")
     each = max(_LOO_DRAWS // posterior.sizes["chain"], 1)
     thinned = posterior.isel(draw=evenly_spaced(posterior.sizes["draw"], each))
-    errors = leave_one_out(
-        pymc_model, pymc_model[RESPONSE], from_groups({"posterior": thinned}), workers
-    )
+    columns = [thinned[p.name].values.reshape(-1, *p.start.shape) for p in model.free]
+    draws = [
+        dict(zip((p.name for p in model.free), row, strict=True))
+        for row in zip(*columns, strict=True)
+    ]
+
+    def exact(index: Array) -> Array:
+        require_memory(64.0 * len(draws) * model.y.size, "Holding the leave-one-out terms", "")
+        found = workers.map(partial(_checks, model), [draws[i] for i in index], "Leave-one-out")
+        return np.stack(list(found), axis=1)
+
+    if not model.costly or any(term.rough for term in model.terms.values()):
+        parts = exact(np.arange(len(draws)))
+    else:
+        parts = interpolated(np.array(list(map(Coordinates(model).unsheared, draws))), exact)
+    errors = Checks(*parts.reshape(4, thinned.sizes["chain"], -1, *model.y.shape))
     terms = pointwise(pymc_model, RESPONSE, errors.log_density, thinned)
     set_group(idata, "log_likelihood", xr.Dataset({RESPONSE: terms}))
     independent = [p.name for p in model.free if not p.prior.parent]
     set_group(idata, "prior", prior_draws(pymc_model, independent, _PRIOR_DRAWS))
     return _average(errors, ~np.isnan(model.y))
+
+
+def _checks(model: AdditiveModel, free: Params) -> Array:
+    return np.reshape(model.at(free).checks(), (4, -1))
 
 
 def _name_coefficients(posterior: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:

@@ -25,11 +25,12 @@ _SMALL: dict[str, Any] = {"Group": Group, "Smooth": Smooth}
 
 
 def describe(data: Tabular, model: AdditiveModel) -> dict[str, Any]:
-    power, choices = data.power, data.choices
+    power, choices, labels = data.power, data.choices, data.table.index
     sparse = {k: t for k, t in model.terms.items() if isinstance(t, SparseMultiscale)}
     return {
         "formula": data.formula.text,
         "table": {name: _column(column) for name, column in data.table.items()},
+        "row_labels": labels.to_numpy() if labels.dtype.kind in "iu" else list(map(str, labels)),
         "weights": data.rows.weights,
         "terms": {key: _describe_term(term) for key, term in choices.terms.items()},
         "splines": {key: [term.splines.record(), term.shape] for key, term in sparse.items()},
@@ -83,7 +84,15 @@ def rebuild(saved: dict[str, Any]) -> tuple[Tabular, dict[str, Term]]:
     terms = {key: _rebuild_term(term) for key, term in saved["terms"].items()}
     power = saved["transform"] and Power(*saved["transform"])
     choices = Choices(terms, power, saved["trend"], saved["dated"])
-    given = Formula(saved["formula"]), table, saved["weights"], Geography(), None, True, choices
+    given = (
+        Formula(saved["formula"]),
+        pd.DataFrame(table, saved["row_labels"]),
+        saved["weights"],
+        Geography(),
+        None,
+        True,
+        choices,
+    )
     knotted = {key: Knotted(terms[key], *parts) for key, parts in saved["knots"].items()}
     return Tabular(*given, *saved["family"]), knotted | {
         key: SparseMultiscale(terms[key].frame, Splines(**splines), shape, **terms[key].record())

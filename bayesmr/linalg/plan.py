@@ -17,6 +17,10 @@ from bayesmr.linalg.pattern import Pattern, group_by, offsets
 THREADED_FLOPS = 3e9
 """Below this many operations, threads do not pay."""
 
+# For each entry of the matrix: what METIS takes, which is less than any lattice's fit will; and
+# what the plan, the matrix and its selected inverse take beside the factor.
+_ORDERING_BYTES, _ENTRY_BYTES = 130, 50
+
 
 class Fronts(NamedTuple):
     """The supernodes in postorder, as the loops read them.
@@ -59,6 +63,9 @@ def nested_dissection(pattern: Pattern) -> Array:
     """A fill-reducing order from METIS."""
     if pattern.nnz == pattern.size:
         return np.arange(pattern.size)
+    require_memory(
+        _ORDERING_BYTES * float(pattern.nnz), f"Ordering a matrix of {pattern.size:,} rows"
+    )
     lower = sparse.tril(pattern.lower(np.ones(pattern.nnz, bool)), -1, format="csr")
     graph = lower + lower.T
     dtype = pymetis.zero_copy_dtype()
@@ -77,7 +84,8 @@ def make_plan(pattern: Pattern, order: Array) -> Plan:
     groups = split_tree(parent, symbolic.front_cost.py_func(1.0 * width, 1.0 * below), threads)
     update_start, workspace = lay_out(parent, below**2, groups)
     require_memory(
-        8.0 * (panel_start[-1] + workspace), f"Factorising a matrix of {pattern.size:,} rows"
+        8.0 * (panel_start[-1] + workspace) + _ENTRY_BYTES * pattern.nnz,
+        f"Factorising a matrix of {pattern.size:,} rows",
     )
 
     owner = np.repeat(np.arange(width.size), width)

@@ -27,6 +27,8 @@ from bayesmr.model.structure import Field, Learning
 from bayesmr.model.sum import Sum
 from bayesmr.model.term import Form, Observation, Part, Term, own
 
+_COSTLY_BYTES = 5e6  # such a factor takes about a hundredth of a second
+
 
 class AdditiveModel:
     """Values are offset + design · β + a sum of terms, seen through an observation law.
@@ -62,6 +64,11 @@ class AdditiveModel:
     def adapts(self) -> bool:
         """Whether a field keeps its priors under every method, so that few values are enough."""
         return any(isinstance(t, Field) and t.penalized for t in self.terms.values())
+
+    @property
+    def costly(self) -> bool:
+        """Whether an evaluation takes so long that it pays to make do with fewer."""
+        return self.form.factor_bytes > _COSTLY_BYTES
 
     @property
     def working_bytes(self) -> float:

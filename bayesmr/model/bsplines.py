@@ -21,11 +21,13 @@ WIDTH = np.sqrt(0.5)
 
 
 _NODES_PER_POINT, _FEWEST_NODES = 3, 3_000
-_MOST_NODES = {1: 1_000_000, 2: 120_000, 3: 12_000}  # by dimension, for a factor of similar cost
+_MOST_NODES = {1: 1_000_000, 2: 60_000, 3: 8_000}  # by dimension, for a factor of similar cost
+_DOUBLING = 1_000_000  # points, which cost about as much to assemble as that factor does
 
 
 def node_budget(points: Array) -> int:
-    return min(max(_NODES_PER_POINT * len(points), _FEWEST_NODES), _MOST_NODES[points.shape[1]])
+    most = int(_MOST_NODES[points.shape[1]] * (1 + len(points) / _DOUBLING))
+    return min(max(_NODES_PER_POINT * len(points), _FEWEST_NODES), most)
 
 
 class SplineBasis(NamedTuple):

@@ -14,7 +14,7 @@ from bayesmr.gaussian.interface import Gaussian
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import Form, Term, keyed, own
 
-_ENTRIES_AT_ONCE = 2**21
+_ENTRIES_AT_ONCE = 2**22
 
 
 class KernelTerm(Term):

@@ -16,7 +16,7 @@ from bayesmr.model.structure import Structure
 from bayesmr.plots.diagnostics import sampled
 from bayesmr.taper.structure import Taper
 
-MAP_POINTS = {1: 600, 2: 180, 3: 80}
+MAP_POINTS = {1: 600, 2: 150, 3: 80}
 _MAP_SIZE, _MARGINS, _LEAST_SIDE = (5.8, 4.6), (1.6, 0.6), 2.0  # inches
 
 

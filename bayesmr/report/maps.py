@@ -20,7 +20,7 @@ from bayesmr.inputs.table import Tabular
 from bayesmr.plots.maps import MOST_DOTS
 from bayesmr.report.figures import MAP_POINTS, Image, drawn, embedded, locations
 
-_DRAWS, _SIZE = 40, (7.0, 6.4)
+_DRAWS, _NODES, _SIZE = 20, 6, (7.0, 6.4)  # a picture needs few draws, and fewer balanced ones
 _MOST_TIMES = 100  # each costs about 60 kB of the page
 _FIELD_TIMES, _FIELD_CELLS, _FIELD_DRAWS = 24, 45, 6  # where each time needs its own prediction
 
@@ -40,7 +40,7 @@ def predictions(fit: Fit, surface: xr.Dataset | None) -> Maps:
         if structure.dim == 3:
             axes = Grid(structure, axes).axes
             axes[2] = axes[2].mean(keepdims=True)
-        surface = fit.surface(axes, posterior_draws=_DRAWS)
+        surface = fit.surface(axes, posterior_draws=_NODES if fit.estimate.nodes else _DRAWS)
     by_axis = {c.attrs.get("axis"): str(name) for name, c in surface.coords.items()}
     own = [by_axis.get(axis, "") for axis in "XYZ"[: structure.dim]]
     if not all(own):

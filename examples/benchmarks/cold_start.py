@@ -1,4 +1,4 @@
-"""Seconds from starting Python to a first prediction, with an empty and a warm compile cache."""
+"""Seconds from starting Python to a first small map, with an empty and a warm compile cache."""
 
 import argparse
 import os
@@ -8,16 +8,20 @@ import tempfile
 from time import perf_counter
 
 PROGRAM = """
-import numpy as np, bayesmr as bmr
+import bayesmr as bmr
 rain = bmr.datasets.rainfall()[::8]
-X, y = rain[["x", "y"]], np.log(rain["precip"])
-bmr.fit(bmr.Lattice(X, 6, 2), X, y, method="{}", draws=50, random_seed=0).predict(X[:5])
+X, y = rain[["x", "y"]], rain["precip"]
+{}.surface(50)
 """
+FITS = {
+    "the default": 'bmr.Model("precip ~ field(x, y)", rain).fit(random_seed=0)',
+    "a lattice": 'bmr.fit(bmr.Lattice(X, 6, 2), X, y, method="ml")',
+}
 
 
-def seconds(method: str, environment: dict[str, str]) -> float:
+def seconds(name: str, environment: dict[str, str]) -> float:
     began = perf_counter()
-    command = [sys.executable, "-c", PROGRAM.format(method)]
+    command = [sys.executable, "-c", PROGRAM.format(FITS[name])]
     subprocess.run(command, env=os.environ | environment, check=True, capture_output=True)
     return perf_counter() - began
 
@@ -26,12 +30,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one run, with the cache as it is")
     if parser.parse_args().quick:
-        print(f"ml: {seconds('ml', {}):.1f} s")
+        print(f"{seconds('the default', {}):.1f} s")
         return
-    for method in "ml", "bayes":
+    for name in FITS:
         with tempfile.TemporaryDirectory() as cache:
             empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-            print(f"{method}: {seconds(method, empty):.1f} s, then {seconds(method, empty):.1f} s")
+            print(f"{name}: {seconds(name, empty):.1f} s, then {seconds(name, empty):.1f} s")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""Run every benchmark, one after another. It takes about an hour.
+"""Run every benchmark, one after another. It takes about two hours.
 
-It needs the extras ``bench`` and ``cholmod``, and Python 3.12 or later: there PyMC uses nutpie.
+It needs the extras ``bench`` and ``cholmod``. DATA is a folder with heaton_satellite.csv.gz,
+classics/ and surveys/, whose sources docs/benchmarks.md names.
 """
 
 import argparse
@@ -13,25 +14,17 @@ FOLDER = Path(__file__).parent
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("satellite", nargs="?", help="the satellite data, to add their benchmarks")
+    parser.add_argument("data", nargs="?", type=Path, help="to add the benchmarks on real data")
     parser.add_argument(
         "--quick", action="store_true", help="one small one, to check that it works"
     )
     arguments = parser.parse_args()
-    names = (
-        "posterior",
-        "scale",
-        "cold_start",
-        "poisson",
-        "families",
-        "wavelet",
-        "taper",
-        "transforms",
-    )
+    names = "small", "posterior", "scale", "cold_start", "poisson", "wavelet", "taper", "transforms"
     runs = [["lattice", "--engines"], *([name] for name in names)]
-    if arguments.satellite:
-        runs[0] += ["--satellite", arguments.satellite]
-        runs.append(["satellite", arguments.satellite, "--bayes"])
+    if data := arguments.data:
+        pixels, canopy = data / "heaton_satellite.csv.gz", data / "classics" / "canopy.csv.gz"
+        runs += [["medium", "--canopy", canopy, "--satellite", pixels], ["satellite", pixels]]
+        runs += [["families", "speed", "growth", "--data", data / "surveys"]]
     for name, *options in [["transforms", "--quick"]] if arguments.quick else runs:
         command = [sys.executable, FOLDER / f"{name}.py", *options]
         print(f"== {name}", flush=True)

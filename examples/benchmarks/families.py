@@ -92,7 +92,7 @@ def theirs(name: str, train: Table, test: Table) -> np.ndarray:
 
 def speed(given: Given) -> None:
     """The stationary model by "ml", with its prediction. In time, GPBoost's is the spatial fit."""
-    ours("loa loa", *folds("loa loa", given)[0], True)  # to compile
+    ours("yelloweye", *folds("yelloweye", given)[0], True)  # to compile
     for name in (name for name in given.only or SURVEYS if name != "loa loa"):
         split = folds(name, given)[0]
         (own, found), (peer, other) = (

@@ -54,7 +54,7 @@ def test_bad_grids(ml_fit):
     with pytest.raises(ValueError, match=r"grid's shape \(4, 4\)"):
         ml_fit.predict_grid([x, x], {"z": np.zeros(4)})
     with pytest.raises(ValueError, match="x coordinates differ"):
-        ml_fit.predict_grid([x, x], xr.DataArray(np.zeros((4, 4)), {"x": x[::-1], "y": x}))
+        ml_fit.predict_grid([x, x], xr.DataArray(np.zeros((4, 4)), {"x": x + 0.1, "y": x}))
     with pytest.raises(MemoryError, match="A grid of"):
         ml_fit.predict_grid(10**7, 0.0)
 

@@ -2,9 +2,14 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
+from matplotlib.figure import Figure
 
 import bayesmr as bmr
+from bayesmr.geometry.systems import transformed
+from bayesmr.plots.basemap import View
+from bayesmr.report import geostatistics
 from tests import cases
 
 
@@ -15,7 +20,7 @@ def test_a_posterior_report_is_complete_and_self_contained(bayes_fit, tmp_path):
     assert page.index("Did it converge? Yes.") < page.index("calibrated? Yes.") < page.index("<h2>")
     assert f"{bayes_fit.params['sigma']:.4g}" in page
     sources = re.findall(r'(?:src|href)="([^"]{0,22})', page)
-    assert sources == ["data:image/png;base64,"] * 11
+    assert sources == ["data:image/png;base64,"] * 12
 
 
 @pytest.mark.parametrize(
@@ -26,7 +31,7 @@ def test_other_dimensions_and_replicates(name, note, tmp_path):
     fit = bmr.fit(case.structure, case.X, case.y(replicates=True), fixed=case.params)
     page = fit.report(tmp_path / "report.html").read_text()
     assert note in page
-    assert "first of 4 replicates" in page
+    assert page.count('type="radio"') == 4
 
 
 def test_users_text_stays_text(survey, tmp_path):
@@ -84,3 +89,27 @@ def test_a_lattice_that_leans_on_its_edges_is_reported(kappa, nu, said):
     fixed = {"sigma": 1.0, "kappa": kappa, "nu": nu, "noise": 0.3}
     fit = bmr.fit(bmr.Lattice(X, 5, 2), X, y[:, 0], fixed=fixed)
     assert ("range beyond the lattice" in fit._repr_html_()) == said
+
+
+def test_range_sill_and_nugget_are_those_of_the_fitted_covariance(ml_fit):
+    table = geostatistics.parameters(ml_fit)["estimate"].astype(float)
+    sigma, noise = ml_fit.params["sigma"], ml_fit.params["noise"]
+    assert table[["Partial sill", "Nugget"]].tolist() == pytest.approx([sigma**2, noise**2], 0.01)
+    X = np.random.default_rng(0).random((30, 2))
+    model = bmr.Model(
+        "v ~ field(x, y, stationary=True)", {"x": X[:, 0], "y": X[:, 1], "v": X[:, 0] ** 2}
+    )
+    fit = model.fit("ml", fixed={"sigma": 1, "kappa": 2, "nu": 0.5, "noise": 0.1, "power": 1})
+    reach = float(geostatistics.parameters(fit)["estimate"].iloc[0])
+    assert fit.correlation([reach])["correlation"].item() == pytest.approx(0.05, abs=0.003)
+
+
+@pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:32632"])
+def test_a_map_has_the_coast_where_it_is_and_a_true_scale_bar(crs):
+    corners = transformed(np.array([[7.0, 40.5], [10.5, 43.5]]), "EPSG:4326", crs)
+    (ax := Figure().subplots()).set(xlim=corners[:, 0], ylim=corners[:, 1])
+    View(*corners.T, crs == "EPSG:4326", crs).finish(ax)
+    coast, bar = (transformed(line.get_xydata(), crs, "EPSG:4326") for line in ax.lines[::2])
+    assert np.nanmin(np.linalg.norm(coast - [9.41, 43.01], axis=1)) < 0.05  # the tip of Corsica
+    length = pyproj.Geod(ellps="WGS84").inv(*bar.ravel())[2] / 1000
+    assert length == pytest.approx(float(ax.texts[0].get_text().split()[0]), 0.01)

@@ -1,0 +1,50 @@
+"""Leave-one-out at many posterior draws, from as few factorisations as its error allows."""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from bayesmr.common.types import Array
+
+_PER_COEFFICIENT = 2
+# The error in a log-density, as a share of its spread over the posterior: overall, and at worst.
+_USUAL_ERROR, _WORST_ERROR = 0.1, 0.5
+
+
+def interpolated(points: Array, exact: Callable[[Array], Array]) -> Array:
+    """The parts of `Checks`, (4, draws, values), given a function that finds them at some draws.
+
+    They are smooth in the parameters, so a quadratic is fitted through draws that span the others.
+    It is used only if it predicts each of those from the rest.
+    """
+    centred = points - points.mean(axis=0)
+    x = np.linalg.svd(centred, full_matrices=False)[0] * np.sqrt(len(points))
+    pairs = combinations_with_replacement(np.column_stack([np.ones(len(x)), x]).T, 2)
+    powers = np.column_stack([a * b for a, b in pairs])
+    if (count := _PER_COEFFICIENT * powers.shape[1]) > len(np.unique(points, axis=0)) / 3:
+        return exact(np.arange(len(points)))
+    known = exact(chosen := _spanning(powers, count))
+    known[1] = np.log(known[1])  # the variance
+    inverse, heights = np.linalg.pinv(powers[chosen]), np.nan_to_num(known[-1])
+    hat = powers[chosen] @ inverse
+    errors = np.mean(((heights - hat @ heights).T / (1 - hat.diagonal()).clip(1e-9)) ** 2, axis=1)
+    found = powers @ (inverse @ known)
+    found[:, chosen] = known
+    found[1], spread = np.exp(found[1]), np.nan_to_num(found[-1]).var(axis=0)
+    usual, worst = errors.mean() / spread.mean(), np.max(errors / (spread + spread.mean()))
+    if not (usual < _USUAL_ERROR**2 and worst < _WORST_ERROR**2):
+        found[:, rest] = exact(rest := np.setdiff1d(np.arange(len(points)), chosen))
+    return found
+
+
+def _spanning(powers: Array, count: int) -> Array:
+    """Each next row is the one at which a regression on those before is least certain."""
+    chosen, inverse, unused = [], 1e6 * np.eye(powers.shape[1]), np.ones(len(powers), bool)
+    for _ in range(count):
+        doubt = np.sum(powers @ inverse * powers, axis=1) * unused
+        chosen.append(best := int(doubt.argmax()))
+        unused &= np.abs(powers - powers[best]).max(axis=1) > 1e-9  # a chain may repeat a draw
+        gain = inverse @ powers[best]
+        inverse -= np.outer(gain, gain) / (1 + doubt[best])
+    return np.sort(chosen)

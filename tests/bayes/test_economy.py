@@ -1,0 +1,67 @@
+"""What a costly model saves must change no conclusion."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayesmr as bmr
+from bayesmr.inference import assembly
+from bayesmr.inference.left_out import interpolated
+from bayesmr.model import additive, bsplines
+
+
+@pytest.mark.parametrize(("shape", "asked"), [(np.square, 20), (np.sign, 400)])
+def test_leave_one_out_is_interpolated_only_where_that_is_accurate(shape, asked):
+    points, counts = np.random.default_rng(0).normal(size=(400, 3)), []
+    truth = np.repeat([shape(points @ np.arange(6).reshape(3, 2))], 4, axis=0)
+    truth[1] = np.exp(truth[1] / 50)
+
+    def exact(index):
+        counts.append(index.size)
+        return truth[:, index]
+
+    assert_allclose(interpolated(points, exact), truth, atol=1e-8)
+    assert sum(counts) == asked
+
+
+@pytest.mark.slow
+def test_a_costly_posterior_is_the_same_from_fewer_evaluations(monkeypatch):
+    rain, counts = bmr.datasets.rainfall()[::3], []
+    X, y, evaluate = rain[["x", "y"]], np.log(rain["precip"]), additive.AdditiveModel.evaluate
+    monkeypatch.setattr(
+        additive.AdditiveModel, "evaluate", lambda *a, **k: counts.append(1) or evaluate(*a, **k)
+    )
+    options = {"fixed": {"kappa": 1.0, "nu": 0.5}, "random_seed": 0, "progressbar": False}
+    full, before = bmr.fit(bmr.Lattice(X, 6, 2), X, y, **options), len(counts)
+    monkeypatch.setattr(additive, "_COSTLY_BYTES", 0)
+    thrifty = bmr.fit(bmr.Lattice(X, 6, 2), X, y, **options)
+    assert len(counts) - before < before - 350
+    one, other = (fit.summary().loc[["sigma", "noise"]] for fit in (full, thrifty))
+    assert (abs(one["estimate"] - other["estimate"]) < 0.15 * one["sd"]).all()
+    assert_allclose(other["sd"], one["sd"], rtol=0.1)
+    assert_allclose(thrifty.leave_one_out()["pit"], full.leave_one_out()["pit"], atol=0.01)
+    kept = thrifty.idata["log_likelihood"]
+    again = thrifty.idata.isel(draw=kept["draw"].values[:5])
+    exact = bmr.compute_log_likelihood(again, model=thrifty.model)["log_likelihood"]["y"]
+    assert_allclose(kept["y"][:, :5], exact, atol=0.02)
+
+
+def test_the_splines_that_are_left_out_bring_a_prediction_closer_to_the_dense_one(monkeypatch):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((700, 2)), columns=["x", "y"]).assign(v=0.0)
+    fixed = {"sigma": 1.0, "kappa": 1.0, "nu": 0.3, "noise": 0.1}
+
+    def fitted():
+        model = bmr.Model("v ~ field(x, y, stationary=True)", table[:500], transform=None)
+        return model.fit("ml", fixed=fixed)
+
+    table["v"] = rng.normal(size=700)
+    table["v"] = fitted().simulate(table, 1, conditional=False, random_seed=0)[0]
+    exact = fitted().predict(table[500:])["mean"]
+    monkeypatch.setattr(assembly, "MOST_DENSE", 10)
+    monkeypatch.setattr(bsplines, "_FEWEST_NODES", 10)
+    fit = fitted()
+    error = np.std(fit.predict(table[500:])["mean"] - exact)
+    monkeypatch.setattr(type(fit.field), "borrowing", lambda *_: None)
+    assert error < 0.9 * np.std(fit.predict(table[500:])["mean"] - exact)
