@@ -1,12 +1,34 @@
 """Sphinx's settings."""
 
 import json
+import logging
 import re
 from pathlib import Path
 from typing import Any
 
+from rich.progress import Progress
+
+logging.getLogger("arviz").setLevel(logging.WARNING)
+
 project = "bayesmr"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["tutorials"]  # the gallery runs them, and writes their pages into learn/
+sphinx_gallery_conf = {
+    "examples_dirs": "tutorials",
+    "gallery_dirs": "learn",
+    "filename_pattern": r"\.py",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "image_srcset": [],
+}
+Progress.start = lambda self: None  # type: ignore[method-assign]  # a page has no use for the bars
 html_theme, html_title, html_show_copyright = "furo", project, False
 default_role, myst_heading_anchors = "literal", 2
 autodoc_typehints, autodoc_member_order = "none", "groupwise"

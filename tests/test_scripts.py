@@ -69,7 +69,10 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     namespace = {}
     for block in blocks(page):
         exec(block, namespace)
-    assert namespace["bmr"] is bmr
+    if page.name == "README.md":  # the other pages assert their own results
+        assert 900 < namespace["fit"].predict(rainfall)["mean"].median() < 3500
+    else:
+        assert "\nassert " in "".join(blocks(page))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

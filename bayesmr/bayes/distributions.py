@@ -69,6 +69,22 @@ class LatticeNormal(GaussianDistribution):
         With `design`, the prior β ~ N(0, beta_sd²). ``numpy.inf`` is flat, and has no draws.
     engine : {"auto", "builtin", "cholmod"}
         The sparse Cholesky factorisation to use.
+
+    References
+    ----------
+    Nychka, Bandyopadhyay, Hammerling, Lindgren and Sain (2015), "A multi-resolution Gaussian
+    process model for the analysis of large spatial data sets".
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 60)
+    >>> y = np.sin(6 * X) + 0.1 * np.random.default_rng(0).normal(size=60)
+    >>> with pm.Model() as model:
+    ...     scales = {name: pm.Exponential(name, 1) for name in ("sigma", "noise")}
+    ...     _ = bmr.LatticeNormal("y", bmr.Lattice(X, 5, 2), X, kappa=1, nu=2, observed=y, **scales)
+    ...     idata = bmr.sample(150, random_seed=0)
+    >>> round(float(idata["posterior"]["noise"].mean()), 1)  # the truth is 0.1
+    0.1
     """
 
     @classmethod
@@ -141,6 +157,19 @@ class WaveletNormal(GaussianDistribution):
     engine : {"auto", "builtin", "cholmod"}
         The sparse Cholesky factorisation to use. Up to 2,500 locations "auto" is dense, which is
         faster there.
+
+    References
+    ----------
+    Nychka, Wikle and Royle (2002), "Multiresolution models for nonstationary spatial covariance
+    functions"; and for EM, Matsuo, Nychka and Paul (2011).
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 32)
+    >>> root = (wavelet := bmr.Wavelet(X)).approximate(4 * np.exp(-abs(X[:, None] - X) / 0.3))
+    >>> values = bmr.WaveletNormal.dist(wavelet, X, root=root, noise=0.1)
+    >>> round(float(pm.draw(values, 500, random_seed=0).std()))
+    2
     """
 
     @classmethod
@@ -206,6 +235,18 @@ class TaperedNormal(GaussianDistribution):
         The standard deviation of the noise. It must be positive.
     mu, weights, design, beta_sd, engine
         As for `LatticeNormal`.
+
+    References
+    ----------
+    Anderes, Huser, Nychka and Coram (2013), "Nonstationary positive definite tapering on the
+    plane".
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)
+    >>> values = bmr.TaperedNormal.dist(bmr.Taper(X, 5), X, sigma=4.0, ls=0.1, nu=0.5, noise=3.0)
+    >>> round(float(pm.draw(values, 500, random_seed=0).std()))  # the root of 16 + 9
+    5
     """
 
     @classmethod
@@ -257,6 +298,13 @@ class SparseNormal(GaussianDistribution):
         not positive definite, the log-density is -inf.
     design, beta_sd, engine
         As for `LatticeNormal`.
+
+    Examples
+    --------
+    >>> from scipy import sparse
+    >>> values = bmr.SparseNormal.dist(tau=4 * sparse.eye_array(3))
+    >>> float(pm.logp(values, np.zeros(3)).eval().round(3))  # three normals with the deviation 0.5
+    -0.677
     """
 
     @classmethod

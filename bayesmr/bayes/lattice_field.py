@@ -94,6 +94,36 @@ def LatticeField(
     The parameters, among them ``anisotropy``, ``sar`` and the slopes, are those of `LatticeNormal`.
     `predict` and `simulate` give the field at new points. It has the lattice's own levels only, not
     the finer ones that ``Lattice(X)`` adds among crowded locations.
+
+    Parameters
+    ----------
+    name : str
+        Of the variable in the model.
+    lattice : Lattice or SphereLattice
+    X : array_like, shape (n, d)
+        The locations.
+    sigma, kappa, alpha, nu, **more : tensor_like
+        As for `LatticeNormal`.
+    dims : str, optional
+        The name of the dimension of the locations.
+
+    Returns
+    -------
+    TensorVariable, shape (n,)
+
+    References
+    ----------
+    Nychka, Bandyopadhyay, Hammerling, Lindgren and Sain (2015), "A multi-resolution Gaussian
+    process model for the analysis of large spatial data sets".
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)
+    >>> with pm.Model() as model:
+    ...     field = bmr.LatticeField("u", bmr.Lattice(X, 4, 2), X, sigma=1.0, kappa=1.0, nu=0.5)
+    ...     counts = pm.Poisson("counts", pm.math.exp(field), observed=np.arange(30) // 10)
+    >>> model.free_RVs
+    [u_normals]
     """
     lattice, params = (
         require_lattice(lattice)

@@ -42,6 +42,19 @@ class LatticeGLM(GaussianDistribution):
         A Tweedie's, from 1.01 to 1.99.
     noise, df : tensor_like
         The scale of Student's t, and its degrees of freedom, at least 2.5.
+
+    References
+    ----------
+    The approximation is that of Tierney and Kadane (1986). For the lattice, see `Lattice`.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)
+    >>> counts = bmr.LatticeGLM.dist(
+    ...     bmr.Lattice(X, 4, 2), X, family="poisson", mu=1.0, sigma=1e-4, kappa=1.0, nu=0.5
+    ... )
+    >>> float(pm.logp(counts, np.zeros(30)).eval().round(2))  # with hardly any field, -30 e
+    -81.55
     """
 
     @classmethod

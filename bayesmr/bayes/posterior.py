@@ -76,6 +76,17 @@ def predict(
         ``mean`` and ``sd`` of the mean plus the field, and ``sd_obs``, which adds the noise. The
         dimensions are ``point``, or ``replicate`` and ``point``. A `LatticeField` has no noise, and
         so no ``sd_obs``; without `mu` it is the field alone.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 60)
+    >>> y = np.sin(6 * X) + 0.1 * np.random.default_rng(0).normal(size=60)
+    >>> with pm.Model() as model:
+    ...     scales = {name: pm.Exponential(name, 1) for name in ("sigma", "noise")}
+    ...     _ = bmr.LatticeNormal("y", bmr.Lattice(X, 5, 2), X, kappa=1, nu=2, observed=y, **scales)
+    ...     idata = bmr.sample(150, random_seed=0)
+    >>> bmr.predict(idata, [0.25], model=model)["mean"].values.round(1)  # the truth is 1.0
+    array([0.9])
     """
     source = field_source(
         idata, X_new, mu, design, support, posterior_draws, var_name, model, noise
@@ -98,7 +109,30 @@ def predictive(
     progressbar: bool = True,
     executor: Any = None,
 ) -> Predictive:
-    """The whole distribution that `predict` summarises: for exceedances, quantiles and exp."""
+    """The whole distribution that `predict` summarises: for exceedances, quantiles and exp.
+
+    Parameters
+    ----------
+    idata, X_new, mu, design, support, noise, posterior_draws, var_name
+        As for `predict`.
+    model, cores, progressbar, executor
+        Likewise.
+
+    Returns
+    -------
+    Predictive
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 60)
+    >>> y = np.sin(6 * X) + 0.1 * np.random.default_rng(0).normal(size=60)
+    >>> with pm.Model() as model:
+    ...     scales = {name: pm.Exponential(name, 1) for name in ("sigma", "noise")}
+    ...     _ = bmr.LatticeNormal("y", bmr.Lattice(X, 5, 2), X, kappa=1, nu=2, observed=y, **scales)
+    ...     idata = bmr.sample(150, random_seed=0)
+    >>> bmr.predictive(idata, [0.25, 0.75], model=model).exceedance(0).values.round(2)
+    array([1., 0.])
+    """
     source = field_source(
         idata, X_new, mu, design, support, posterior_draws, var_name, model, noise
     )
@@ -121,7 +155,29 @@ def simulate(
 ) -> xr.DataArray:
     """Joint posterior draws of the mean plus the field at new points, without noise.
 
-    The result has the dimension ``draw`` before those of `predict`, and shares its arguments.
+    Parameters
+    ----------
+    idata, X_new, mu, design, var_name, model, cores, progressbar, executor
+        As for `predict`.
+    draws : int
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    xarray.DataArray
+        It has the dimension ``draw`` before those of `predict`.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 60)
+    >>> y = np.sin(6 * X) + 0.1 * np.random.default_rng(0).normal(size=60)
+    >>> with pm.Model() as model:
+    ...     scales = {name: pm.Exponential(name, 1) for name in ("sigma", "noise")}
+    ...     _ = bmr.LatticeNormal("y", bmr.Lattice(X, 5, 2), X, kappa=1, nu=2, observed=y, **scales)
+    ...     idata = bmr.sample(150, random_seed=0)
+    >>> draws = bmr.simulate(idata, np.linspace(0, 1, 50), draws=40, model=model, random_seed=0)
+    >>> round(float(draws.max("point").mean()), 1)  # the height of the field's peak
+    1.0
     """
     draws = as_count("draws", draws)
     source = field_source(idata, X_new, mu, design, None, draws, var_name, model)
@@ -160,6 +216,26 @@ def compute_log_likelihood(
         For those draws.
     model, cores, progressbar, executor
         As for `predict`.
+
+    Returns
+    -------
+    InferenceData
+        The same `idata`.
+
+    References
+    ----------
+    Vehtari, Gelman and Gabry (2017) describe the importance sampling that ``az.loo`` does.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 60)
+    >>> y = np.sin(6 * X) + 0.1 * np.random.default_rng(0).normal(size=60)
+    >>> with pm.Model() as model:
+    ...     scales = {name: pm.Exponential(name, 1) for name in ("sigma", "noise")}
+    ...     _ = bmr.LatticeNormal("y", bmr.Lattice(X, 5, 2), X, kappa=1, nu=2, observed=y, **scales)
+    ...     idata = bmr.sample(150, random_seed=0)
+    >>> bmr.compute_log_likelihood(idata, model=model)["log_likelihood"]["y"].shape
+    (4, 150, 60)
     """
     model, posterior = pm.modelcontext(model), get_group(idata, "posterior")
     ours, observed = gaussian_variables(model), [rv.name for rv in model.observed_RVs]

@@ -84,6 +84,17 @@ def sample(
     -----
     ConvergenceWarning
         If an R-hat is above 1.01, a bulk effective sample size is below 400, or NUTS diverged.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 60)
+    >>> y = np.sin(6 * X) + 0.1 * np.random.default_rng(0).normal(size=60)
+    >>> with pm.Model() as model:
+    ...     scales = {name: pm.Exponential(name, 1) for name in ("sigma", "noise")}
+    ...     _ = bmr.LatticeNormal("y", bmr.Lattice(X, 5, 2), X, kappa=1, nu=2, observed=y, **scales)
+    ...     idata = bmr.sample(150, random_seed=0)
+    >>> idata["posterior"].attrs["sampler"], idata["posterior"]["noise"].shape
+    ('independence', (4, 150))
     """
     model, began = pm.modelcontext(model), perf_counter()
     shape = as_count("chains", chains), as_count("draws", draws)

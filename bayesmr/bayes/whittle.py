@@ -54,6 +54,25 @@ def WhittleLikelihood(
         The standard deviation of independent errors.
     **params : tensor_like
         All the model's parameters, such as ``sigma``, ``ls`` and ``nu``.
+
+    Returns
+    -------
+    TensorVariable
+        The potential, which is now part of the model.
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes", give
+    Whittle's likelihood. The debiased form is from Sykulski and others (2019).
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(sigma=2, ls=3).simulate((64, 64), random_seed=0)
+    >>> with pm.Model():
+    ...     sigma = pm.Exponential("sigma", 1)
+    ...     term = bmr.WhittleLikelihood("f", field, sigma=sigma, ls=3.0, nu=0.5)
+    ...     round(float(pm.find_MAP(progressbar=False)["sigma"]))
+    2
     """
     grid = whittle_grid(field, spacing)
     rules = model_rules(model)

@@ -26,19 +26,57 @@ class TooLargeError(MemoryError, ValueError):
 
 
 class ConvergenceWarning(UserWarning):
-    """An optimiser or a sampler gave a result that should not be trusted as it is."""
+    """An optimiser or a sampler gave a result that should not be trusted as it is.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> issubclass(bmr.ConvergenceWarning, UserWarning)
+    True
+    >>> warnings.simplefilter("error", bmr.ConvergenceWarning)  # stop a script at a doubtful fit
+    """
 
 
 class ResolutionWarning(UserWarning):
-    """The data vary on a finer scale than the model can represent."""
+    """The data vary on a finer scale than the model can represent.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> X = np.linspace(0, 1, 200)
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     fit = bmr.fit(bmr.Lattice(X, nodes=4, levels=1), X, np.sin(60 * X), method="ml")
+    >>> bmr.ResolutionWarning in [warning.category for warning in caught]
+    True
+    """
 
 
 class OutsideDomainWarning(UserWarning):
-    """Some prediction points lie outside the model's domain. Their results are NaN."""
+    """Some prediction points lie outside the model's domain. Their results are NaN.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> X, fixed = np.linspace(0, 1, 20), {"sigma": 1, "kappa": 1, "noise": 0.1}
+    >>> fit = bmr.fit(bmr.Lattice(X, nodes=4, levels=1), X, X**2, fixed=fixed)
+    >>> with warnings.catch_warnings(action="ignore", category=bmr.OutsideDomainWarning):
+    ...     fit.predict([0.5, 9.0])["mean"].isnull().values
+    array([False,  True])
+    """
 
 
 class ExtrapolationWarning(UserWarning):
-    """Some prediction points lie far from the data. Their results are valid, but say little."""
+    """Some prediction points lie far from the data. Their results are valid, but say little.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> X, fixed = np.linspace(0, 1, 20), {"sigma": 2, "ls": 0.2, "noise": 0.1}
+    >>> fit = bmr.fit(bmr.Taper(X, 5), X, X**2, trend="none", fixed=fixed)
+    >>> with warnings.catch_warnings(action="ignore", category=bmr.ExtrapolationWarning):
+    ...     fit.predict([9.0])["sd"].values  # as uncertain as with no data
+    array([2.])
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -27,6 +27,7 @@ from bayesmr.common.threads import limited_blas, serial_blas, usual_threads
 T = TypeVar("T")
 
 _QUIET_SECONDS = 0.5
+_LARGE_BYTES = 3e8  # a piece that holds so much has a factorisation that keeps the threads busy
 
 
 @contextmanager
@@ -56,6 +57,7 @@ class Workers:
     cores: int | None = None
     progressbar: bool = True
     executor: Any = None
+    in_turn: bool = False  # if so, the pieces run one at a time, each with all the threads
 
     def __post_init__(self) -> None:
         if self.cores is not None:
@@ -69,8 +71,10 @@ class Workers:
     def on(self, executor: Any) -> "Workers":
         return replace(self, executor=executor)
 
-    def holding(self, n_bytes: float) -> "Workers":
+    def holding(self, n_bytes: float, in_turn: bool = True) -> "Workers":
         """No more of them than can each hold so much."""
+        if in_turn and n_bytes > _LARGE_BYTES and self.executor is None:
+            return replace(self, in_turn=True)
         count = how_many_fit(n_bytes, self.count)
         return self if count == self.count else replace(self, cores=count)
 
@@ -84,6 +88,12 @@ class Workers:
             with limited_blas(self.cores):
                 results = [function(item) for item in items]
             yield from results
+            return
+        if self.in_turn and self.executor is None:
+            with progress(label, len(items), self.progressbar) as advance:
+                for item in items:
+                    yield from self.map(function, [item], label)
+                    advance()
             return
         with ExitStack() as stack:
             stack.enter_context(serial_blas())

@@ -15,13 +15,28 @@ Z95 = float(special.ndtri(0.975))
 def score(observed: Any, mean: Any, sd: Any, *, level: float = 0.95) -> dict[str, float]:
     """Score normal predictions against observations. A NaN observation is left out.
 
-    Give ``sd_obs`` as `sd`, since an observation has noise.
+    Parameters
+    ----------
+    observed : array_like
+    mean, sd : array_like
+        Of the predictions. Give ``sd_obs`` as `sd`, since an observation has noise.
+    level : float
 
     Returns
     -------
     dict
         ``mae``, ``rmse``, ``crps`` and the ``interval_score``, for which lower is better, and the
         ``coverage``. The last two are for the central interval of probability `level`.
+
+    References
+    ----------
+    Gneiting and Raftery (2007) define the CRPS and the interval score.
+
+    Examples
+    --------
+    >>> scores = bmr.score([1.0, 5.0], mean=[1.0, 1.0], sd=[1.0, 1.0])
+    >>> scores["mae"], scores["coverage"]
+    (2.0, 0.5)
     """
     given = {"observed": observed, "mean": mean, "sd": sd}
     y, mean, sd = np.broadcast_arrays(*(as_floats(*item) for item in given.items()))

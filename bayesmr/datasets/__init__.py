@@ -16,6 +16,15 @@ def rainfall() -> pd.DataFrame:
     millimetre.
 
     Source: NOAA's Global Historical Climatology Network, as summarised in the R package fields.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> bmr.datasets.rainfall().shape
+    (1720, 7)
     """
     return _read("rainfall.csv")
 
@@ -28,6 +37,15 @@ def ozone() -> pd.DataFrame:
     replicates, in which 495 values are missing.
 
     Source: monitors of the US Environmental Protection Agency, through the R package fields.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> bmr.datasets.ozone()["station"].nunique()
+    153
     """
     return _read("ozone.csv", parse_dates=["date"])
 

@@ -86,12 +86,25 @@ def fit(
     **options
         Settings of the structure's own estimator, which its docstring lists.
 
+    Returns
+    -------
+    Fit
+        It has the estimates, and predicts, checks, reports and saves.
+
     Warns
     -----
     ResolutionWarning
         If the data vary on a finer scale than the structure can represent.
     ConvergenceWarning
         If the optimiser or the sampler did not converge.
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::5]
+    >>> X, y = rain[["x", "y"]], np.log(rain["precip"])
+    >>> fit = bmr.fit(bmr.Lattice(X, 6, 2), X, y, covariates=rain[["elevation"]], method="ml")
+    >>> bool(fit.summary().loc["beta[elevation]", "lower"] > 0)  # it rains more higher up
+    True
     """
     require_structure(structure)
     settings = checked_settings(

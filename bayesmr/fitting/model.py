@@ -62,7 +62,6 @@ class Model:
 
     Examples
     --------
-    >>> import bayesmr as bmr
     >>> rain = bmr.datasets.rainfall()[:300]
     >>> fit = bmr.Model("precip ~ elevation + field(longitude, latitude)", rain).fit(random_seed=0)
     >>> list(fit.predict(rain[:3]))

@@ -44,6 +44,15 @@ class Fit(Predictions):
     ----------
     method : str
         As it was given, or the one that "auto" chose.
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
+    >>> fit.method, fit.summary().columns[:4].tolist()
+    ('ml', ['estimate', 'sd', 'lower', 'upper'])
+    >>> fit.predict(rain[:3])["mean"].shape
+    (3,)
     """
 
     def __init__(

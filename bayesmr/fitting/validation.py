@@ -43,6 +43,14 @@ class CrossValidation(Result):
         value's ``pit``, ``crps`` and ``log_density``, and its interval from ``lower`` to ``upper``.
     by, level, refit
         As given.
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
+    >>> checked = fit.cross_validate("blocks", 3, random_seed=0)
+    >>> bool(checked.summary()["rmse"].max() < rain["precip"].std())
+    True
     """
 
     predictions: xr.Dataset

@@ -82,6 +82,12 @@ class Projection:
         Of the longitude and the latitude.
     bounds : ndarray, shape (2, 2)
         The south-west and the north-east corner. Across the date line, the east exceeds 180.
+
+    Examples
+    --------
+    >>> projection = bmr.Projection([[5.0, 50.0], [5.0, 51.0]])
+    >>> np.ptp(projection.forward([[5.0, 50.0], [5.0, 51.0]]), axis=0).round()  # kilometres
+    array([  0., 111.])
     """
 
     def __init__(self, X: Any, crs: Any = "auto") -> None:

@@ -55,7 +55,8 @@ def again(settings: Settings, model: AdditiveModel) -> Settings:
 def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
     method, progressbar = settings.method, settings.workers.progressbar
     if method == "bayes" and model.free:
-        settings = replace(settings, workers=settings.workers.holding(model.working_bytes))
+        workers = settings.workers.holding(model.working_bytes, in_turn=False)
+        settings = replace(settings, workers=workers)
         from bayesmr.inference import posterior  # PyMC loads only when needed
 
         found = posterior.estimate(model, settings, rng)

@@ -46,12 +46,27 @@ def save(fit: Fit, path: Path, overwrite: bool) -> Path:
 def load(path: str | Path, *, cores: int | None = None, progressbar: bool = True) -> Fit:
     """Open a file that `Fit.save` wrote. It runs no code from the file.
 
-    `cores` and `progressbar` are as for `fit`.
+    Parameters
+    ----------
+    path : str or Path
+    cores, progressbar
+        As for `fit`.
+
+    Returns
+    -------
+    Fit
 
     Raises
     ------
     ValueError
         If the file is damaged, is not a saved fit, or is in a newer format.
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
+    >>> bmr.load(fit.save("rain.nc")).loglik == fit.loglik
+    True
     """
     path, workers = Path(path), Workers(cores, progressbar)
     with path.open("rb") as file:

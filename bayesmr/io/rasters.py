@@ -63,7 +63,6 @@ def sample_raster(path: str | Path, X: Any, *, crs: Any = None, name: str | None
     Examples
     --------
     >>> import xarray as xr
-    >>> import bayesmr as bmr
     >>> axes = {"lat": [50.0, 51.0], "lon": [4.0, 5.0]}
     >>> xr.DataArray([[1.0, 2.0], [3.0, 4.0]], axes, name="height").to_netcdf("height.nc")
     >>> bmr.sample_raster("height.nc", [[4.9, 50.1], [9.0, 50.0]], crs="EPSG:4326")

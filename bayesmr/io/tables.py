@@ -117,6 +117,18 @@ def read_table(
         More spellings of a missing value, such as −999.
     keep_codes : bool
         Take a value like −999 at face value.
+
+    Returns
+    -------
+    DataFrame
+        If the file has points in a known reference system, ``attrs["crs"]`` holds it.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("rain.csv").write_text("Lon;Rain\\n7°30';1,5\\n8°15';n/a\\n", encoding="utf-8")
+    >>> bmr.read_table("rain.csv", ["lon", "rain"]).values.tolist()
+    [[7.5, 1.5], [8.25, nan]]
     """
     names, codes = ([v] if isinstance(v, str | int | float) else list(v) for v in (columns, na))
     options = ReadOptions(

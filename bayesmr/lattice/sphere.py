@@ -34,6 +34,19 @@ class SphereLattice(LatticeBase):
         The default gives the finest level about one node for each location, and at most 40,962.
     normalize, per_level, nonstationary
         As for `Lattice`.
+
+    References
+    ----------
+    Nychka, Bandyopadhyay, Hammerling, Lindgren and Sain (2015), "A multi-resolution Gaussian
+    process model for the analysis of large spatial data sets".
+
+    Examples
+    --------
+    >>> globe = bmr.SphereLattice([[0, 0], [120, 40], [-120, -40]], subdivisions=1, levels=1)
+    >>> globe.n_basis
+    42
+    >>> globe.covariance([[-180, 0]], [[180, 0]], sigma=1, kappa=1, nu=1).round(6)  # one place
+    array([[1.]])
     """
 
     subdivisions: int

@@ -58,6 +58,17 @@ class Lattice(Detailed):
     ------
     ValueError
         If the locations are not finite or are collinear, or the lattice cannot fit in memory.
+
+    References
+    ----------
+    Nychka, Bandyopadhyay, Hammerling, Lindgren and Sain (2015), "A multi-resolution Gaussian
+    process model for the analysis of large spatial data sets".
+
+    Examples
+    --------
+    >>> lattice = bmr.Lattice([[0, 0], [1, 1]], nodes=5, levels=2)
+    >>> lattice.covariance([[0.5, 0.5]], sigma=2, kappa=1, nu=0.5).round(6)  # sigma squared
+    array([[4.]])
     """
 
     nodes: int

@@ -1,6 +1,6 @@
 """The multiscale field on B-splines, whose cost follows the data and not their bounding box."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +60,11 @@ class SparseMultiscale(BasisTerm, Multiscale):
     @property
     def geometry(self) -> dict[str, Rule]:
         return {}
+
+    def constants(self, values: Mapping[str, Any]) -> dict[str, Array]:
+        """The fit that laid out the grids has held any part of their shape that was fixed."""
+        settled = [n for n, v in self.shape.items() if n in values and np.allclose(values[n], v)]
+        return super().constants({n: v for n, v in values.items() if n not in settled})
 
     def derived(self, params: Params) -> dict[str, Array]:
         return {**self.shape, **super().derived({**params, **self.shape})}

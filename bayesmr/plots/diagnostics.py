@@ -12,7 +12,25 @@ from bayesmr.model.parameters import row_labels
 
 
 def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The field's correlation function with its 95% band."""
+    """The field's correlation function with its 95% band.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
+    >>> bmr.plots.correlation(fit).get_xlabel()
+    'distance (km)'
+    """
     ax, curve = axes(ax), fit.correlation()
     ax.fill_between(curve["distance"], curve["lower"], curve["upper"], color=BAND, linewidth=0)
     ax.plot(curve["distance"], curve["correlation"], color=INK)
@@ -37,6 +55,25 @@ def posterior(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
     """A histogram of one parameter's posterior, such as "sigma" or "alpha[0]", and its interval.
 
     A line shows the prior's density on the same scale.
+
+    Parameters
+    ----------
+    fit : Fit
+    name : str
+        A row of the fit's summary.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit(random_seed=0)
+    >>> bmr.plots.posterior(fit, "power").get_xlabel()
+    'power'
     """
     if not (draws := sampled(fit)):
         raise ValueError("This fit has no posterior: use method='bayes', with a free parameter.")
@@ -58,7 +95,25 @@ def posterior(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
 
 
 def calibration(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the leave-one-out probabilities. If calibrated, it stays within the band."""
+    """A histogram of the leave-one-out probabilities. If calibrated, it stays within the band.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
+    >>> bmr.plots.calibration(fit).get_xlim() == (0, 1)
+    True
+    """
     ax, pit = axes(ax), fit.leave_one_out()["pit"].values
     pit = pit[~np.isnan(pit)]
     bins = int(np.clip(pit.size // 20, 4, 20))
@@ -70,6 +125,24 @@ def calibration(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The standardised leave-one-out errors against the predictions."""
+    """The standardised leave-one-out errors against the predictions.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
+    >>> bmr.plots.residuals(fit).get_xlabel()
+    'leave-one-out prediction'
+    """
     draw_errors(fit.leave_one_out(), "leave-one-out prediction", ax := axes(ax))
     return ax

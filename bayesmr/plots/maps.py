@@ -56,7 +56,6 @@ def surface(
 
     Examples
     --------
-    >>> import bayesmr as bmr
     >>> rain = bmr.datasets.rainfall()[::10]
     >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
     >>> stations = rain[["longitude", "latitude"]]
@@ -165,6 +164,26 @@ def contours(maps: xr.Dataset, origin: int = 0, *, ax: Axes | None = None) -> Ax
     """From `Fit.covariance_maps`, the correlation with one origin.
 
     Lines mark 0.5 and 0.8, and shading where each may lie. In one dimension it is a banded curve.
+
+    Parameters
+    ----------
+    maps : xarray.Dataset
+    origin : int
+        Which of its origins to show.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
+    >>> ax = bmr.plots.contours(fit.covariance_maps([[-95, 40]], 15))
+    >>> [text.get_text() for text in ax.get_legend().texts]
+    ['0.5', '0.8']
     """
     ax, one = axes(ax), maps.isel(origin=origin)
     value, lower, upper = (one[f"correlation{end}"].values.T for end in ("", "_lower", "_upper"))
@@ -195,6 +214,23 @@ def ellipses(local: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """From a coarse `Fit.local_parameters`, the anisotropy's shape at each point.
 
     The faint ellipses have the ratio's upper limit, at the two limits of the angle.
+
+    Parameters
+    ----------
+    local : xarray.Dataset
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
+    >>> len(bmr.plots.ellipses(local := fit.local_parameters(4)).patches) == 3 * local["ratio"].size
+    True
     """
     if "ratio" not in local:
         raise ValueError("Ellipses need the local parameters of an anisotropic lattice.")
@@ -222,6 +258,24 @@ def residual_map(fit: Fit, *, size: bool = False, ax: Axes | None = None) -> Axe
     """Each location's standardised leave-one-out error, summed over replicates to the same scale.
 
     With `size`, their root mean square among neighbours, which is near 1 if the model is right.
+
+    Parameters
+    ----------
+    fit : Fit
+    size : bool
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> rain = bmr.datasets.rainfall()[::10]
+    >>> fit = bmr.Model("precip ~ field(longitude, latitude)", rain).fit("ml")
+    >>> len(bmr.plots.residual_map(fit).collections[0].get_offsets()) == len(rain)
+    True
     """
     ax, loo, structure = axes(ax), fit.leave_one_out(), fit.structure
     z = np.atleast_2d(standardized(loo))

@@ -24,7 +24,25 @@ def _plane(taper: Taper, points: Array, ax: Axes | None) -> Axes:
 
 
 def warped_grid(taper: Taper, *, ax: Axes | None = None) -> Axes:
-    """The locations and a regular grid, after warping."""
+    """The locations and a regular grid, after warping.
+
+    Parameters
+    ----------
+    taper : Taper
+        One with a warp.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> taper = bmr.Taper(np.random.default_rng(0).random((400, 2)) ** 2, 20, warp=True)
+    >>> len(bmr.plots.warped_grid(taper).lines) > 10
+    True
+    """
     ax = _plane(taper, taper.place(taper.sites, taper.strength), ax)
     lower, upper = taper.bounds
     grid = np.stack(np.meshgrid(*np.linspace(lower, upper, 201).T), axis=-1)
@@ -35,7 +53,26 @@ def warped_grid(taper: Taper, *, ax: Axes | None = None) -> Axes:
 
 
 def neighborhoods(taper: Taper, origins: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The region that the taper reaches from each of some points."""
+    """The region that the taper reaches from each of some points.
+
+    Parameters
+    ----------
+    taper : Taper
+    origins : array_like, shape (k, 2), optional
+        By default, a few locations spread over the region.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> taper = bmr.Taper(np.random.default_rng(0).random((400, 2)) ** 2, 20, warp=True)
+    >>> bmr.plots.neighborhoods(taper, [[0.1, 0.1], [0.7, 0.7]]).get_xlabel()
+    'x'
+    """
     ax = _plane(taper, taper.sites, ax)
     points = (
         spread(taper.sites, 3) if origins is None else taper.frame.locations("origins", origins)
@@ -54,7 +91,24 @@ def neighborhoods(taper: Taper, origins: Any = None, *, ax: Axes | None = None) 
 
 
 def neighbor_counts(taper: Taper, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the counts, beside those of an unwarped taper with the same median."""
+    """A histogram of the counts, beside those of an unwarped taper with the same median.
+
+    Parameters
+    ----------
+    taper : Taper
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> taper = bmr.Taper(np.random.default_rng(0).random((400, 2)) ** 2, 20, warp=True)
+    >>> len(bmr.plots.neighbor_counts(taper).get_legend().texts)
+    2
+    """
     ax, counts = axes(ax), {"this taper": taper.neighbor_counts()}
     if taper.warp is not None:
         typical = max(int(np.median(counts["this taper"])), 2)

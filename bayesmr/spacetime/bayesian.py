@@ -44,6 +44,23 @@ def deformation_model(X: Any, y: Any, *, knots: int = 25, nu: float = 0.5) -> An
         Of the splines. More allow finer deformations, and sample more slowly.
     nu : float
         The smoothness of the Matérn correlation ρ.
+
+    Returns
+    -------
+    pm.Model
+
+    References
+    ----------
+    The model of Sampson and Guttorp (1992), as described by Guttorp, Fuentes and Sampson (2005),
+    "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> X = (rng := np.random.default_rng(0)).random((12, 2))
+    >>> covariance = bmr.matern(np.linalg.norm(X - X[:, None], axis=2))
+    >>> y = rng.multivariate_normal(np.zeros(12), covariance, 40)
+    >>> "d_plane" in bmr.spacetime.deformation_model(X, y, knots=4).named_vars
+    True
     """
     from bayesmr.bayes.default_model import default_model  # PyMC loads only when needed
     from bayesmr.bayes.recorded import record
@@ -68,10 +85,35 @@ def deformation(
     cores: int | None = None,
     progressbar: bool = True,
 ) -> Deformation:
-    """Sample `deformation_model` by NUTS. The other arguments are those of `bayesmr.sample`.
+    """Sample `deformation_model` by NUTS.
 
     The chains start from the best fit that is reached by bending the undeformed map. The posterior
     may have other modes, which they will not visit.
+
+    Parameters
+    ----------
+    X, y, knots, nu
+        As for `deformation_model`.
+    draws, tune, chains, random_seed, cores, progressbar
+        As for `bayesmr.sample`.
+
+    Returns
+    -------
+    Deformation
+
+    References
+    ----------
+    The model of Sampson and Guttorp (1992), as described by Guttorp, Fuentes and Sampson (2005),
+    "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> X = (rng := np.random.default_rng(0)).random((12, 2))
+    >>> covariance = bmr.matern(np.linalg.norm(X - X[:, None], axis=2))
+    >>> y = rng.multivariate_normal(np.zeros(12), covariance, 40)
+    >>> found = bmr.spacetime.deformation(X, y, knots=4, draws=20, tune=20, chains=1, random_seed=0)
+    >>> found.fold_probability
+    0.0
     """
     from bayesmr.bayes.compat import get_group, set_group
 

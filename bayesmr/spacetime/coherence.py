@@ -51,6 +51,20 @@ def separability_test(
         neighbour, 2 the next, and so on.
     bands, simulations : int
     random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    HypothesisTest
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> cube = bmr.spacetime.SpaceTimeMatern(separability=0).simulate((48, 12, 12), random_seed=0)
+    >>> bool(bmr.spacetime.separability_test(cube, random_seed=0).pvalue < 0.05)
+    True
     """
     require_time_first("cube", cube)
     tiling, bands = as_tiling("tiles", tiles), as_count("bands", bands, 2)

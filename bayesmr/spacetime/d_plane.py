@@ -31,6 +31,15 @@ class Deformation(Result):
         For ArviZ. ``d_plane`` and ``sd`` are the stations' positions and standard deviations.
     points : ndarray, shape (n, 2)
         The stations.
+
+    Examples
+    --------
+    >>> X = (rng := np.random.default_rng(0)).random((12, 2))
+    >>> covariance = bmr.matern(np.linalg.norm(X - X[:, None], axis=2))
+    >>> y = rng.multivariate_normal(np.zeros(12), covariance, 40)
+    >>> found = bmr.spacetime.deformation(X, y, knots=4, draws=20, tune=20, chains=1, random_seed=0)
+    >>> found.fit.predict([[0.5, 0.5]])["mean"].shape  # one value for each replicate
+    (40, 1)
     """
 
     idata: Any

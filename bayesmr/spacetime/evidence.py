@@ -34,6 +34,12 @@ class Separability(Result):
         The posterior log odds of separability.
     separable, nonseparable : dict
         The posterior mode of each `SpaceTimeMatern`.
+
+    Examples
+    --------
+    >>> cube = bmr.spacetime.SpaceTimeMatern(separability=0).simulate((48, 12, 12), random_seed=0)
+    >>> [bool(odds < 0) for odds in bmr.spacetime.separability_probability(cube).log_odds.values()]
+    [True]
     """
 
     log_odds: dict[Any, float]
@@ -85,6 +91,20 @@ def separability_probability(
         The prior probability of separability.
     nugget : bool
         Also estimate independent noise.
+
+    Returns
+    -------
+    Separability
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> cube = bmr.spacetime.SpaceTimeMatern(separability=0).simulate((48, 12, 12), random_seed=0)
+    >>> bool(max(bmr.spacetime.separability_probability(cube).log_odds.values()) < -3)
+    True
     """
     require_time_first("cube", cube)
     grid = as_gridded("cube", cube, spacing, (3,), gaps=True)

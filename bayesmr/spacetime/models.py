@@ -88,6 +88,25 @@ class SpaceTimeMatern(SpaceTime):
     Here w = space_scale |ω| and t = time_scale τ. With `separability` 1 it is a Matérn in space
     times one in time. With 0 it is one Matérn in both, of the smoothness exponent − (d + 1) / 2,
     which must be positive.
+
+    Parameters
+    ----------
+    sigma : float
+    space_scale, time_scale : float
+        Longer ones give longer ranges.
+    exponent : float
+    separability : float
+        From 0 to 1.
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> cube = bmr.spacetime.SpaceTimeMatern(sigma=3).simulate((64, 16, 16), random_seed=0)
+    >>> round(float(cube.std()))
+    3
     """
 
     space_scale: float = 1.0
@@ -127,6 +146,26 @@ class GeneralSpaceTime(SpaceTime):
 
     Each term is weight × (offset² + x²)^power: S with x = |ω|, T with x = τ, and J with x = |ω|τ.
     It needs d / space_power + 1 / time_power < 2 exponent. `sigma` is the standard deviation.
+
+    Parameters
+    ----------
+    sigma : float
+    exponent : float
+    space_weight, space_offset, space_power : float
+        Of S.
+    time_weight, time_offset, time_power : float
+        Of T.
+    joint_weight, joint_offset, joint_power : float
+        Of J.
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> bmr.spacetime.GeneralSpaceTime(sigma=2).simulate((8, 4, 4), random_seed=0).shape
+    (8, 4, 4)
     """
 
     exponent: float = 2.0

@@ -38,6 +38,13 @@ class EOF(Result):
     scores : Series or None
         By rank, the cross-validated mean squared error of the scaled data.
     times : ndarray
+
+    Examples
+    --------
+    >>> Y = np.outer(np.sin(np.arange(100) / 8), np.arange(1, 13))
+    >>> Y += 0.2 * np.random.default_rng(0).normal(size=Y.shape)
+    >>> bmr.spacetime.eof(Y, rank=1).coefficients.shape
+    (2, 12)
     """
 
     basis: Array
@@ -137,6 +144,21 @@ def eof(
         The most that cross-validation tries.
     random_seed : int or numpy.random.Generator
         For the folds.
+
+    Returns
+    -------
+    EOF
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> Y = np.outer(np.sin(np.arange(100) / 8), np.arange(1, 13))
+    >>> Y += 0.2 * np.random.default_rng(0).normal(size=Y.shape)
+    >>> bmr.spacetime.eof(Y, max_rank=4).basis.shape  # one curve is enough
+    (100, 1)
     """
     require_time_first("Y", Y)
     values = as_floats("Y", Y)

@@ -36,6 +36,12 @@ class Anova(Result):
         What was analysed: log spectra, or transformed coherencies.
     variance : float or None
         Of one entry, if it is known. Then the tests are χ², and otherwise F.
+
+    Examples
+    --------
+    >>> bmr.spectral.spectral_anova(np.exp([[0, 1, 2], [3, 4, 5.5]])).table
+    array([[0. , 1. , 2. ],
+           [3. , 4. , 5.5]])
     """
 
     table: Array
@@ -65,7 +71,27 @@ class Anova(Result):
 
 
 def spectral_anova(spectra: Any, variance: float | None = None) -> Anova:
-    """Analyse the logs of local spectra, (places, frequencies), whose variance may be known."""
+    """Analyse the logs of local spectra by place and by frequency.
+
+    Parameters
+    ----------
+    spectra : array_like, shape (places, frequencies)
+    variance : float, optional
+        Of each log, if it is known. The tests are then χ², and otherwise F.
+
+    Returns
+    -------
+    Anova
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> bmr.spectral.spectral_anova(np.exp([[0, 1, 2], [3, 4, 5.5]])).summary()["df"].tolist()[:3]
+    [1, 2, 2]
+    """
     table = as_finite("spectra", spectra)
     if table.ndim != 2 or min(table.shape) < 2:
         raise ValueError(f"spectra needs at least 2 places by 2 frequencies, got {table.shape}.")
@@ -92,6 +118,13 @@ class HypothesisTest(Result):
     anova : Anova
     places : xarray.DataArray or None
         For stationarity: each tile's standard deviation at short distances, over the typical one.
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(sigma=2, ls=3).simulate((48, 48), random_seed=0)
+    >>> test = bmr.spectral.randomness_test(field, simulations=99, random_seed=0)
+    >>> test.null.shape, test.pvalue
+    ((99,), 0.01)
     """
 
     hypothesis: str

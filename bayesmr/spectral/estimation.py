@@ -38,6 +38,12 @@ class SpectralFit(Result):
         The fitted covariance without the noise. A power law has none.
     periodogram, expected : Periodogram
         What was fitted, and the fit. The latter is NaN at the frequencies that were left out.
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(sigma=2, ls=3).simulate((48, 48), random_seed=0)
+    >>> list(bmr.spectral.whittle(field, fixed={"nu": 0.5}).standard_errors)
+    ['sigma', 'ls']
     """
 
     method: str
@@ -149,10 +155,26 @@ def whittle(
     fixed : dict
         Parameters to hold at a value, such as ``{"nu": 0.5}``.
 
+    Returns
+    -------
+    SpectralFit
+
     Warns
     -----
     ConvergenceWarning
         If the climb did not end, or the range is too long for standard errors.
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes", give
+    Whittle's likelihood. The debiased form is from Sykulski and others (2019).
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(sigma=2, ls=3).simulate((48, 48), random_seed=0)
+    >>> found = bmr.spectral.whittle(field, fixed={"nu": 0.5})
+    >>> bool(abs(found.params["ls"] - 3) < 2 * found.standard_errors["ls"])
+    True
     """
     grid = whittle_grid(field, spacing)
     start, limits = starting_values(grid, model, fixed, nugget)

@@ -39,6 +39,11 @@ class Periodogram(Result):
         In the field's shape, with the frequency zero in the middle.
     frequencies : list of ndarray
         The angular frequencies along each axis, ascending.
+
+    Examples
+    --------
+    >>> bmr.spectral.periodogram([1.0, 3, 2, 5]).frequencies[0].round(2)
+    array([-3.14, -1.57,  0.  ,  1.57])
     """
 
     values: Array
@@ -85,6 +90,20 @@ def periodogram(field: Any, *, spacing: Any = None, taper: str | float = "cosine
     taper : {"cosine", "hann", "none"} or float
         The share of each axis that is tapered: 0.2, 1 and 0. More tapering lets less power leak
         from low frequencies to high ones, and wastes more data.
+
+    Returns
+    -------
+    Periodogram
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> found = bmr.spectral.periodogram(np.sin(0.5 * np.arange(200)))
+    >>> abs(found.frequencies[0][found.values.argmax()]).round(2).item()
+    0.5
     """
     grid = as_gridded("field", field, spacing, (1, 2, 3))
     window = data_taper(grid.values.shape, taper)

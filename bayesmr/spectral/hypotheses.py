@@ -74,6 +74,21 @@ def stationarity_test(
     simulations : int
         The least possible p-value is 1 / (1 + simulations).
     random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    HypothesisTest
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(sigma=2, ls=3).simulate((48, 48), random_seed=0)
+    >>> rougher = field * np.linspace(1, 3, 48)
+    >>> bool(bmr.spectral.stationarity_test(rougher, random_seed=0).pvalue < 0.05)
+    True
     """
     test = _Test(field, spacing, tiles, window, simulations, random_seed)
     places, frequencies = test.anova.table.shape
@@ -99,7 +114,27 @@ def modulation_test(
 ) -> HypothesisTest:
     """Test that the field is a stationary one times a smooth function of place.
 
-    The statistic is the interaction's sum of squares. The arguments are as for `stationarity_test`.
+    The statistic is the interaction's sum of squares.
+
+    Parameters
+    ----------
+    field, spacing, tiles, window, simulations, random_seed
+        As for `stationarity_test`.
+
+    Returns
+    -------
+    HypothesisTest
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(sigma=2, ls=3).simulate((48, 48), random_seed=0)
+    >>> scaled = field * np.linspace(1, 2, 48)
+    >>> bool(bmr.spectral.modulation_test(scaled, random_seed=0).pvalue < 0.05)
+    False
     """
     test = _Test(field, spacing, tiles, window, simulations, random_seed)
     values, (places, frequencies) = test.grid.values, test.anova.table.shape
@@ -130,7 +165,26 @@ def isotropy_test(
     """Test that the spectrum is the same at frequencies that a turn or a mirror image exchanges.
 
     The statistic is the sum of squares between such frequencies, which finds an elongation in any
-    direction. The cells must be square. The arguments are as for `stationarity_test`.
+    direction. The cells must be square.
+
+    Parameters
+    ----------
+    field, spacing, tiles, window, simulations, random_seed
+        As for `stationarity_test`.
+
+    Returns
+    -------
+    HypothesisTest
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> stretched = bmr.spectral.Matern(ls=3).simulate((144, 48), random_seed=0)[::3]
+    >>> bool(bmr.spectral.isotropy_test(stretched, random_seed=0).pvalue < 0.05)
+    True
     """
     test = _Test(field, spacing, tiles, window, simulations, random_seed)
     if np.ptp(test.grid.spacing) > 0.01 * test.grid.spacing.max():
@@ -159,7 +213,26 @@ def randomness_test(
     """Test that the cells are independent and alike, so that the spectrum is flat.
 
     The statistic is the sum of squares between frequencies. It is compared with shuffles of the
-    cells, so the test is exact for any distribution. The arguments are as for `stationarity_test`.
+    cells, so the test is exact for any distribution.
+
+    Parameters
+    ----------
+    field, spacing, tiles, window, simulations, random_seed
+        As for `stationarity_test`.
+
+    Returns
+    -------
+    HypothesisTest
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=(48, 48))
+    >>> bool(bmr.spectral.randomness_test(noise, random_seed=0).pvalue < 0.05)
+    False
     """
     test = _Test(field, spacing, tiles, window, simulations, random_seed)
     return test.result(

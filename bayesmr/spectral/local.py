@@ -92,6 +92,12 @@ class LocalSpectra(Result):
         The tiles' centres from the first cell, and the angular frequencies.
     anova : Anova
         Of the logs.
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(sigma=2, ls=3).simulate((48, 48), random_seed=0)
+    >>> bmr.spectral.local_spectra(field, tiles=2).places.shape
+    (4, 2)
     """
 
     values: Array
@@ -135,6 +141,22 @@ def local_spectra(
         The number of tiles along each axis.
     window : int
         The moving window's side, in cells. A wider one resolves longer waves, with more noise.
+
+    Returns
+    -------
+    LocalSpectra
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(sigma=2, ls=3).simulate((48, 48), random_seed=0)
+    >>> field[24:] *= 3
+    >>> power = bmr.spectral.local_spectra(field, tiles=(2, 1)).values.mean(axis=1)
+    >>> bool(6 < power[1] / power[0] < 13)  # about 3 squared
+    True
     """
     grid = as_gridded("field", field, spacing, (2,))
     return analyse(grid, Windows(grid.values.shape, tiles, window))

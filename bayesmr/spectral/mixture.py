@@ -35,6 +35,17 @@ class Mixture(Result, Kriges):
         In space. A grid's first cell is at the origin.
     bandwidth : float, or one for each component
         The kernels' radius. Every point must lie within it of some centre.
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> calm, rough = bmr.spectral.Matern(sigma=1), bmr.spectral.Matern(sigma=3)
+    >>> mixture = bmr.spectral.Mixture([calm, rough], [[0, 0], [10, 0]], bandwidth=8)
+    >>> mixture.covariance([[0, 0], [10, 0]]).diagonal()
+    array([1., 9.])
     """
 
     _picture = pictures.mixture

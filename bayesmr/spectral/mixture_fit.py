@@ -41,6 +41,12 @@ class MixtureFit(Result):
         Of the components' free parameters, from the Fisher information.
     criteria : DataFrame
         For each candidate: ``components``, ``loglik``, ``aic`` and ``bic``.
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(sigma=2, ls=3).simulate((48, 48), random_seed=0)
+    >>> bmr.spectral.fit_mixture(field, tiles=[1, 2]).criteria["components"].tolist()
+    [1, 4]
     """
 
     mixture: Mixture
@@ -96,6 +102,20 @@ def fit_mixture(
         As for `whittle`. A fixed value holds for every component.
     block : int
         The blocks' least side, in cells. Ranges far beyond it are poorly determined.
+
+    Returns
+    -------
+    MixtureFit
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(sigma=2, ls=3).simulate((48, 48), random_seed=0)
+    >>> len(bmr.spectral.fit_mixture(field, tiles=[1, 2]).mixture.components)  # it is stationary
+    1
     """
     grid = as_gridded("field", field, spacing, (2,))
     one_of("criterion", criterion, ("aic", "bic"))

@@ -84,7 +84,20 @@ class Isotropic(Process):
 
 @dataclass(frozen=True, repr=False)
 class Matern(Isotropic):
-    """σ² times `bayesmr.matern`. Its density falls as (2ν / ls² + ω²)^(−ν − d/2)."""
+    """σ² times `bayesmr.matern`. Its density falls as (2ν / ls² + ω²)^(−ν − d/2).
+
+    Parameters
+    ----------
+    sigma : float
+        The standard deviation.
+    ls, nu : float
+        The length scale and the smoothness.
+
+    Examples
+    --------
+    >>> bmr.spectral.Matern(sigma=2, ls=3, nu=0.5).covariance([0, 3]).round(3)
+    array([4.   , 1.472])
+    """
 
     nu: float = 0.5
 
@@ -99,7 +112,18 @@ class Matern(Isotropic):
 
 @dataclass(frozen=True, repr=False)
 class SquaredExponential(Isotropic):
-    """σ² exp(−r² / 2), with r = distance / ls: the Matérn's limit for large ν."""
+    """σ² exp(−r² / 2), with r = distance / ls: the Matérn's limit for large ν.
+
+    Parameters
+    ----------
+    sigma, ls : float
+        The standard deviation and the length scale.
+
+    Examples
+    --------
+    >>> bmr.spectral.SquaredExponential().covariance([0, 1]).round(3)
+    array([1.   , 0.607])
+    """
 
     def _correlation(self, r: Array) -> Array:
         return np.exp(-(r**2) / 2)
@@ -110,7 +134,18 @@ class SquaredExponential(Isotropic):
 
 @dataclass(frozen=True, repr=False)
 class Spherical(Isotropic):
-    """σ² (1 − 3r/2 + r³/2) for r = distance / ls below 1, in up to three dimensions."""
+    """σ² (1 − 3r/2 + r³/2) for r = distance / ls below 1, in up to three dimensions.
+
+    Parameters
+    ----------
+    sigma, ls : float
+        The standard deviation, and the distance at which the covariance ends.
+
+    Examples
+    --------
+    >>> bmr.spectral.Spherical(ls=2).covariance([0, 1, 2])
+    array([1.    , 0.3125, 0.    ])
+    """
 
     _most_dims: ClassVar[float] = 3
 
@@ -131,7 +166,18 @@ class Spherical(Isotropic):
 
 @dataclass(frozen=True, repr=False)
 class Triangular(Isotropic):
-    """σ² (1 − r) for r = distance / ls below 1. It is a covariance only on a line: use dim=1."""
+    """σ² (1 − r) for r = distance / ls below 1. It is a covariance only on a line: use dim=1.
+
+    Parameters
+    ----------
+    sigma, ls : float
+        The standard deviation, and the distance at which the covariance ends.
+
+    Examples
+    --------
+    >>> bmr.spectral.Triangular(ls=4).covariance([0, 1, 5])
+    array([1.  , 0.75, 0.  ])
+    """
 
     _most_dims: ClassVar[float] = 1
 
@@ -147,6 +193,18 @@ class PoweredExponential(Isotropic):
     """σ² exp(−r^power), with r = distance / ls and a power in (0, 2].
 
     Its `density` has no closed form, but `aliased_density` gives it on a grid.
+
+    Parameters
+    ----------
+    sigma, ls : float
+        The standard deviation and the length scale.
+    power : float
+        1 is the exponential, and 2 is smooth.
+
+    Examples
+    --------
+    >>> bmr.spectral.PoweredExponential(power=1.5).covariance([0, 1]).round(3)
+    array([1.   , 0.368])
     """
 
     power: float = 1.0

@@ -33,6 +33,20 @@ def least_squares(
         As for `periodogram`.
     band : (float, float)
         The frequencies to use, as shares of the Nyquist frequency.
+
+    Returns
+    -------
+    SpectralFit
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(ls=20, nu=1).simulate((128, 128), random_seed=0)
+    >>> round(bmr.spectral.least_squares(field).params["nu"], 1)
+    0.9
     """
     return _fit(field, spacing, taper, band, logged=False)
 
@@ -44,6 +58,25 @@ def log_linear(
 
     The slope is −2ν − d. The aliases enter as an offset, and the intercept is corrected by Euler's
     constant. It is less efficient, and less sensitive to peaks.
+
+    Parameters
+    ----------
+    field, spacing, taper, band
+        As for `least_squares`.
+
+    Returns
+    -------
+    SpectralFit
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> field = bmr.spectral.Matern(ls=20, nu=1).simulate((128, 128), random_seed=0)
+    >>> round(bmr.spectral.log_linear(field).params["nu"], 1)
+    1.0
     """
     return _fit(field, spacing, taper, band, logged=True)
 

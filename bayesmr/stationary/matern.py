@@ -27,6 +27,16 @@ def matern(distance: Any, *, ls: float = 1.0, nu: float = 0.5) -> Array:
         The length scale.
     nu : float
         The smoothness: 0.5 gives exp(−distance / ls), and 1 the Whittle correlation.
+
+    Returns
+    -------
+    ndarray
+        In the shape of `distance`.
+
+    Examples
+    --------
+    >>> bmr.matern([0, 1, 2], ls=2).round(3)
+    array([1.   , 0.607, 0.368])
     """
     check_constants(_RULES, {"ls": ls, "nu": nu})
     distance = as_floats("distance", distance)

@@ -74,6 +74,17 @@ class Taper(Structure):
         Estimate these too. Giving one a prior does the same.
     two_taper : bool
         For "ml": the two-taper likelihood, which estimates the untapered Matérn without bias.
+
+    References
+    ----------
+    Anderes, Huser, Nychka and Coram (2013), "Nonstationary positive definite tapering on the
+    plane".
+
+    Examples
+    --------
+    >>> X = bmr.datasets.rainfall()[["x", "y"]]
+    >>> int(np.median(bmr.Taper(X, neighbors=40).neighbor_counts()))
+    40
     """
 
     bandwidth: float

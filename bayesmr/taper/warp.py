@@ -28,6 +28,18 @@ class Warp:
     penalty : float, optional
         The weight, for each point, of the mean of |μ|² / (1 − |μ|²). The default is the largest of
         0.9, 0.3 and 0.1 that makes the neighbour counts nearly as even as any of them does.
+
+    References
+    ----------
+    Anderes, Huser, Nychka and Coram (2013), "Nonstationary positive definite tapering on the
+    plane".
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).random((400, 2)) ** 2  # crowded into one corner
+    >>> even, plain = (bmr.Taper(X, 20, warp=warp) for warp in (bmr.Warp(X), False))
+    >>> bool(even.neighbor_counts().std() < plain.neighbor_counts().std())
+    True
     """
 
     def __init__(self, X: Any, penalty: float | None = None) -> None:

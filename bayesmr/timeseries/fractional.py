@@ -38,10 +38,33 @@ def draw(n: int, delta: float, rng: np.random.Generator, count: int) -> Array:
 def simulate_fractional_difference(
     n: int, delta: float, sigma: float = 1.0, *, draws: int | None = None, random_seed: Seed = None
 ) -> Array:
-    """An exact series of length `n`; with `draws`, that many.
+    """Draw an exact series with long memory.
 
-    `sigma` is the innovations' standard deviation. A positive `delta` gives long memory. From 0.5
-    the series is not stationary: it is the running sum of one with `delta` − 1.
+    Parameters
+    ----------
+    n : int
+        Its length.
+    delta : float
+        A positive one gives long memory. From 0.5 the series is not stationary: it is the running
+        sum of one with `delta` − 1.
+    sigma : float
+        The innovations' standard deviation.
+    draws : int, optional
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    ndarray, shape (n,) or (draws, n)
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> series = bmr.timeseries.simulate_fractional_difference(2000, 0.3, random_seed=0)
+    >>> np.corrcoef(series[1:], series[:-1])[0, 1].round(1).item()  # delta / (1 - delta)
+    0.4
     """
     check_constants(_RULES, {"delta": delta, "sigma": sigma})
     count = 1 if draws is None else as_count("draws", draws)
@@ -61,6 +84,12 @@ class FractionalFit(Result):
         Of the estimates of δ and log σ.
     variances : DataFrame
         By level, the ``observed`` and ``fitted`` variance of a coefficient, and their ``count``.
+
+    Examples
+    --------
+    >>> series = bmr.timeseries.simulate_fractional_difference(2000, 0.3, random_seed=0)
+    >>> bmr.timeseries.fit_fractional_difference(series).variances.columns.tolist()
+    ['observed', 'fitted', 'count']
     """
 
     delta: float
@@ -102,6 +131,20 @@ def fit_fractional_difference(
     decimated : bool
         On a short series the estimate moves with how the wavelets happen to align with it. False
         averages the likelihood over every alignment, which shows whether a conclusion rests on one.
+
+    Returns
+    -------
+    FractionalFit
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> series = bmr.timeseries.simulate_fractional_difference(2000, 0.3, random_seed=0)
+    >>> round(bmr.timeseries.fit_fractional_difference(series).delta, 1)
+    0.3
     """
     return estimate(Series(series, wavelet, levels, SPARE, 2), decimated)
 

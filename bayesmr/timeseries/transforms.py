@@ -25,6 +25,12 @@ class Multiresolution(Result):
     details : ndarray, shape (levels, n)
         Finest first. Row j holds the periods from 2^(j+1) to 2^(j+2) steps.
     smooth, times : ndarray, shape (n,)
+
+    Examples
+    --------
+    >>> series = bmr.timeseries.simulate_fractional_difference(2000, 0.3, random_seed=0)
+    >>> bmr.timeseries.multiresolution(series, levels=3).details.shape
+    (3, 2000)
     """
 
     details: Array
@@ -63,6 +69,21 @@ def multiresolution(
         The default is the most whose wavelet fits in the series.
     wavelet : str
         "la8", Daubechies' least asymmetric of length 8, or an orthogonal wavelet of PyWavelets.
+
+    Returns
+    -------
+    Multiresolution
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> series = bmr.timeseries.simulate_fractional_difference(2000, 0.3, random_seed=0)
+    >>> parts = bmr.timeseries.multiresolution(series)
+    >>> np.allclose(parts.details.sum(axis=0) + parts.smooth, series)
+    True
     """
     data = Series(series, wavelet, levels, 0, 1)
     n, margin = data.values.size, data.width(data.levels)
@@ -81,6 +102,11 @@ class ContinuousTransform(Result):
     scales, periods : ndarray
         In steps. A period is that of the wavelet's central frequency.
     times : ndarray, shape (n,)
+
+    Examples
+    --------
+    >>> bmr.timeseries.continuous_transform(np.arange(64.0), [1, 2, 4]).coefficients.shape
+    (3, 64)
     """
 
     coefficients: Array
@@ -118,6 +144,20 @@ def continuous_transform(
         In steps, from 1 to n. The default is four to an octave, from 1 to n / 8.
     wavelet : str
         A continuous wavelet of PyWavelets. The default is the Mexican hat.
+
+    Returns
+    -------
+    ContinuousTransform
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> found = bmr.timeseries.continuous_transform(np.sin(2 * np.pi * np.arange(400) / 20))
+    >>> bool(16 < found.periods[found.coefficients.var(axis=1).argmax()] < 24)
+    True
     """
     values, _, (times,) = as_gridded("series", series, None, (1,))
     require_size("series", values.shape, 16, "for a continuous transform")

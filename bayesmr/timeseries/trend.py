@@ -29,6 +29,13 @@ class WaveletTrend(Result):
     statistic, pvalue : float
         Of the test that the trend is constant.
     noise : FractionalFit
+
+    Examples
+    --------
+    >>> series = bmr.timeseries.simulate_fractional_difference(2000, 0.3, random_seed=0)
+    >>> found = bmr.timeseries.wavelet_trend(series[:300], random_seed=0)
+    >>> bool(np.all(found.lower < found.trend))
+    True
     """
 
     trend: Array
@@ -87,6 +94,20 @@ def wavelet_trend(
         The probability of the simultaneous band.
     simulations : int
     random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    WaveletTrend
+
+    References
+    ----------
+    Guttorp, Fuentes and Sampson (2005), "Using transforms to analyze space-time processes".
+
+    Examples
+    --------
+    >>> series = np.linspace(0, 4, 300) + np.random.default_rng(0).normal(size=300)
+    >>> bool(bmr.timeseries.wavelet_trend(series, random_seed=0).pvalue < 0.05)
+    True
     """
     data = Series(series, wavelet, levels, fractional.SPARE, 2)
     level, count = as_probability("level", level), as_count("simulations", simulations, 19)

@@ -50,6 +50,18 @@ def remove_seasonal_mean(
     period : float
     rank : int, optional
         Smooth over the stations, by keeping this many principal components of their cycles.
+
+    Returns
+    -------
+    SeasonalMean
+        Its ``anomalies`` are the values less the fitted cycles.
+
+    Examples
+    --------
+    >>> days = np.arange(730)
+    >>> y = 10 + np.outer(np.sin(2 * np.pi * days / 365.25), [1, 5])
+    >>> float(abs(bmr.remove_seasonal_mean(y, days).anomalies).max().round(6))
+    0.0
     """
     y = as_floats("y", y)
     POSITIVE.check("period", as_floats("period", period))

@@ -86,6 +86,20 @@ class Wavelet(Structure):
     pilot : indices or mask of replicates
         For methods other than "em": take the root from these, and score the others, in place
         of the blend that scores each fold of the replicates by a root from the rest.
+
+    References
+    ----------
+    Nychka, Wikle and Royle (2002), "Multiresolution models for nonstationary spatial covariance
+    functions"; and for EM, Matsuo, Nychka and Paul (2011).
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 32)
+    >>> wavelet, truth = bmr.Wavelet(X), np.exp(-abs(X[:, None] - X) / 0.3)
+    >>> root = wavelet.approximate(truth, decimation=0.7)
+    >>> error = abs(wavelet.covariance(X, root=root) - truth).max()
+    >>> bool(root.nnz < truth.size / 3), bool(error < 0.2)
+    (True, True)
     """
 
     shape: tuple[int, ...]

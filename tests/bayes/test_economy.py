@@ -47,6 +47,12 @@ def test_a_costly_posterior_is_the_same_from_fewer_evaluations(monkeypatch):
     assert_allclose(kept["y"][:, :5], exact, atol=0.02)
 
 
+def test_a_large_model_can_have_its_anisotropy_fixed(monkeypatch):
+    monkeypatch.setattr(assembly, "MOST_DENSE", 10)
+    model = bmr.Model("precip ~ field(x, y)", bmr.datasets.rainfall()[::40])
+    assert model.fit("ml", fixed={"anisotropy": [0.75, 0]}).params["ratio"] == pytest.approx(2)
+
+
 def test_the_splines_that_are_left_out_bring_a_prediction_closer_to_the_dense_one(monkeypatch):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.random((700, 2)), columns=["x", "y"]).assign(v=0.0)

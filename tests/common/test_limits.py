@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -54,7 +55,9 @@ def test_the_least_limit_of_nested_groups_holds(membership, files, tmp_path, mon
 
 def test_no_more_workers_run_than_fit_or_than_the_quota_allows(monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 25e8)
-    assert [Workers(4).holding(size).count for size in (1e6, 1e9, 9e9)] == [4, 2, 1]
+    assert [Workers(4).holding(size, False).count for size in (1e6, 1e9, 9e9)] == [4, 2, 1]
+    used = Workers(4).holding(1e9).map(lambda _: threading.get_ident(), range(3), "")
+    assert list(used) == [threading.get_ident()] * 3
     monkeypatch.setattr(threads, "_QUOTA", 1)
     assert Workers().count == 1
 
