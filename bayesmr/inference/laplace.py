@@ -24,6 +24,7 @@ from bayesmr.inference.ascent import ascend, node_count
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
 from bayesmr.inference.objective import Height
+from bayesmr.inference.ridge import Ridge
 from bayesmr.model import priors
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import Checks
@@ -41,11 +42,15 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
         top, information, problems = ascend(height := Height(model, coordinates, True, advance))
     model = model.changed(warm=height.warm)
     del height  # it holds a factor
-    root = covariance_root(information)
+    root, ridge = covariance_root(information), Ridge(model, coordinates, top.point)
+
+    def placed(x: Array) -> Array:
+        return ridge.onto(top.point + root @ x)
 
     def density(x: Array) -> tuple[float, Array, Any]:
-        height, point = Height(model, coordinates, True), top.point + root @ x
+        height, point = Height(model, coordinates, True), placed(x)
         value, gradient = height(point)
+        gradient = ridge.pullback(top.point + root @ x, gradient)
         return value - top.value, gradient @ root, lambda: _by_products(height.at(point))
 
     design = transport.balanced(node_count(model, _NODES), top.point.size)
@@ -76,13 +81,13 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
             ConvergenceWarning,
         )
     scores = rng.normal(size=(settings.chains * settings.draws, top.point.size))
-    samples = _samples(coordinates, top.point, root, design, np.array(ahead), scores, rng)
+    samples = _samples(coordinates, top.point, root, design, list(map(placed, ahead)), scores, rng)
     posterior = _Posterior(
         model, samples, _weights(design, scores, rng), *map(np.array, zip(*extras, strict=True))
     )
     found = posterior.estimate(settings, rng, {"sampler": "laplace", **facts})
     return replace(
-        found, problems=problems, nodes=coordinates.samples(top.point + np.array(points) @ root)
+        found, problems=problems, nodes=coordinates.samples(np.array(list(map(placed, points))))
     )
 
 
@@ -110,7 +115,7 @@ def _samples(
     mode: Array,
     root: Array,
     design: Array,
-    moved: Array,
+    moved: list[Array],
     scores: Array,
     rng: np.random.Generator,
 ) -> dict[str, Array]:
@@ -118,7 +123,7 @@ def _samples(
     centre = coordinates.values(mode)
     slopes, origin = coordinates.shear(centre) @ root, coordinates.unsheared(centre)
     sd = np.linalg.norm(slopes, axis=1)
-    nodes = np.array([coordinates.unsheared(coordinates.values(mode + root @ x)) for x in moved])
+    nodes = np.array([coordinates.unsheared(coordinates.values(point)) for point in moved])
     draws = transport.margins(
         design @ slopes.T / sd, (nodes - origin) / sd, scores @ slopes.T / sd, rng
     )

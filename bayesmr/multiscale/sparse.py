@@ -93,6 +93,12 @@ class SparseMultiscale(BasisTerm, Multiscale):
         return (root[: len(first)] @ root[len(first) :].T).toarray()
 
     @property
+    def like_noise(self) -> Array:
+        """The fine levels that have hardly any nodes, so that the data see them as noise."""
+        counts = np.diff(self.splines.starts)
+        return (np.arange(self.levels) > counts.argmax()) & (counts < counts.max() / 4)
+
+    @property
     def resolution(self) -> float:
         return super().resolution * 2.0 ** (self.levels - self.splines.finest)
 

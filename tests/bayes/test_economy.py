@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 
 import bayesmr as bmr
 from bayesmr.inference import assembly
+from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.left_out import interpolated
+from bayesmr.inference.ridge import Ridge
 from bayesmr.model import additive, bsplines
 
 
@@ -51,6 +53,20 @@ def test_a_large_model_can_have_its_anisotropy_fixed(monkeypatch):
     monkeypatch.setattr(assembly, "MOST_DENSE", 10)
     model = bmr.Model("precip ~ field(x, y)", bmr.datasets.rainfall()[::40])
     assert model.fit("ml", fixed={"anisotropy": [0.75, 0]}).params["ratio"] == pytest.approx(2)
+
+
+def test_the_ridge_keeps_volumes_and_has_its_gradient(monkeypatch):
+    monkeypatch.setattr(assembly, "MOST_DENSE", 10)
+    monkeypatch.setattr(bsplines, "_FEWEST_NODES", 10)
+    model = bmr.Model("precip ~ field(x, y)", bmr.datasets.rainfall()[::40]).fit("ml").additive
+    ridge = Ridge(model, coordinates := Coordinates(model, {}), coordinates.start)
+    offset, slope = np.random.default_rng(0).normal(size=(2, coordinates.start.size))
+    point = coordinates.start + offset
+    moved = np.array([ridge.onto(point + step) for step in 1e-6 * np.eye(point.size)])
+    jacobian = (moved - ridge.onto(point)) / 1e-6
+    assert abs(ridge.onto(point) - point).max() > 0.01
+    assert_allclose(np.linalg.det(jacobian), 1, 1e-4)
+    assert_allclose(ridge.pullback(point, slope), jacobian @ slope, atol=1e-4)
 
 
 def test_the_splines_that_are_left_out_bring_a_prediction_closer_to_the_dense_one(monkeypatch):
