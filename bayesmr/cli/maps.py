@@ -42,6 +42,8 @@ class Map:
         self._given, self._data, self._frame = given, data, data.structure.frame
         self._time = next(iter(data.time_names), time_column)
         self.rasters = Rasters(given.raster, data.covariate_names)
+        if given.raster:
+            self._frame.require_east_first()
         self.times: list[Any] | None = None
         self.covariates: dict[str, Any] = {}
         region = None if given.mask is None else self.polygons(given.mask)

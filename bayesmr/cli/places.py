@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmr.common.types import Array
 from bayesmr.geometry.frame import Frame
 from bayesmr.geometry.projection import is_swapped, recognize
-from bayesmr.geometry.systems import transformed
+from bayesmr.geometry.systems import north_first, transformed
 from bayesmr.inputs.columns import labels
 from bayesmr.io import rasters
 from bayesmr.io.headers import holds, key
@@ -22,17 +22,18 @@ def located(table: Table, frame: Frame, given: Sequence[str] = ()) -> tuple[list
     coords = list(given) or _like(own, table.columns)
     declared = table.crs is not None and frame.user_crs is not None
     if not given and table.place and (declared or not holds(table.columns, coords)):
-        coords = [*table.place, *own[2:]]
+        if not declared and table.degrees and not all(map(recognize, own[:2])):
+            raise ValueError(
+                "The file is in degrees, and the fit's coordinates are in no known system. If "
+                "they are degrees too, name the file's with --coords."
+            )
+        coords = [*table.place[:: -1 if not declared and north_first(own) else 1], *own[2:]]
     if len(coords) != len(own):
         raise ValueError(f"--coords must name {len(own)} columns, as the fit has.")
-    if len(coords) > 1 and table.declares(coords) and table.crs is not None:
+    if len(coords) > 1 and table.declares(coords) and declared:
         coords[:2] = table.place
-        if frame.user_crs is None and table.degrees and not all(map(recognize, own[:2])):
-            raise ValueError(
-                "The file is in degrees, and the fit's coordinates are in no known system."
-            )
         points = table.numbers(coords).to_numpy(copy=True)
-        points[:, :2] = transformed(points[:, :2], table.crs, frame.user_crs or table.crs)
+        points[:, :2] = transformed(points[:, :2], table.crs, frame.user_crs)
         return coords, np.where(np.isinf(points), np.nan, points)
     coords = coords[::-1] if frame.geographic and is_swapped(coords) else coords
     return coords, table.numbers(coords).to_numpy()

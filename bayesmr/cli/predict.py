@@ -1,8 +1,9 @@
 """``bayesmr predict``."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from bayesmr.cli.places import Rasters, located
 from bayesmr.cli.shared import cluster, fit_path, open_fit, read_options, require_free
 from bayesmr.cli.survey import require_degrees, require_where, split_names
 from bayesmr.common.files import replacing
+from bayesmr.common.types import Array
 from bayesmr.fitting.surface import replicates_at
 from bayesmr.fitting.units import with_exponentials
 from bayesmr.inputs.table import Tabular
@@ -20,6 +22,8 @@ from bayesmr.io.headers import clean, holds, key
 from bayesmr.io.limits import require_rows
 from bayesmr.io.raw import optional
 from bayesmr.io.tables import Table, write_csv
+
+_VALUES_AT_ONCE = 5_000_000
 
 
 def run(given: SimpleNamespace) -> Iterator[str]:
@@ -53,6 +57,8 @@ def run(given: SimpleNamespace) -> Iterator[str]:
         rows[coords] = points
         if frame.geographic:
             require_degrees(*(rows[own].rename(n) for own, n in zip(coords, columns, strict=True)))
+        if given.raster:
+            frame.require_east_first()
         sampled = rasters.at(points, frame.user_crs, data.class_names).set_axis(rows.index)
         rows, covariates = pd.concat([rows, sampled], axis=1), [*covariates, *rasters]
     for name in weights:
@@ -65,24 +71,37 @@ def run(given: SimpleNamespace) -> Iterator[str]:
         yield f"Note: {lacking:,} rows, from row {first}, lack a value and get no prediction."
     own_times, column = None, fit.provenance.get("time_column")
     if column and holds(table.columns, [column]):
-        own_times = xr.DataArray(replicates_at(fit, table.times(column)), dims="point")
-    require_rows(given.at, len(rows) * len(fit.data.replicates), len(table.columns) + 8)
+        own_times = replicates_at(fit, table.times(column)[complete.index])
+    copies = len(data.replicates) if own_times is None else 1
+    require_rows(given.at, len(rows) * copies, len(table.columns) + 8)
     with cluster(given.scheduler) as executor:
-        found = fit.predict(
-            complete[coords].to_numpy() if coords else complete,
-            complete[covariates] if covariates else None,
-            weights=complete[weights[0]] if weights else None,
-            executor=executor,
+
+        def predict(part: pd.DataFrame) -> xr.Dataset:
+            found = fit.predict(
+                part[coords].to_numpy() if coords else part,
+                part[covariates] if covariates else None,
+                weights=part[weights[0]] if weights else None,
+                executor=executor,
+            ).reset_coords(drop=True)
+            return with_exponentials(found) if "log" in fit.provenance else found
+
+        found = (
+            predict(complete)
+            if own_times is None
+            else _at_own_times(predict, complete, own_times, len(data.replicates))
         )
-    found = with_exponentials(found) if "log" in fit.provenance else found
-    found = found.assign_coords(point=complete.index).reindex(point=rows.index)
-    if "replicate" in found.dims:
+    if data.y.ndim > 1:
         times = fit.provenance.get("times")
-        labels = xr.DataArray(times or range(found.sizes["replicate"]), dims="replicate")
-        found = xr.Dataset(
-            {"time" if times else "replicate_": labels.broadcast_like(found["mean"]), **found}
+        labels: Any = xr.DataArray(times or range(len(data.y)), dims="replicate")
+        labels = (
+            labels.broadcast_like(found["mean"])
+            if own_times is None
+            else ("point", labels.values[own_times])
         )
-    result = _beside(table, shown, found if own_times is None else found.isel(replicate=own_times))
+        found = xr.Dataset({"time" if times else "replicate_": labels, **found})
+    result = _beside(
+        table, shown, found.assign_coords(point=complete.index).reindex(point=rows.index)
+    )
     if kind == ".csv":
         write_csv(result, given.out)
     elif kind == ".parquet":
@@ -100,6 +119,22 @@ def run(given: SimpleNamespace) -> Iterator[str]:
             "exp_upper bound the field, and exp_lower_obs and exp_upper_obs a new measurement."
         )
     yield f"Wrote {len(result):,} rows to {given.out}"
+
+
+def _at_own_times(
+    predict: Callable[[pd.DataFrame], xr.Dataset], rows: pd.DataFrame, times: Array, count: int
+) -> xr.Dataset:
+    """A prediction is for every replicate, so rows that differ only in their time share one."""
+    place = rows.groupby(list(rows.columns), observed=True, sort=False).ngroup().to_numpy()
+    distinct, step, parts = rows[~rows.duplicated()], max(_VALUES_AT_ONCE // count, 1), []
+    for start in range(0, len(distinct), step):
+        own = np.flatnonzero(place // step == start // step)
+        found = predict(distinct[start : start + step])
+        index = times[own], place[own] - start
+        parts.append(
+            xr.Dataset({n: ("point", v.values[index]) for n, v in found.items()}, {"point": own})
+        )
+    return xr.concat(parts, "point").sortby("point")
 
 
 def _beside(table: Table, numbers: pd.DataFrame, found: xr.Dataset) -> pd.DataFrame:

@@ -13,9 +13,8 @@ import xarray as xr
 from bayesmr.cli.places import Rasters
 from bayesmr.cli.shared import read_options
 from bayesmr.common.memory import require_memory
-from bayesmr.geometry.points import axis_role
 from bayesmr.geometry.projection import LONGITUDES, is_swapped, recognize
-from bayesmr.geometry.systems import WGS84, as_crs
+from bayesmr.geometry.systems import WGS84, as_crs, east_first, north_first
 from bayesmr.inputs.columns import holds_classes, require_rows, shortened
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import named_as_degrees
@@ -190,17 +189,21 @@ class Survey:
             raise ValueError(
                 f"Longitude and latitude must be the only coordinates, got {self.coords}."
             )
-        by_name = (
-            is_swapped(self.coords)
-            if self.geographic
-            else self.crs and axis_role(self.coords[0]) == "y"
-        )
-        if (turned and (self.crs or self.geographic)) or by_name:
-            if not (may_turn or is_swapped(self.coords)):
-                raise ValueError(
-                    "With a reference system, the east comes first: write "
-                    f"field({self.coords[1]}, {self.coords[0]})."
-                )
+        if self.geographic or (own and self.crs):
+            turned = turned or is_swapped(self.coords)
+        else:
+            with_gis = self.crs or any(
+                getattr(given, flag, None) for flag in ("raster", "mask", "polygons")
+            )
+            turned = (
+                bool(with_gis)
+                and len(self.coords) > 1
+                and north_first(self.coords, table.numbers(self.coords).to_numpy(), self.crs)
+            )
+            self.notes += [f"{self.coords[0]} is taken as the northing."] * turned
+        if turned:
+            if not (may_turn or (self.geographic and is_swapped(self.coords))):
+                raise east_first(self.coords)
             self.coords[:2] = self.coords[1::-1]
 
     def _may_be_degrees(self, table: Table) -> bool:

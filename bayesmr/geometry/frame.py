@@ -9,7 +9,14 @@ from bayesmr.common.checks import as_locations
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import column_names, in_order
 from bayesmr.geometry.projection import Projection, is_swapped, require_on_globe
-from bayesmr.geometry.systems import WGS84, from_geometry, has_geometry, own_system
+from bayesmr.geometry.systems import (
+    WGS84,
+    east_first,
+    from_geometry,
+    has_geometry,
+    north_first,
+    own_system,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +71,11 @@ class Frame:
     @property
     def user_crs(self) -> str | None:
         return self.crs or (WGS84 if self.geographic else None)
+
+    def require_east_first(self) -> None:
+        """Before its points meet a GIS's. With a reference system, that is known already."""
+        if self.user_crs is None and north_first(self.names):
+            raise east_first(self.names)
 
     @property
     def user_bounds(self) -> Array:

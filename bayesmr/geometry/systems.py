@@ -1,5 +1,6 @@
 """Coordinate reference systems, and points that carry their own."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from bayesmr.common.checks import as_locations
 from bayesmr.common.types import Array
+from bayesmr.geometry.points import axis_role
 
 WGS84 = "EPSG:4326"
 
@@ -35,6 +37,34 @@ def transformed(points: Array, source: Any, target: Any) -> Array:
         return points
     transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
     return np.column_stack(transformer.transform(*points.T.tolist()))
+
+
+def north_first(names: Sequence[Any], points: Array | None = None, crs: Any = None) -> bool:
+    """Whether two planar coordinates come in the order opposite to a GIS's.
+
+    Several national grids call the northing x. So the region of their system decides, if it can.
+    """
+    roles = [axis_role(name) for name in names[:2]]
+    lettered = {str(name).casefold() for name in names[:2]} == {"x", "y"}
+    if lettered and points is not None and crs is not None and (area := as_crs(crs).area_of_use):
+        middle = np.nanmedian(points[:, :2], axis=0)
+        x, y = transformed(np.array([middle, middle[::-1]]), crs, WGS84).T
+        with np.errstate(invalid="ignore"):
+            inside = (
+                ((x - area.west) % 360 <= (area.east - area.west) % 360)
+                & (area.south <= y)
+                & (y <= area.north)
+            )
+        if inside.sum() == 1:
+            return bool(inside[1])
+    return roles == ["y", "x"]
+
+
+def east_first(names: Sequence[Any]) -> ValueError:
+    return ValueError(
+        f"{names[0]} seems to be the northing, and a GIS needs the easting first. Fit with the "
+        f"coordinates as {names[1]}, {names[0]}."
+    )
 
 
 def has_geometry(X: Any) -> bool:

@@ -34,7 +34,8 @@ def interpolated(points: Array, exact: Callable[[Array], Array]) -> Array:
     found[1], spread = np.exp(found[1]), np.nan_to_num(found[-1]).var(axis=0)
     usual, worst = errors.mean() / spread.mean(), np.max(errors / (spread + spread.mean()))
     if not (usual < _USUAL_ERROR**2 and worst < _WORST_ERROR**2):
-        found[:, rest] = exact(rest := np.setdiff1d(np.arange(len(points)), chosen))
+        rest = np.setdiff1d(np.arange(len(points)), chosen)
+        found[:, rest] = exact(rest)
     return found
 
 

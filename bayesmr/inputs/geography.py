@@ -17,7 +17,15 @@ from bayesmr.geometry.projection import (
     recognize,
     require_on_globe,
 )
-from bayesmr.geometry.systems import WGS84, as_crs, from_geometry, in_usual_degrees, own_system
+from bayesmr.geometry.systems import (
+    WGS84,
+    as_crs,
+    east_first,
+    from_geometry,
+    in_usual_degrees,
+    north_first,
+    own_system,
+)
 
 
 def named_as_degrees(names: Any) -> bool:
@@ -37,6 +45,12 @@ class Geography:
         if unprojected and self.lonlat is False:
             raise ValueError(f"The crs {self.crs!r} is in degrees, but lonlat is False.")
         if not (named_as_degrees(X.columns) or unprojected if self.lonlat is None else self.lonlat):
+            if (
+                system is not None
+                and X.shape[1] > 1
+                and north_first(X.columns, X.to_numpy(), system)
+            ):
+                raise east_first(X.columns)
             return replace(Frame.of(X)[0], crs=None if system is None else system.srs)
         if X.shape[1] != 2:
             raise ValueError(
@@ -75,7 +89,13 @@ def placed(table: Any, columns: Sequence[str], crs: Any) -> tuple[pd.DataFrame, 
     system, degrees = own_system(table), named_as_degrees(columns)
     if len(columns) > 1 and all(column in table for column in columns[:2]):
         own = as_locations("table", table[list(columns[:2])])
-        same = system and not degrees and np.allclose(own, as_locations("table", table), 1e-9, 0)
+        points = (table.geom_type == "Point").all() and not table.is_empty.any()
+        same = (
+            system
+            and points
+            and not degrees
+            and np.allclose(own, as_locations("table", table), 1e-9, 0)
+        )
         return pd.DataFrame(table), crs or (system if same else None)
     if degrees and not (system and table.crs.is_geographic):
         system = WGS84

@@ -53,7 +53,10 @@ def read(path: Path, layer: str | None = None, encoding: str | None = None) -> F
 
 def _choose(path: Path, names: list[str], layer: str | None) -> str:
     if layer not in names and (layer is not None or len(names) != 1):
-        raise Refused(f"{path} has the layers {names}. Choose one with --sheet.")
+        raise Refused(
+            f"{path} has the layers {names}. Choose one: with --sheet for the data, and as "
+            "FILE:LAYER for polygons."
+        )
     return layer or names[0]
 
 
@@ -143,7 +146,8 @@ def _parquet(path: Path) -> Features:
     elif column["encoding"] == "WKB":
         shapes = shapely.from_wkb(cells.to_numpy(object))
     else:
-        raise Refused(f"{path} has its geometry as {column['encoding']}. Save it as WKB.")
+        note = f"The geometry was not read, since it is {column['encoding']} and not WKB."
+        return Features(path, table, None, None, [note])
     crs = column.get("crs", WGS84)
     return Features(path, table, shapes, crs and as_crs(crs), [])
 

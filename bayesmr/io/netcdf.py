@@ -84,7 +84,7 @@ class Variables:
         variable = self.named[name]
         with readable(self.path, "netCDF file"):
             variable.set_auto_chartostring(False)
-            values = variable[index]
+            values = _unpacked(variable, index)
         if values.dtype == "S1":
             letters = np.ascontiguousarray(np.ma.filled(values, b""))
             joined = letters.view(f"S{letters.shape[-1]}")[..., 0]
@@ -161,6 +161,28 @@ class Variables:
         return own if own in self.sizes else name
 
 
+def _unpacked(variable: Any, index: Any) -> Any:
+    """Against the conventions, some archives give the valid range in the unpacked units."""
+    told = {name: np.asarray(value) for name, value in vars(variable).items()}
+    limits = [told[name] for name in ("valid_range", "valid_min", "valid_max") if name in told]
+    packed = {"scale_factor", "add_offset"} & set(told) and np.dtype(variable.dtype).kind in "iu"
+    if not (packed and limits and limits[0].dtype.kind == "f"):
+        return variable[index]
+    import netCDF4
+
+    variable.set_auto_maskandscale(False)
+    stored, fill = (
+        variable[index],
+        told.get("_FillValue", netCDF4.default_fillvals[variable.dtype.str[1:]]),
+    )
+    values = stored * told.get("scale_factor", 1.0) + told.get("add_offset", 0.0)
+    low, high = told.get(
+        "valid_range", (told.get("valid_min", -np.inf), told.get("valid_max", np.inf))
+    )
+    codes = np.append(fill, told.get("missing_value", []))
+    return np.ma.masked_where(np.isin(stored, codes) | (values < low) | (values > high), values)
+
+
 def _whole_name(item: Any) -> str:
     return f"{item.group().path}/{item.name}".lstrip("/")
 
@@ -233,7 +255,9 @@ def _pick(file: Variables, dims: list[str], choice: str) -> tuple[str, int]:
     own = [n for n in file.named if file.is_axis(n) and file.dims[n] == (found[0],)]
     values = pd.Index(file.values(own[0]) if own else np.arange(file.sizes[found[0]]))
     if values.dtype.kind in "fiu":
-        matches = np.isclose(values, pd.to_numeric(text, errors="coerce"), 1e-6, 0)
+        gaps = np.abs(values.to_numpy(float) - (asked := pd.to_numeric(text, errors="coerce")))
+        rounding = 1e-6 * abs(asked) if values.dtype.kind == "f" and asked % 1 else 0.0
+        matches = (gaps == gaps.min()) & (gaps <= rounding)
     else:
         matches = values == (
             pd.to_datetime(text, errors="coerce") if values.dtype.kind == "M" else text

@@ -13,17 +13,25 @@ from bayesmr.geometry.systems import as_crs, transformed
 from bayesmr.io import features
 from bayesmr.io.raw import numbered, optional
 
-_PIECES = 100  # an outline is cut into at least so many, since its sides bend in another system
+_PIECES = 400  # an outline is cut into at least so many, since its sides bend in another system
 _MOST_TRIED = 4_000_000
 
 
 class Polygons:
     def __init__(self, path: Path, frame: Frame) -> None:
         self._shapely = shapely = optional("shapely", "gis")
-        found, self._geographic = features.read(path), frame.geographic
+        frame.require_east_first()
+        name, _, layer = path.name.rpartition(":")
+        found = (
+            features.read(path.with_name(name), layer)
+            if name and not path.exists()
+            else features.read(path)
+        )
+        self._geographic, moved = frame.geographic, False
         shapes = np.array([None]) if found.shapes is None or not len(found.shapes) else found.shapes
         if (bad := ~np.isin(shapely.get_type_id(shapes), (3, 6)) | shapely.is_empty(shapes)).any():
-            raise ValueError(f"{path} must hold polygons, and row {bad.argmax() + 1} does not.")
+            why = f"{path} must hold polygons, and row {bad.argmax() + 1} does not."
+            raise ValueError(" ".join([why, *found.notes]))
         self.attributes, self.notes = numbered(found.attributes), found.notes
         if found.crs is None:
             self.notes.append(
@@ -34,6 +42,7 @@ class Polygons:
                 f"{path.name} is in {found.crs.name}. Name the data's system with --crs."
             )
         elif not found.crs.equals(as_crs(frame.user_crs), ignore_axis_order=True):
+            moved = found.crs.is_projected
             shapes = shapely.segmentize(shapes, shapely.length(shapes) / _PIECES)
             shapes = shapely.transform(
                 shapes, lambda xy: transformed(xy, found.crs, frame.user_crs)
@@ -41,19 +50,34 @@ class Polygons:
         if not np.isfinite(shapely.bounds(shapes)).all():
             raise ValueError(f"{path.name} reaches beyond where the data's system is defined.")
         if frame.geographic:
-            shapes = np.array(
-                [self._turned(shape, frame.user_bounds[:, 0].mean()) for shape in shapes]
-            )
+            centre = frame.user_bounds[:, 0].mean()
+            shapes = np.array([self._turned(shape, centre, moved) for shape in shapes])
         self.shapes = shapely.make_valid(shapes)
         shapely.prepare(self.shapes)
 
-    def _turned(self, shape: Any, centre: float) -> Any:
+    def _turned(self, shape: Any, centre: float, from_plane: bool) -> Any:
         """Each part at the longitudes nearest to the data's."""
-        shapely, parts = self._shapely, self._shapely.get_parts(shape)
-        middles = shapely.bounds(parts)[:, ::2].mean(axis=1)
-        turns = zip(parts, nearest_turn(middles, centre) - middles, strict=True)
-        return shapely.multipolygons(
-            [shapely.transform(p, lambda xy, t=t: xy + np.array([t, 0])) for p, t in turns]
+        shapely, parts = self._shapely, []
+        for part in shapely.get_parts(shape):
+            outer, *holes = (shapely.get_coordinates(ring) for ring in shapely.get_rings(part))
+            whole = self._enclosed(outer, centre, from_plane)
+            middle = np.mean(whole.bounds[::2])
+            holes = [
+                self._enclosed(hole, middle + turn, from_plane)
+                for hole in holes
+                for turn in (-360, 0, 360)
+            ]
+            parts.append(whole.difference(shapely.union_all(holes)) if holes else whole)
+        return shapely.union_all(parts)
+
+    def _enclosed(self, ring: Array, centre: float, from_plane: bool) -> Any:
+        """A ring that was drawn on a plane may cross the date line, or go round a pole."""
+        x, y = np.unwrap(ring[:, 0], period=360) if from_plane else ring[:, 0], ring[:, 1]
+        if abs(x[-1] - x[0]) > 180:
+            x, y = np.append(x, x[[-1, 0]]), np.append(y, [90 * np.sign(y.mean())] * 2)
+        middle = (x.min() + x.max()) / 2
+        return self._shapely.make_valid(
+            self._shapely.Polygon(np.column_stack([x + nearest_turn(middle, centre) - middle, y]))
         )
 
     @property

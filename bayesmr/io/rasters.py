@@ -17,7 +17,7 @@ from bayesmr.common.files import replacing
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import axis_role
 from bayesmr.geometry.projection import nearest_turn, recognize
-from bayesmr.geometry.systems import WGS84, as_crs, has_geometry, transformed
+from bayesmr.geometry.systems import WGS84, as_crs, has_geometry, north_first, transformed
 from bayesmr.io import netcdf
 from bayesmr.io.headers import find_column, holds
 from bayesmr.io.kinds import kind_of
@@ -76,6 +76,8 @@ def sample_raster(path: str | Path, X: Any, *, crs: Any = None, name: str | None
         crs = crs or X.crs
     elif set(kinds) == {"longitude", "latitude"}:
         points, crs = points[:, ::-1] if kinds[0] == "latitude" else points, crs or WGS84
+    elif north_first(list(getattr(X, "columns", ())), points, crs):
+        points = points[:, ::-1]
     values, notes = sample(Path(path), name, points, crs)
     for note in notes:
         warn(note, UserWarning)
@@ -194,6 +196,7 @@ def _netcdf_band(path: Path, name: str | None) -> Iterator[_Band]:
                 f"In {path}, {name!r} must have one x axis and one y axis, but it has {wide[name]}."
             )
         x, y = (file.values(axis).astype(float) for axis in place)
+        x = np.unwrap(x, period=360) if crs is not None and crs.is_geographic else x
         across, down = (file.dims[axis][0] for axis in place)
 
         def read(rows: slice, columns: slice) -> Array:

@@ -1,5 +1,6 @@
 """A fit as plain values, and back. docs/files.md describes them, and they are the saved format."""
 
+import shlex
 from dataclasses import fields, replace
 from typing import Any, cast
 
@@ -54,8 +55,14 @@ def _arrays(fit: Fit) -> dict[str, Any]:
 
 
 def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
-    """It had no classes among the covariates, and its noise never followed the field."""
+    """It had no classes among the covariates, and its noise never followed the field.
+
+    Only its command tells the column of times.
+    """
+    words = shlex.split(saved["provenance"].get("command", ""))
+    names = [word.removeprefix("--time=") for word in words if word.startswith("--time=")]
     return saved | {
+        "provenance": saved["provenance"] | ({"time_column": names[0]} if names else {}),
         "data": saved["data"] | {"classes": {}},
         "even_noise": True,
         "noise_levels": None,

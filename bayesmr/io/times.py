@@ -20,7 +20,7 @@ _YEARS = (datetime(1904, 1, 1), datetime(1908, 1, 1))
 _PIVOT = 69  # as in POSIX: a year of two digits is from 1969 to 2068
 
 # dateutil reads GMT+2 as POSIX does, two hours behind, where everyone else means ahead.
-_PREFIX = re.compile(r"\b(GMT|UTC|UT) ?(?=[-+]\d)|(?<=\d{4}) \([^)]*\)$")
+_PREFIX = re.compile(r"\b(GMT|UTC|UT) ?(?=[-+]\d)|(?<=[A-Z\s][-+]\d{4}) \([^)]*\)$")
 _HOURS = {
     "HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CDT": -5,
     "EST": -5, "EDT": -4, "ADT": -3, "UT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2,

@@ -36,7 +36,7 @@ def drawn(draw: Callable[..., Any], size: Sequence[float]) -> Figure:
     if (aspect := ax.get_aspect()) != "auto":
         shape, room = aspect * ax.get_data_ratio(), np.subtract(size, _MARGINS)
         width = min(room[0], room[1] / shape)
-        figure.set_size_inches(np.maximum([width, width * shape], _LEAST_SIDE) + _MARGINS)
+        figure.set_size_inches(*(np.maximum([width, width * shape], _LEAST_SIDE) + _MARGINS))
     return figure
 
 

@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import geopandas
 import numpy as np
@@ -19,6 +20,7 @@ from scipy import stats
 
 import bayesmr as bmr
 from bayesmr.io import limits
+from bayesmr.io.polygons import Polygons
 from tests.commands.test_commands import run
 
 RNG, CORNER = np.random.default_rng(0), np.array([5e5, 5e6])
@@ -159,7 +161,7 @@ def test_a_grid_may_lack_whole_columns_or_cover_the_globe():
     )
     for lon, lat in (
         ([-100, -99.98, -99.92], [45.16, 45.2]),
-        (np.arange(-180, 181, 20), np.arange(-45, 90, 45)),
+        (np.arange(-180, 181, 20), np.arange(-44.8, 90, 45)),
     ):
         pd.MultiIndex.from_product([lon, lat], names=["x", "y"]).to_frame().to_csv(
             "g.csv", index=False
@@ -235,3 +237,59 @@ def test_a_console_in_a_legacy_code_page():
     POINTS.get_coordinates().assign(**{"δ": POINTS["v"]}).to_csv("p.csv")
     said = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
     assert rb"60 values of \u03b4" in said
+
+
+def test_the_easting_comes_first_whatever_it_is_called():
+    table = pd.DataFrame({"northing": XY[:, 1], "easting": XY[:, 0], "v": POINTS["v"]})
+    table.assign(x=XY[:, 1] - 48e5, y=XY[:, 0] + 15e4).to_csv("p.csv")  # as in Switzerland
+    said = run(f"fit p.csv --value v --coords northing,easting --raster bare.tif {FIXED} --out o")
+    assert "northing is taken as the northing" in said
+    assert_allclose(bmr.load("o/fit.nc").data.covariates[:, 0], height(*XY.T))
+    assert_allclose(bmr.sample_raster("h.tif", table.iloc[:, :2], crs=32632), height(*XY.T))
+    for coords in "x,y", "y,x":
+        run(
+            f"fit p.csv --value v --coords {coords} --crs EPSG:21781 {FIXED} --grid-size 4 --out "
+            "o --force"
+        )
+        with rasterio.open("o/surface.tif") as image:
+            assert image.bounds.left > 6e5 > image.bounds.top
+    with pytest.raises(ValueError, match="needs the easting first"):
+        bmr.Model("v ~ field(y, x)", POINTS)
+
+
+def test_a_planar_fit_keeps_its_own_order_of_a_files_axes():
+    axes = {
+        "lat": ("lat", np.arange(40.0, 46), {"units": "degrees_north"}),
+        "lon": ("lon", np.arange(40.0, 46), {"units": "degrees_east"}),
+    }
+    xr.Dataset(
+        {"v": (list(axes), np.arange(6)[:, None] + 0.1 * RNG.normal(size=(6, 6)))}, axes
+    ).to_netcdf("g.nc")
+    run(f"fit g.nc --value v --coords lat,lon --planar {FIXED} --grid-size 4 --out o")
+    run("predict o --at g.nc --out new.csv")
+    assert_allclose(*pd.read_csv("new.csv")[["mean", "v"]].T.values, atol=0.3)
+
+
+@pytest.mark.parametrize(
+    ("crs", "inside", "outside"), [(3460, [179.9, -17], [170, -17]), (3031, [0, -89], [0, -80])]
+)
+def test_a_projected_polygon_may_cross_the_date_line_or_hold_a_pole(crs, inside, outside):
+    square = (
+        geopandas.GeoSeries([shapely.Point(inside)], crs=4326)
+        .to_crs(crs)
+        .buffer(2e5, cap_style="square")
+    )
+    square.to_file("s.gpkg", layer="far")
+    frame = bmr.Lattice(
+        np.add(inside, [[0, 0], [0.05, 0.5], [-1, 0.2]]), 2, 1, projection="auto"
+    ).frame
+    polygons = Polygons(Path("s.gpkg:far"), frame)
+    assert polygons.contain(np.array([inside, outside])).tolist() == [True, False]
+    assert polygons.cells(0, 100)[1].sum() == pytest.approx(400**2, rel=0.07)
+
+
+def test_a_netcdf_raster_may_cross_the_prime_meridian():
+    xr.DataArray(
+        [[1.0, 2, 3, 4]] * 2, {"lat": [0, 1], "lon": [358, 359, 0, 1]}, name="a"
+    ).to_netcdf("r.nc")
+    assert_allclose(bmr.sample_raster("r.nc", [[-1, 0], [1, 0], [40, 0]], crs=4326), [2, 4, np.nan])

@@ -38,9 +38,12 @@ def test_packed_values_outside_the_valid_range_or_never_written_are_missing(kind
     variables = {
         "a": ("n", np.int16([2, 300, -1, 4]), {"valid_range": np.int16([0, 250]), **packing}),
         "b": ("n", np.int16([2, -32767, 6, 4]), packing),
+        "c": ("n", np.int16([2, -32767, 8, 4]), {"valid_range": np.float32([11, 13]), **packing}),
     }
-    found = bmr.read_table(netcdf(tmp_path / "a.nc", variables, kind, group), ["a", "b"])
-    assert_array_equal(found.T, [[11, np.nan, np.nan, 12], [11, np.nan, 13, 12]])
+    found = bmr.read_table(netcdf(tmp_path / "a.nc", variables, kind, group), ["a", "b", "c"])
+    assert_array_equal(
+        found.T, [[11, np.nan, np.nan, 12], [11, np.nan, 13, 12], [11, np.nan, np.nan, 12]]
+    )
 
 
 @pytest.mark.parametrize(
@@ -67,16 +70,16 @@ def test_axes_are_known_by_their_units_and_a_level_can_be_chosen(tmp_path):
     variables = {
         "A": ("A", [50.0, 60], {"units": "degrees_north"}),
         "B": ("B", [1.0, 2, 3], {"units": "degree_E"}),
-        "P": ("P", [1000, 500], {"units": "hPa"}),
+        "P": ("P", [20200101, 20200102], {"units": "hPa"}),
         "t": ("PAB", np.arange(12.0).reshape(2, 2, 3), {}),
     }
     path = netcdf(tmp_path / "a.nc", variables)
     table = Table(path, ["t"], ReadOptions())
     assert (table.place, table.degrees) == (("B", "A"), True)
     assert [(n, a.vertical) for n, a in table.pooled(["A", "B"]).items()] == [("P", True)]
-    found = Table(path, ["t"], ReadOptions(select=["P=500"])).numbers(["lon", "lat", "t"])
+    found = Table(path, ["t"], ReadOptions(select=["P=20200102"])).numbers(["lon", "lat", "t"])
     assert_array_equal(found.iloc[[0, -1]], [[1, 50, 6], [3, 60, 11]])
-    with pytest.raises(ValueError, match=r"P has no value 850. It has 1000, 500"):
+    with pytest.raises(ValueError, match=r"P has no value 850. It has 20200101, 20200102"):
         Table(path, ["t"], ReadOptions(select=["P=850"]))
 
 
@@ -117,6 +120,11 @@ def test_time_zones(tmp_path):
         times(tmp_path, " IST", " EST")
     with pytest.raises(ValueError, match=r"Row 3.* has no time zone"):
         times(tmp_path, " EST", "")
+
+
+def test_labels_in_brackets_tell_times_apart(tmp_path):
+    path = text(tmp_path, "x,y,when\n1,2,15 Jan 2020 (morning)\n1,2,15 Jan 2020 (evening)\n")
+    assert bmr.read_table(path, ["x"], time="when")["when"].nunique() == 2
 
 
 def test_degrees_and_minutes(tmp_path):

@@ -11,6 +11,7 @@ import xarray as xr
 import bayesmr as bmr
 from bayesmr.bayes import priors
 from bayesmr.bayes.graphs import interpret
+from bayesmr.io.records import from_format_1
 from tests import saved_fits
 from tests.saved_fits import FOLDER, KINDS, X, results
 
@@ -118,3 +119,8 @@ def test_a_function_is_refused(tmp_path):
     fixed = {"sigma": 1, "kappa": 1, "nu": 1, "noise": 1, "sigma_slopes": [0.1]}
     with pytest.raises(ValueError, match="as a DataArray"):
         bmr.fit(lattice, X, saved_fits.Y, fixed=fixed).save(tmp_path / "fit.nc")
+
+
+def test_format_1_tells_its_column_of_times_by_its_command():
+    saved = {"data": {}, "provenance": {"command": "bayesmr fit a.csv '--time=my day' --folds=5"}}
+    assert from_format_1(saved)["provenance"]["time_column"] == "my day"
