@@ -23,10 +23,10 @@ from bayesmr.cli.shared import cluster, require_free
 from bayesmr.cli.survey import Survey
 from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.parallel import Workers
+from bayesmr.fitting.cells import is_even
 from bayesmr.fitting.entry import checked_settings
 from bayesmr.fitting.model import METHODS
 from bayesmr.fitting.result import Fit
-from bayesmr.fitting.surface import is_even
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.cautions import cautions
 from bayesmr.inputs.formula import Formula

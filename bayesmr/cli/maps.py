@@ -10,10 +10,9 @@ import xarray as xr
 from bayesmr.cli.places import Rasters, located
 from bayesmr.cli.shared import read_options
 from bayesmr.common.types import Array
+from bayesmr.fitting.cells import gridded
 from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.result import Fit
-from bayesmr.fitting.surface import is_even
-from bayesmr.geometry.projection import nearest_turn
 from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.io.headers import holds
@@ -22,7 +21,6 @@ from bayesmr.io.options import ReadOptions
 from bayesmr.io.polygons import Polygons
 from bayesmr.io.tables import Table
 
-_SPARSEST = 20  # cells of the grid for each row of its file
 _FLAGS = ("grid", "mask", "exceed", "polygons", "raster")
 
 
@@ -100,36 +98,13 @@ class Map:
         raise ValueError(f"In {self._given.grid}: {cause}")
 
     def _read_grid(self) -> list[Array]:
-        """The file may lack some of the grid's cells, even whole rows of them."""
-        rows, coords = self._rows(), list(self._data.coordinate_names)
-        keys = [cast(str, self._time)] * (self._time in rows) + coords
-        rows = rows.dropna(subset=keys)
-        if self._frame.geographic:
-            given = rows[coords[0]].to_numpy()
-            turned = nearest_turn(given, self._frame.user_bounds[:, 0].mean())
-            rows[coords[0]] = (
-                given
-                if np.ptp(given) > 360 - 2 * np.diff(np.unique(given)).min(initial=360) > 0
-                else turned
-            )
-        axes, places = zip(*(_axis(rows[name].to_numpy()) for name in coords), strict=True)
-        shape, count = [axis.size for axis in axes], len(self._data.replicates)
-        if self._time in rows:
-            when, times = pd.factorize(rows[self._time], sort=True)
-            self.times, count = self._as_fitted(times), max(count, len(times))
-            shape, places = [len(times), *shape], (when, *places)
-        size = np.prod(shape, dtype=float)
-        if size > _SPARSEST * len(rows) or min(map(len, axes)) < 2 or rows.duplicated(keys).any():
-            raise ValueError(
-                f"The rows of {self._given.grid} are not the cells of a grid in the data's "
-                "coordinates: use bayesmr predict, or give its covariates by --raster."
-            )
+        axes, self.covariates, times = gridded(
+            self._rows(), self._data, self._time, f"The rows of {self._given.grid}"
+        )
+        self.times = None if times is None else self._as_fitted(times)
+        count = max(len(self._data.replicates), len(self.times or ()))
         require_cells(count * np.prod([axis.size for axis in axes], dtype=float))
-        flat = rows.drop(columns=keys).set_axis(np.ravel_multi_index(places, shape))
-        self.covariates = {
-            n: c.to_numpy().reshape(shape) for n, c in flat.reindex(range(int(size))).items()
-        }
-        return list(axes)
+        return axes
 
     def _as_fitted(self, times: pd.Index) -> list[Any]:
         zoned = self._time in self._data.time_names and cast(Tabular, self._data).choices.dated.get(
@@ -138,16 +113,3 @@ class Map:
         if isinstance(times, pd.DatetimeIndex):
             return [time.isoformat() for time in (times.tz_localize("UTC") if zoned else times)]
         return times.tolist()
-
-
-def _axis(values: Array) -> tuple[Array, Array]:
-    """Even steps through the values if there are any, and each value's position."""
-    distinct, place = np.unique(values, return_inverse=True)
-    if is_even(distinct):
-        return distinct, place
-    steps = np.diff(distinct)
-    counts = np.append(0, np.cumsum(np.rint(steps / steps.min()))).astype(int)
-    if counts[-1] > _SPARSEST * distinct.size:
-        return distinct, place
-    filled = np.interp(np.arange(counts[-1] + 1), counts, distinct)
-    return (filled, counts[place]) if is_even(filled) else (distinct, place)

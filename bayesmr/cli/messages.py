@@ -23,8 +23,12 @@ def say(text: object, err: bool = False) -> None:
     typer.echo(_printable(text), err=err)
 
 
-def _terminate(*_: Any) -> None:
-    raise KeyboardInterrupt  # so that drafts are removed, as after Ctrl-C
+class _Stopped(BaseException):
+    """In place of KeyboardInterrupt, which PyMC takes as a cue to start its next chain."""
+
+
+def _stop(*_: Any) -> None:
+    raise _Stopped  # an exception, so that drafts are removed
 
 
 @contextmanager
@@ -33,7 +37,7 @@ def plain_messages() -> Iterator[None]:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     main = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGTERM, _terminate) if main else None
+    before = {s: signal.signal(s, _stop) for s in (signal.SIGTERM, signal.SIGINT) if main}
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", True)
@@ -43,9 +47,9 @@ def plain_messages() -> Iterator[None]:
         cause = str(error) if isinstance(error, ValueError | OSError) else _NO_MEMORY
         say(f"Error: {cause}", True)
         raise typer.Exit(1) from None
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, _Stopped):
         say("Interrupted.", True)
         raise typer.Exit(130) from None
     finally:
-        if before is not None:
-            signal.signal(signal.SIGTERM, before)
+        for number, handler in before.items():
+            signal.signal(number, handler)

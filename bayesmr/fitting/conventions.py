@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesmr import __version__
 from bayesmr.common.types import Array
-from bayesmr.fitting.units import as_fitted, logged
+from bayesmr.fitting.units import as_fitted, logged, mapped_name
 from bayesmr.geometry.systems import as_crs
 from bayesmr.inputs.table import Tabular
 
@@ -31,7 +31,7 @@ _MEANINGS = {
 def described(
     fit: "Fit", axes: dict[str, str], found: xr.Dataset, exceed: float | None, comment: str
 ) -> xr.Dataset:
-    name, structure = fit.data.name, fit.structure
+    name, structure = mapped_name(fit), fit.structure
     for key in (key for key in _MEANINGS if key in found):
         subject = fit.provenance["log"] if key.startswith("exp_") else name
         found[key].attrs["long_name"] = _MEANINGS[key].format(subject)

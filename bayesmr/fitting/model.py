@@ -53,7 +53,7 @@ class Model:
         Whether a field's coordinates are degrees. By default their names tell.
     transform : {"auto", None}
         "auto" learns a power transform of the response, if there is a default field, no offset,
-        and no function on the left of the formula. Results are in the response's units either way.
+        and no function on the left of the formula. Results are in the units of the left side.
 
     Raises
     ------

@@ -120,6 +120,8 @@ class Predictions(ABC):
                 scenarios, workers, lambda values: grid.label(kriging.label(values))
             )
         found.logged = logged(cast("Fit", self))
+        if hasattr(X_new, "keys") and self.data.trials in X_new:
+            found.trials = self.data.trials
         return found
 
     def contributions(
@@ -285,8 +287,8 @@ class Predictions(ABC):
 
         Parameters
         ----------
-        axes, posterior_draws, executor
-            As for `predict_grid`.
+        axes : int, one vector for each coordinate, or DataFrame
+            As for `predict_grid`; or a table of the grid's cells, with their covariates.
         covariates : dict or array_like, optional
             As for `predict_grid`. A cell with a NaN covariate is NaN. Any that are not given are
             held at their means, and the attribute ``comment`` says so.
@@ -296,7 +298,10 @@ class Predictions(ABC):
         mask : array_like of bool, optional
             In the grid's shape. Cells where it is false are NaN.
         exceed : float, optional
-            A threshold in the units of the measured column, even if its logarithm was fitted.
+            A threshold in the units of the measured column, even if its logarithm was fitted. For
+            a binomial it is a proportion.
+        posterior_draws, executor
+            As for `predict`.
 
         Returns
         -------

@@ -32,6 +32,10 @@ from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Field, Structure
 
 _BAND_DRAWS, _BAND_REFITS = 200, 40
+_TRANSFORMED = (
+    "\nThe values are transformed, so beta, sigma and noise have their units only near a typical "
+    "value."
+)
 
 
 class Fit(Predictions):
@@ -102,7 +106,9 @@ class Fit(Predictions):
         return (
             f"Fit of {self.data.title(self.additive.field)} by {self.method!r} "
             f"to {self.data.count:,} values\n"
-            f"loglik {self.loglik:.3f}, edf {self.edf:.1f}\n" + self.formatted_summary().to_string()
+            f"loglik {self.loglik:.3f}, edf {self.edf:.1f}\n"
+            + self.formatted_summary().to_string()
+            + _TRANSFORMED * bool(self.data.power)
         )
 
     def formatted_summary(self) -> pd.DataFrame:

@@ -14,11 +14,12 @@ from scipy import spatial
 from bayesmr.common.errors import ExtrapolationWarning, warn
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
+from bayesmr.fitting.cells import gridded, is_even
 from bayesmr.fitting.conventions import described, timed
 from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.units import as_fitted, with_exponentials
 from bayesmr.geometry.projection import EARTH_RADIUS, unit_vectors
-from bayesmr.inputs.columns import require_rows
+from bayesmr.inputs.columns import no_such_column, require_rows
 from bayesmr.inputs.source import Source
 from bayesmr.model.prediction import Predictor
 from bayesmr.model.rows import Rows
@@ -38,7 +39,17 @@ class Layers(NamedTuple):
 def build_surface(
     fit: "Fit", axes: Any, covariates: Any, layers: Layers, posterior_draws: int, executor: Any
 ) -> xr.Dataset:
-    data, grid, scenarios = fit.data, Grid(fit.structure, axes), fit.scenarios(posterior_draws)
+    data, scenarios = fit.data, fit.scenarios(posterior_draws)
+    if isinstance(axes, pd.DataFrame):
+        if covariates is not None:
+            raise ValueError("A table of cells holds its own covariates, as columns.")
+        needed = [n for n in data.covariate_names if n in axes or n not in data.optional_names]
+        if lacking := [n for n in (*data.coordinate_names, *needed) if n not in axes]:
+            raise no_such_column(lacking[0], list(map(str, axes)))
+        table, time = axes[[*data.coordinate_names, *needed]], next(iter(data.time_names), None)
+        axes, covariates, own = gridded(table, data, time, "The table's rows")
+        layers = layers if own is None else layers._replace(times=list(own))
+    grid = Grid(fit.structure, axes)
     times = None if layers.times is None else list(layers.times)
     count = len(data.replicates) * (len(times) if times and data.time_names else 1)
     size = float(count * np.prod(grid.shape, dtype=float))
@@ -78,12 +89,6 @@ def build_surface(
         fit, dict(zip(grid.names, given, strict=True)), grid.fold(found), layers.exceed, comment
     )
     return timed(fit, found, times, chosen)
-
-
-def is_even(axis: Array) -> bool:
-    """To within the rounding of coordinates in a file."""
-    steps = np.diff(axis)
-    return not steps.size or bool(np.ptp(steps) <= 0.02 * np.abs(steps).min())
 
 
 def replicates_at(fit: "Fit", times: Any) -> Array:

@@ -21,6 +21,14 @@ def logged(fit: "Fit") -> str | None:
     return fit.provenance.get("log")
 
 
+def mapped_name(fit: "Fit") -> str:
+    """What a map shows, which for successes or counts is not the column itself."""
+    if (data := fit.data).family == "binomial":
+        return f"{data.name} / {data.trials or 'trials'}"
+    exposures = data.formula.exposures if isinstance(data, Tabular) else ()
+    return " / ".join([data.name, *exposures])
+
+
 def as_fitted(fit: "Fit", value: float) -> float:
     """A value of the column, after any function on the left of the formula."""
     value, data = float(as_finite("exceed", value)), fit.data

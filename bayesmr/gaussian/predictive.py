@@ -25,6 +25,7 @@ class Predictive:
     """
 
     logged: str | None = None  # the column, if the values are known to be its logarithm
+    trials: str | None = None  # the column, if the values are successes among several trials
 
     def __init__(
         self,
@@ -53,6 +54,12 @@ class Predictive:
         """The probability of a value above each threshold. If you took logs, give its log."""
         levels = as_finite("threshold", threshold)
         found = self._stack("threshold", levels, self._mixture(noise).above)
+        if self.trials and np.any((levels > 0) & (levels < 1)):
+            warn(
+                f"The table has {self.trials}, so the threshold is a number of successes. For a "
+                "proportion, drop that column.",
+                UserWarning,
+            )
         if (
             self.logged
             and (most := levels.max()) > np.nanmax(self._means + _NEVER * self._sd(noise))

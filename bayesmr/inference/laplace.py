@@ -102,7 +102,7 @@ def _by_products(evaluation: Evaluation) -> tuple[Array, Array]:
 
 
 def _doubts(misfit: float, shift: float) -> list[str]:
-    advice = "so use method='bayes'"
+    advice = "so check it with method='bayes', which may take a hundred times as long"
     if misfit > _MOST_MISFIT:
         return [f"the posterior is far from normal (misfit {misfit:.2f}), {advice}"]
     if shift > _MOST_SHIFT:

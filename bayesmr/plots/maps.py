@@ -64,6 +64,8 @@ def surface(
     'mean'
     """
     layer = grid[one_of("variable", variable, [str(name) for name in grid.data_vars])]
+    if layer.ndim > 1 and layer.dims[0] in ("time", "replicate") and len(layer) == 1:
+        grid, layer = grid.isel({layer.dims[0]: 0}), layer[0]
     if layer.ndim not in (1, 2) or not all(dim in grid.coords for dim in layer.dims):
         raise ValueError(f"Select one or two of a grid's axes with .isel, got {layer.dims}.")
     dims = sorted(layer.dims, key=lambda dim: grid[dim].attrs.get("axis", ""))

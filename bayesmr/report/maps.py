@@ -13,7 +13,7 @@ from bayesmr.common.types import Array
 from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.result import Fit
 from bayesmr.fitting.surface import replicates_at
-from bayesmr.fitting.units import logged, with_exponentials
+from bayesmr.fitting.units import logged, mapped_name, with_exponentials
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inputs.columns import as_table
 from bayesmr.inputs.table import Tabular
@@ -99,7 +99,7 @@ def _values(fit: Fit, times: Any) -> Array:
 
 
 def _images(fit: Fit, surface: xr.Dataset, values: Array) -> list[list[Image]]:
-    name, flat = logged(fit) or fit.data.name, fit.structure.dim > 1
+    name, flat = logged(fit) or mapped_name(fit), fit.structure.dim > 1
     dots = " The dots are the measurements." * bool(
         np.isfinite(values).any() and values.shape[1] <= MOST_DOTS
     )

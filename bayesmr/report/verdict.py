@@ -85,10 +85,11 @@ def _resolution(fit: Fit) -> tuple[bool | None, str]:
     if remarks := structure.remarks(fit.estimated):
         return False, " ".join(remarks)
     if found is None:
-        return None, (
-            "The test needs estimated parameters, and at least 20 normal observations at points, "
-            "with no field in time."
-        )
+        if fit.additive.law is not None or fit.data.times is not None:
+            return None, "There is no such test for " + (
+                "this family." if fit.additive.law else "a field in time."
+            )
+        return None, "The test needs estimated parameters, and at least 20 observations at points."
     if np.isnan(found.observed):
         return True, "No two locations are closer than the model can tell apart."
     return True, (

@@ -30,10 +30,12 @@ assert fit.summary().loc["beta[elevation]", "lower"] > 0
 # %%
 # Each row has an estimate and a 95% interval, from ``lower`` to ``upper``. The most useful are:
 #
-# - ``beta[elevation]`` is the extra rain for each metre of height. Its interval is well above zero.
+# - ``beta[elevation]`` is the extra rain for each metre of height, where the rainfall is typical.
+#   It is more in wet places and less in dry ones. Its interval is well above zero.
 # - ``range`` is how far the field's correlation reaches, in kilometres, and ``ratio`` and ``angle``
 #   say how much further it reaches in one direction.
-# - ``sigma`` and ``noise`` are the standard deviations of the field and of a single gauge's error.
+# - ``sigma`` and ``noise`` are the standard deviations of the field and of a single gauge's error,
+#   again at a typical rainfall.
 # - ``power`` is the transform that makes the values most nearly normal, where 1 is none and 0 is
 #   the logarithm. You need not undo it, because every prediction is in millimetres.
 #

@@ -83,7 +83,8 @@ def main() -> None:
     if not arguments.quick:
         problems |= {f"uniform, nodes {n}": (uniform, noise, n, 4) for n in (10, 20)}
     if arguments.satellite:
-        problems["satellite"] = (*satellite.read(arguments.satellite)[:2], 40, 4)
+        pixels = satellite.read(arguments.satellite).dropna(subset="train")
+        problems["satellite"] = pixels[satellite.PLACE].to_numpy(), pixels["train"].values, 40, 4
 
     def maximum_likelihood() -> bmr.Fit:
         lattice = bmr.Lattice(stations, *problems["rainfall"][2:])

@@ -155,6 +155,7 @@ def test_crs_declares_planar_coordinates_and_still_projects_degrees():
             assert image.crs.to_epsg() == crs
 
 
+@pytest.mark.filterwarnings("ignore::bayesmr.OutsideDomainWarning")
 def test_a_grid_may_lack_whole_columns_or_cover_the_globe():
     POINTS.to_crs(4326).get_coordinates().assign(v=POINTS["v"], x=lambda t: t["x"] - 109).to_csv(
         "p.csv"

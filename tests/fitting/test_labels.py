@@ -92,3 +92,15 @@ def test_a_geodataframe_brings_its_points_and_their_system(crs, names):
     assert np.corrcoef(fits[0].predict(table)["mean"], Y)[0, 1] > 0.9
     with pytest.raises(ValueError, match="must be points"):
         bmr.Lattice(table.to_crs(32632).buffer(1))
+
+
+def test_a_binomial_says_whether_it_speaks_of_a_proportion():
+    table = X.assign(k=RNG.binomial(20, 0.3, 40), n=20)
+    formula = "k ~ field(Easting, Northing, stationary=True)"
+    fit = bmr.Model(formula, table, family="binomial", trials="n").fit("ml")
+    with pytest.warns(UserWarning, match="the threshold is a number of successes"):
+        fit.predictive(table).exceedance(0.2)
+    cells = pd.MultiIndex.from_product([[0.2, 0.4], [0.5, 0.1]], names=X.columns).to_frame(False)
+    surface = fit.surface(cells)
+    assert surface["mean"].attrs["long_name"] == "predicted k / n"
+    assert_allclose(surface["mean"].T[:, ::-1].values.ravel(), fit.predict(cells)["mean"])

@@ -147,7 +147,7 @@ def test_a_given_prior_counts_and_a_poor_approximation_says_so():
     fit = model.fit("laplace", priors={"noise": pm.Gamma.dist(400.0, 500.0)}, **QUIET)
     assert fit.params["noise"] == pytest.approx(0.78, abs=0.04)
     assert fit.idata["prior"]["noise"].mean() == pytest.approx(0.8, abs=0.01)
-    with pytest.warns(bmr.ConvergenceWarning, match="use method='bayes'"):
+    with pytest.warns(bmr.ConvergenceWarning, match="with method='bayes'"):
         model.fit(
             "laplace",
             priors={"kappa": pm.Gamma.dist(0.02, 0.02), "noise": pm.Gamma.dist(0.05, 0.05)},

@@ -87,4 +87,4 @@ print(pd.Series(bmr.score(tomorrow["ozone"], found["mean"], found["sd_obs"])).ro
 # %%
 # So do not judge a forecast by one day. ``daily.cross_validate("future")`` forecasts each of the
 # last five. If its coverage is low, use a longer record, or add covariates that are themselves
-# forecast, such as the temperature. :doc:`/families` has the other laws and dynamics.
+# forecast, such as the temperature. :doc:`/families` has the other distributions and dynamics.
