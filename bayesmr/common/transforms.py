@@ -12,7 +12,7 @@ from scipy import special
 
 from bayesmr.common.types import Array
 
-_NODES = 32
+_NODES, _AT_ONCE = 32, 4000  # so many values at all the nodes stay in the cache
 _SHIFT = 0.05  # of the mean, so that a zero is a small value and not an infinitely small one
 _PILED = 0.1  # if this share of the values equal the least, it is a limit such as zero is
 
@@ -160,6 +160,13 @@ class Power(Transform):
 
     def moments(self, mean: Array, variance: Array, noise: Array) -> tuple[Array, Array, Array]:
         """By Mehler's formula, averaging over the noise damps each Hermite component."""
+        if np.size(mean) > _AT_ONCE and np.ndim(self.power) == 0:
+            flat = np.reshape(np.broadcast_arrays(mean, variance, noise), (3, -1))
+            parts = np.array_split(flat, -(-flat.shape[1] // _AT_ONCE), axis=1)
+            first, kept, added = np.hstack([self.moments(*part) for part in parts]).reshape(
+                3, *np.broadcast(mean, variance, noise).shape
+            )
+            return first, kept, added
         total, (nodes, weights) = variance + noise, _hermite(_NODES)
         values = self.inverse(mean + np.multiply.outer(nodes, np.sqrt(total)))
         first, *rest = np.tensordot(weights, values, 1)

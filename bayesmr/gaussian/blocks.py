@@ -79,6 +79,24 @@ class Blocks:
         cells = Cells(lengths.shape[1], *layout, offsets(counts * widths.sum(axis=1)), values)
         return cls(cells, int(shifts[-1]))
 
+    @classmethod
+    def above(cls, parts: Sequence["Blocks"], rows: Array) -> "Blocks":
+        """One above another. ``rows`` says which row of the whole each of theirs is."""
+        each, first = [part.cells for part in parts], offsets(np.array([p.shape[0] for p in parts]))
+
+        def joined(name: str) -> Array:
+            pieces = [getattr(cells, name) for cells in each]
+            return (
+                offsets(np.concatenate(list(map(np.diff, pieces))))
+                if name.endswith("start")
+                else np.concatenate(pieces)
+            )
+
+        order = np.concatenate(
+            [rows[cells.order + i] for cells, i in zip(each, first, strict=False)]
+        )
+        return cls(Cells(each[0].groups, order, *map(joined, Cells._fields[2:])), parts[0].shape[1])
+
     def rows(self) -> tuple[Array, Array]:
         """Each row's cell, and where its values begin."""
         cells, back = self.cells, np.argsort(self.cells.order)

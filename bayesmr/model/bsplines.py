@@ -22,6 +22,7 @@ WIDTH = np.sqrt(0.5)
 
 _NODES_PER_POINT, _FEWEST_NODES = 3, 3_000
 _MOST_NODES = {1: 1_000_000, 2: 80_000, 3: 8_000}  # by dimension, for a factor of similar cost
+_POINTS_AT_ONCE = 50_000  # building a basis takes ten times the memory that it then holds
 _DOUBLING = 1_000_000  # points, which cost about as much to assemble as that factor does
 
 
@@ -112,6 +113,19 @@ class Splines:
 
     def basis(self, points: Array, alone: bool = True) -> SplineBasis:
         """Unless it stands ``alone``, a point may have no column."""
+        if len(points) <= _POINTS_AT_ONCE:
+            return self._basis(points, alone)
+        order = np.argsort(
+            self.level(points, int(np.diff(self.starts).argmax()))[0][:, 0], kind="stable"
+        )
+        parts = [
+            self._basis(points[rows], alone)
+            for rows in np.array_split(order, 1 + len(order) // _POINTS_AT_ONCE)
+        ]
+        missing = np.vstack([part.missing for part in parts])[np.argsort(order)]
+        return SplineBasis(points, Blocks.above([part.blocks for part in parts], order), missing)
+
+    def _basis(self, points: Array, alone: bool) -> SplineBasis:
         n, parts = len(points), []
         missing, cell = np.empty((n, self.levels)), np.zeros(n, int)
         for level in range(self.levels):

@@ -79,12 +79,17 @@ def posterior(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
         raise ValueError("This fit has no posterior: use method='bayes', with a free parameter.")
     ax, row = axes(ax), fit.summary().loc[one_of("name", name, list(draws))]
     low, high = np.quantile(draws[name], [0.002, 0.998])
-    prior = _by_row({n: fit.idata["prior"][n].values[0] for n in fit.estimate.samples})[name]
-    ends = np.clip([2 * low - high, 2 * high - low], min(prior.min(), low), max(prior.max(), high))
+    group = fit.idata["prior"] if "prior" in fit.idata else {}  # noqa: SIM401  (it is no dict)
+    owner, ends = name.partition("[")[0], np.array([low, high])
     ax.hist(draws[name], bins=30, range=(low, high), density=True, color=BAND)
-    levels = np.linspace(0, 1, 17) ** 2 * (3 - 2 * np.linspace(0, 1, 17))  # finer in the tails
-    edges = np.quantile(prior, levels)
-    ax.plot((edges[1:] + edges[:-1]) / 2, np.diff(levels) / np.diff(edges), color=ACCENT)
+    if owner in group:
+        prior = _by_row({owner: group[owner].values[0]})[name]
+        ends = np.clip(
+            [2 * low - high, 2 * high - low], min(prior.min(), low), max(prior.max(), high)
+        )
+        levels = np.linspace(0, 1, 17) ** 2 * (3 - 2 * np.linspace(0, 1, 17))  # finer in the tails
+        edges = np.quantile(prior, levels)
+        ax.plot((edges[1:] + edges[:-1]) / 2, np.diff(levels) / np.diff(edges), color=ACCENT)
     ax.set(xlim=ends, ylim=(0, 1.6 * max(bar.get_height() for bar in ax.containers[-1])))
     ax.plot([row["lower"], row["upper"]], [0, 0], color=INK, linewidth=4, clip_on=False)
     ax.axvline(row["estimate"], color=INK)

@@ -111,7 +111,8 @@ def deformation(
     >>> X = (rng := np.random.default_rng(0)).random((12, 2))
     >>> covariance = bmr.matern(np.linalg.norm(X - X[:, None], axis=2))
     >>> y = rng.multivariate_normal(np.zeros(12), covariance, 40)
-    >>> found = bmr.spacetime.deformation(X, y, knots=4, draws=20, tune=20, chains=1, random_seed=0)
+    >>> short = {"draws": 20, "tune": 20, "chains": 1, "progressbar": False}
+    >>> found = bmr.spacetime.deformation(X, y, knots=4, random_seed=0, **short)
     >>> found.fold_probability
     0.0
     """

@@ -55,6 +55,20 @@ def test_a_large_model_can_have_its_anisotropy_fixed(monkeypatch):
     assert model.fit("ml", fixed={"anisotropy": [0.75, 0]}).params["ratio"] == pytest.approx(2)
 
 
+def test_work_in_pieces_changes_nothing(monkeypatch):
+    monkeypatch.setattr(assembly, "MOST_DENSE", 10)
+    rain = bmr.datasets.rainfall()[::40]
+    whole = (model := bmr.Model("precip ~ field(x, y)", rain)).fit("ml")
+    expected = (
+        (fit := model.fit("ml", fixed=whole.params)).loglik,
+        *fit.predict(rain).to_dataarray().values.ravel(),
+    )
+    monkeypatch.setattr(bsplines, "_POINTS_AT_ONCE", 9)
+    monkeypatch.setattr("bayesmr.common.transforms._AT_ONCE", 9)
+    fit = model.fit("ml", fixed=whole.params)
+    assert_allclose([fit.loglik, *fit.predict(rain).to_dataarray().values.ravel()], expected, 1e-8)
+
+
 def test_the_ridge_keeps_volumes_and_has_its_gradient(monkeypatch):
     monkeypatch.setattr(assembly, "MOST_DENSE", 10)
     monkeypatch.setattr(bsplines, "_FEWEST_NODES", 10)
