@@ -20,10 +20,12 @@ from bayesmr.common.types import Array
 _ROUNDS, _THRIFTY_ROUNDS = 3, 6
 _FORETOLD = 0.3  # the spread of the log weights, at which about five proposals in six are accepted
 _LEAST_TUNING_POINTS, _TUNING_POINTS_PER_VARIABLE, _ATTEMPTS = 90, 75, 3
+# Tails a little heavier than a normal's, in a few components that can follow skew and bends.
 _FREEDOM = 10.0
 _COMPONENTS = 4
 # A wide, heavy-tailed part keeps the weights bounded where the fit is too narrow.
 _GUARD_SHARE, _GUARD_SCALE, _GUARD_FREEDOM = 0.15, 2.0, 3.0
+# Below these, NUTS is the quicker. Beyond a Pareto k of 0.7, importance weights are unreliable.
 _LEAST_EFFICIENCY, _LEAST_ESS_SHARE, _MOST_PARETO_K = 0.1, 0.05, 0.7
 
 

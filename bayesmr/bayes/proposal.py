@@ -8,6 +8,7 @@ from scipy import interpolate, linalg, special
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
 
+# Wider bounds follow the posterior further, but reject more draws and trust the interpolant more.
 _LEAST_LOG_FACTOR, _MOST_LOG_FACTOR = -1.5, 2.5
 _DEPTH = 10.0  # points further below the top than this, plus one per variable, are not interpolated
 _MOST_KNOTS = 1500

@@ -30,6 +30,7 @@ _log = logging.getLogger("bayesmr")
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 MOST_FOR_INDEPENDENCE, _MOST_FOR_HESSIAN, _MOST_IF_ADAPTIVE = 15, 50, 300
+# NUTS starts from a mode and its curvature, so it needs less tuning than usual.
 _NUTS_TUNE, _STEP_TUNE = 500, 150
 
 

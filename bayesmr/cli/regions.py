@@ -17,6 +17,7 @@ from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.io.rasters import nearest_cell
 
+# Joint draws cost the cube of their points, and a hundred already give a good mean.
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 12_000, 100, 2500
 _DRAWS, _DRAWS_OF_REPLICATES, _POSTERIOR_DRAWS = 2000, 400, 24
 

@@ -11,6 +11,7 @@ from bayesmr.common.types import Array
 Informed = Callable[[Array, float], tuple[float, Array, Array]]
 """The value at a point and, only if it is above the given one, the gradient and the curvature."""
 
+# The radii are in log parameters, where a step of 3 is a factor of 20.
 _MOST_STEPS, _FIRST_RADIUS, _MOST_RADIUS, _MEMORY = 80, 1.5, 3.0, 3
 
 

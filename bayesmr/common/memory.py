@@ -7,6 +7,7 @@ import psutil
 from bayesmr.common.errors import TooLargeError
 from bayesmr.common.groups import memory_quota
 
+# Asking the system costs more than so small an allocation risks.
 _ALWAYS_FITS = 2**26
 
 

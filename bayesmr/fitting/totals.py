@@ -22,6 +22,7 @@ from bayesmr.model.rows import Rows
 if TYPE_CHECKING:
     from bayesmr.fitting.result import Fit
 
+# Joint draws may need a dense covariance of their rows.
 _ROWS_AT_ONCE, _FEWEST_SAMPLED = 3000, 600
 
 

@@ -15,6 +15,7 @@ from bayesmr.common.types import Array
 from bayesmr.gaussian.dense import inverse_root
 from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
 
+# About so many solves cost as much as a new factorisation.
 _SOLVES_PER_FACTOR, _MOST_ENTRIES = 30, 2**24
 
 

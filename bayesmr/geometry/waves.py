@@ -7,6 +7,8 @@ from scipy.spatial.distance import cdist
 
 from bayesmr.common.types import Array
 
+# The knots are five times the waves, so that even the finest wave is resolved. A fit reuses the
+# values at three sets of points.
 _KNOTS, _WAVES, _KEPT = 300, 60, 3
 _REACH = 0.04  # of the region's extent. The kernel's long tail adds all the wider scales.
 
@@ -55,9 +57,10 @@ class Waves:
             values = (
                 np.concatenate([_kernel(p, self.knots) @ self.weights for p in parts]) - self.means
             )
-        self._recent = [(known, values), *(pair for pair in self._recent if pair[0] is not known)][
-            :_KEPT
-        ]
+        others = [pair for pair in self._recent if pair[0] is not known]
+        if len(others) == _KEPT:  # the largest, which is the data's, costs most to find again
+            del others[-2 if len(others[-1][0]) >= max(len(pair[0]) for pair in others) else -1]
+        self._recent = [(known, values), *others]
         return values
 
 

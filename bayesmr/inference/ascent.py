@@ -15,6 +15,7 @@ from bayesmr.inference.summit import polish, shortfall
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.data import Data
 
+# Tolerances are in log-likelihood: 0.2 is well within the sampling error of the estimates.
 _LARGE_COUNT, _LARGE_BYTES, _LARGE_TOLERANCE = 30_000, 5e7, 0.2
 _MANY_VALUES, _FEW_NODES = 10_000, 6
 # With many parameters the information costs more than the rest of a step, and changes slowly.

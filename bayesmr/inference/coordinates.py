@@ -13,6 +13,7 @@ from bayesmr.model.parameters import GivenPrior, Parameter
 from bayesmr.model.priors import log_density
 from bayesmr.model.term import keyed, own
 
+# The shear moves σ's coordinate, so its limits are widened by more than any anchor.
 _STEP, _ANCHOR_ROOM = 1e-4, 40.0
 
 Density = Callable[[Array], Any]

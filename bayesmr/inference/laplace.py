@@ -31,8 +31,11 @@ from bayesmr.model.checks import Checks
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.settings import Settings
 
+# With 24 nodes, the error of a prediction's average is small beside its standard deviation.
 _NODES, _PRIOR_DRAWS, _LOO_DRAWS, _LOO_VALUES = 24, 4000, 400, 2e7
+# A direction that the data leave open gets a standard deviation of about 4.5, not an infinite one.
 _LEAST_CURVATURE = 0.05
+# A normal posterior has 0 for both. A misfit of 1 means slopes that are as wrong as they are large.
 _MOST_MISFIT, _MOST_SHIFT = 0.5, 1.0
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesmr.common.types import Array
 
+# Twice the draws that a quadratic needs, so that each can be predicted from the others.
 _PER_COEFFICIENT = 2
 # The error in a log-density, as a share of its spread over the posterior: overall, and at worst.
 _USUAL_ERROR, _WORST_ERROR = 0.1, 0.5

@@ -11,6 +11,7 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.structure import Field
 
+# The last two suffice for an optimiser's steps. The final estimate is found more exactly.
 _STEP, _PROFILE_TOLERANCE, _MODE_TOLERANCE = 1e-5, 0.02, 1e-5
 
 

@@ -16,6 +16,7 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import LeaveOneOut
 from bayesmr.model.structure import Field
 
+# Strict, since every fit is tested and a false warning sends its user to a slower model.
 _LEVEL = 0.002
 # An excess correlation r costs about r² / 2 of log score a value: this one, 3% of the predictive
 # standard deviation. Real data are never quite stationary, and show smaller ones at any resolution.

@@ -13,7 +13,9 @@ from scipy import linalg
 
 from bayesmr.common.types import Array
 
+# The radius is in standard deviations. A node is deep in a wall if it is 3 too low in log-density.
 _MOST_STEPS, _RADIUS, _SETTLED, _DEEP = 6, 2.0, 1.0, 3.0
+# A few nodes cannot tell more skew than this, nor anything of the tails beyond this reach.
 _MOST_SKEW, _REACH = 0.5, 1.5
 
 Density = Callable[[Array], tuple[float, Array, Callable[[], Any]]]

@@ -24,6 +24,7 @@ from bayesmr.model.newton import Curved, Point, Search
 if TYPE_CHECKING:
     from bayesmr.model.additive import AdditiveModel
 
+# The first search for the mode only gives a start, so it may be rough.
 _MOST_ROUNDS, _ROUGHLY = 50, 1e-2
 
 

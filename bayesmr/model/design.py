@@ -8,6 +8,7 @@ from scipy import linalg
 from bayesmr.common.errors import NotPositiveDefiniteError, UndeterminedError
 from bayesmr.common.types import Array
 
+# A column with less than this of its own is a sum of the others, to within rounding.
 _RANK_TOLERANCE = 1e-11
 
 

@@ -15,6 +15,7 @@ from bayesmr.gaussian.interface import Gaussian, Solution
 from bayesmr.model.design import Design, posterior_root
 from bayesmr.model.law import Law, Slopes
 
+# A factor is reused while the weights have drifted little, since a step with it is far cheaper.
 _MOST_STEPS, _STEPS_PER_FACTOR, _MOST_DRIFT = 500, 25, 0.3
 
 

@@ -31,6 +31,8 @@ _FEWEST_LEVELS, _MOST_LEVELS, _LEVELS_BELOW_GAP = 8, 20, 3
 
 # Each prior is centred on the stationary, isotropic Matérn field with half the extent as its range.
 _KAPPA, _KAPPA_SD, _NU, _NU_SD = np.sqrt(8) / (_SPACINGS / 2), 1.2, 0.9, 0.5
+# One standard deviation is a ratio of ranges near 2, a factor of e in a level, and 42% in the
+# spread.
 _ANISOTROPY_SD, _VERTICAL_SD, _DEVIATION_SD, _SURFACE_SD = 0.7, 1.5, 1.0, 0.35
 _NOISE_WAVES = 14  # the noise's own departure from the field's surface is the smoother
 

@@ -13,6 +13,7 @@ from bayesmr.geometry.projection import nearest_turn
 _LEEWAY = {0.95: 0.02, 0.5: 0.1}
 # In a region: by more than this, and at a level that allows for the many regions.
 _REGIONAL_LEEWAY, _REGIONAL_LEVEL = {0.95: 0.03, 0.5: 0.1}, 0.001
+# The chance that a data set with normal errors has any value named as a gross error.
 _GROSS = 1e-3
 _OUTLYING = 1e-4  # a leave-one-out probability
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesmr.common.types import Array
 
+# A few extra singular vectors make the wanted ones converge faster.
 _TOLERANCE, _EXTRA = 1e-6, 4
 
 

@@ -18,6 +18,7 @@ from bayesmr.spacetime import pictures
 from bayesmr.spacetime.imputation import Imputer
 from bayesmr.spacetime.kriging import krige
 
+# The search for a rank ends when two more have not gained 1%.
 _FOLDS, _PATIENCE, _NEARLY, _FOLD_ITERATIONS = 5, 2, 1.01, 300
 
 

@@ -15,6 +15,7 @@ from bayesmr.spectral.estimation import SpectralFit
 from bayesmr.spectral.fourier import Periodogram, data_taper, periodogram
 
 _LEAST_SIDE, _LEAST_FREQUENCIES = 8, 16
+# Distant aliases vary slowly, so they are interpolated, and those beyond four are integrated.
 _ALIASES, _KNOTS = 4, 17
 _NU_LIMITS = (0.01, 10.0)
 

@@ -10,6 +10,7 @@ from bayesmr.taper.neighbors import unevenness
 from bayesmr.taper.spline import Stage
 
 _MOST_POINTS, _PROBES = 20_000, 2500
+# With fewer points in a cell, a stage would follow chance.
 _LEAST_PER_CELL, _MOST_REPEATS, _STEPS = 12, 8, 15
 _PENALTIES = (0.9, 0.3, 0.1)
 _NEARLY_AS_EVEN = 1.1
