@@ -20,7 +20,7 @@ WIDTH = np.sqrt(0.5)
 """In spacings, the standard deviation of the Gaussian that a level's correlation resembles."""
 
 
-# With three nodes a point, more would improve a prediction by under 1%. Fewer than 3,000 save no
+# With three nodes a point, more would improve a prediction by about 1%. Fewer than 3,000 save no
 # time.
 _NODES_PER_POINT, _FEWEST_NODES = 3, 3_000
 _MOST_NODES = {1: 1_000_000, 2: 80_000, 3: 8_000}  # by dimension, for a factor of similar cost

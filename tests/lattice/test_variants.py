@@ -172,7 +172,7 @@ SHORT = xr.DataArray(np.eye(2), {"x": [0, 0.5], "y": [0, 1]})
     ("call", "message"),
     [
         (lambda: bmr.SphereLattice(GLOBE[:, ::-1]), "latitude must be within ±90"),
-        (lambda: bmr.SphereLattice(GLOBE + np.array([400, 0])), "longitude must be from"),
+        (lambda: bmr.SphereLattice(GLOBE + np.array([800, 0])), "longitude must be from"),
         (lambda: bmr.SphereLattice(GLOBE[:, 0]), "two columns"),
         (lambda: bmr.SphereLattice(GLOBE, 2, 12), "would need at least"),
         (
