@@ -13,6 +13,7 @@ import pandas as pd
 import pymc as pm
 from defaults import QUIET, timed
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 import bayesmr as bmr
 
@@ -30,16 +31,14 @@ def ours(table: pd.DataFrame, draws: int) -> tuple[float, float]:
 
 
 def theirs(table: pd.DataFrame, draws: int) -> tuple[float, float]:
-    with pm.Model():
+    with pm.Model(), threadpool_limits(1):  # its two processes would compete for BLAS threads
         sigma, ls = pm.Exponential("sigma", 1), pm.LogNormal("ls", np.log(0.25), 1.2)
         kernel = sigma**2 * pm.gp.cov.Matern12(2, ls) + pm.gp.cov.Constant(100)
         X, y, noise = table[["x", "y"]].values, table["value"].values, pm.Exponential("noise", 2)
         pm.gp.Marginal(cov_func=kernel).marginal_likelihood("value", X, y, sigma=noise)
         idata = pm.sample(draws, tune=draws, chains=4, cores=2, nuts_sampler="pymc", **QUIET)
-    sizes = az.ess(idata)
-    return min(float(sizes[name]) for name in ("sigma", "ls", "noise")), idata["posterior"].attrs[
-        "sampling_time"
-    ]
+    sizes, seconds = az.ess(idata), idata["posterior"].attrs["sampling_time"]
+    return min(float(sizes[name]) for name in ("sigma", "ls", "noise")), seconds
 
 
 def main() -> None:
