@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement
+from math import comb
 
 import numpy as np
 
 from bayesmr.common.types import Array
 
-# Twice the draws that a quadratic needs, so that each can be predicted from the others.
+# Twice the draws that a polynomial needs, so that each can be predicted from the others.
 _PER_COEFFICIENT = 2
 # The error in a log-density, as a share of its spread over the posterior: overall, and at worst.
 _USUAL_ERROR, _WORST_ERROR = 0.1, 0.5
@@ -16,16 +17,17 @@ _USUAL_ERROR, _WORST_ERROR = 0.1, 0.5
 def interpolated(points: Array, exact: Callable[[Array], Array]) -> Array:
     """The parts of `Checks`, (4, draws, values), given a function that finds them at some draws.
 
-    They are smooth in the parameters, so a quadratic is fitted through draws that span the others.
-    It is used only if it predicts each of those from the rest.
+    They are smooth in the parameters, so a cubic, or with many parameters a quadratic, is fitted
+    through draws that span the others. It is used only if it predicts each of those from the rest.
     """
     centred = points - points.mean(axis=0)
     x = np.linalg.svd(centred, full_matrices=False)[0] * np.sqrt(len(points))
-    pairs = combinations_with_replacement(np.column_stack([np.ones(len(x)), x]).T, 2)
-    powers = np.column_stack([a * b for a, b in pairs])
-    if (count := _PER_COEFFICIENT * powers.shape[1]) > len(np.unique(points, axis=0)) / 3:
+    most = len(np.unique(points, axis=0)) / 3 / _PER_COEFFICIENT
+    if not (degrees := [k for k in (2, 3) if comb(x.shape[1] + k, k) <= most]):
         return exact(np.arange(len(points)))
-    known = exact(chosen := _spanning(powers, count))
+    factors = combinations_with_replacement([np.ones(len(x)), *x.T], degrees[-1])
+    powers = np.column_stack([np.prod(each, axis=0) for each in factors])
+    known = exact(chosen := _spanning(powers, _PER_COEFFICIENT * powers.shape[1]))
     known[1] = np.log(known[1])  # the variance
     inverse, heights = np.linalg.pinv(powers[chosen]), np.nan_to_num(known[-1])
     hat = powers[chosen] @ inverse

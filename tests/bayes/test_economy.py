@@ -13,10 +13,13 @@ from bayesmr.inference.ridge import Ridge
 from bayesmr.model import additive, bsplines
 
 
-@pytest.mark.parametrize(("shape", "asked"), [(np.square, 20), (np.sign, 400)])
-def test_leave_one_out_is_interpolated_only_where_that_is_accurate(shape, asked):
-    points, counts = np.random.default_rng(0).normal(size=(400, 3)), []
-    truth = np.repeat([shape(points @ np.arange(6).reshape(3, 2))], 4, axis=0)
+@pytest.mark.parametrize(
+    ("shape", "size", "asked"),
+    [(lambda x: x**3, 3, 40), (np.square, 6, 56), (np.sign, 3, 400), (np.square, 12, 400)],
+)
+def test_leave_one_out_is_interpolated_only_where_that_is_accurate(shape, size, asked):
+    points, counts = np.random.default_rng(0).normal(size=(400, size)), []
+    truth = np.repeat([shape(points @ np.linspace(0, 1, 2 * size).reshape(size, 2))], 4, axis=0)
     truth[1] = np.exp(truth[1] / 50)
 
     def exact(index):
