@@ -25,7 +25,7 @@ def _ozone(draws: int, seed: int) -> Fit:
     y = data.pivot(index="date", columns="station", values="ozone")
     sites = data.groupby("station")[["longitude", "latitude"]].first()
     anomalies = xr.DataArray(y - y.mean(), name="ozone anomaly (ppb)")
-    return fit(
+    found = fit(
         Wavelet(sites, projection="auto"),
         sites,
         anomalies,
@@ -34,6 +34,8 @@ def _ozone(draws: int, seed: int) -> Fit:
         draws=draws,
         random_seed=seed,
     )
+    found.provenance |= {"times": list(y.index.astype(str)), "dated": True}
+    return found
 
 
 _DEMOS = {

@@ -61,6 +61,16 @@ def calibration(fit: Fit) -> tuple[bool | None, str]:
     return False, " ".join([text, *faults, _advice(fit, pit)])
 
 
+def _named(fit: Fit, replicate: int, row: int) -> str:
+    """A value, with what the user needs to find it."""
+    data, value = fit.data, f"({fit.data.replicates[replicate, row]:.6g})"
+    if len(data.replicates) == 1:
+        return f"row {data.row_labels[row]} {value}"
+    times = fit.provenance.get("times")
+    place = ", ".join(f"{x:.6g}" for x in fit.structure.frame.to_user(data.points[[row]])[0])
+    return f"{times[replicate] if times else f'replicate {replicate}'} at [{place}] {value}"
+
+
 def _gross_errors(fit: Fit, pit: Array) -> str:
     """Values that a normal law would give in fewer than one data set in a thousand."""
     tails = np.nan_to_num(2 * np.minimum(pit, 1 - pit), nan=1.0)[0]
@@ -72,8 +82,8 @@ def _gross_errors(fit: Fit, pit: Array) -> str:
         or not worst.size
     ):
         return ""
-    worst, labels = worst[np.argsort(tails[worst], kind="stable")], fit.data.row_labels
-    listed = ", ".join(f"row {labels[i]} ({fit.data.replicates[0, i]:.6g})" for i in worst[:5])
+    worst = worst[np.argsort(tails[worst], kind="stable")]
+    listed = ", ".join(_named(fit, 0, i) for i in worst[:5])
     return (
         f"Some values are far beyond what normal errors allow: {listed}{', …' * (worst.size > 5)}. "
         "If they are mistakes or rare events, give bmr.Model family='student_t', which is "
@@ -129,6 +139,11 @@ def _advice(fit: Fit, pit: Array) -> str:
         advice = (
             "noise='by_location', which is --noise by_location, lets the locations' noise differ."
         )
+    elif fit.data.levels is not None:
+        advice = (
+            "Each location has its own noise level already, so look for wrong values, and for "
+            "replicates that vary more than the others."
+        )
     elif model.field is None or len(pit) > 1 or model.rows.support is not None:
         advice = "If some places or instruments are noisier than others, give them lower weights."
     elif not model.field.penalized or model.field.noise_surface is None:
@@ -147,5 +162,5 @@ def _advice(fit: Fit, pit: Array) -> str:
     if not 0 < len(outliers) <= max(0.02 * pit.size, 3):
         return advice
     worst = np.argsort(-abs(pit[*outliers.T] - 0.5), kind="stable")[:5]
-    values = ", ".join(f"{value:.6g}" for value in fit.data.replicates[*outliers[worst].T])
+    values = ", ".join(_named(fit, *outlier) for outlier in outliers[worst])
     return f"Check the values that are furthest from their predictions: {values}. {advice}"

@@ -22,15 +22,17 @@ _MEMBERS, _SITES, _STEPS = 80, 100, 36
 _ROWS, _LEAST_PAIRS = 700, 10  # of the variogram, which needs a dense covariance
 
 
+def _number(value: float) -> str:
+    """A ratio close to 1 needs more digits to show its effect."""
+    digits = 3 if abs(value - 1) > 0.02 else 5
+    return f"{float(f'{value:.{digits}g}'):,.10g}".replace("-", "−")
+
+
 def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     """From the columns estimate, lower and upper."""
 
-    def number(value: float) -> str:
-        digits = 3 if abs(value - 1) > 0.05 else 5
-        return f"{float(f'{value:.{digits}g}'):,.10g}".replace("-", "−")
-
     def shown(value: Any) -> str:
-        return value if isinstance(value, str) else number(value)
+        return value if isinstance(value, str) else _number(value)
 
     rows = [
         (shown(v), "" if pd.isna(a) or a == b == v else f"{shown(a)} to {shown(b)}")
@@ -78,7 +80,7 @@ def parameters(fit: Fit) -> pd.DataFrame:
     names = [f"Practical range{length_unit(fit)}", "Sill", "Nugget", "Partial sill"]
     table = pd.DataFrame(np.vstack([found[0], ends]).T, names).astype(object)
     table.iloc[0] = [
-        f"over {distances[inside.all(axis=0)].max(initial=0):,.4g}" if np.isinf(v) else v
+        f"over {_number(distances[inside.all(axis=0)].max(initial=0))}" if np.isinf(v) else v
         for v in table.iloc[0]
     ]
     return with_intervals(table.iloc[:2] if model.law else table)

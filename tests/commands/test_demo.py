@@ -20,6 +20,7 @@ def test_demo(data, row, tmp_path, monkeypatch):
     assert row in result.output
     assert ("Warning: The posterior may not be reliable" in result.output) == bool(data)
     assert row in path.read_text()
+    assert (">1987-06-03<" in path.read_text()) == bool(data)
 
 
 def test_a_bad_path_fails_before_the_fit(tmp_path):

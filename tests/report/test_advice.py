@@ -164,3 +164,16 @@ def test_the_least_noise_that_is_named_interpolates():
         fit.leave_one_out()["sd"] ** 2, dense.leave_one_out(C, Z, rows["v"].values)[1], rtol=1e-3
     )
     assert fit.edf == pytest.approx(100)
+
+
+def test_a_replicate_s_wrong_value_is_named_by_its_place():
+    rng = np.random.default_rng(0)
+    X, y = np.arange(60.0).reshape(30, 2) % [7, 11], rng.normal(size=(40, 30))
+    y *= np.where(np.arange(40) % 4, 0.2, 2)[:, None]
+    y[5, 3] = 25
+    with warnings.catch_warnings(action="ignore"):
+        fit = bmr.fit(bmr.Lattice(X, 4, 1), X, y, noise="by_location", **ML)
+    found = verdict(fit, "calibrated")
+    assert not found.good
+    assert "replicate 5 at [6, 7] (25)" in found.detail
+    assert "replicates that vary more" in found.detail
