@@ -3,6 +3,7 @@
 import geopandas
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -88,7 +89,7 @@ def test_a_geodataframe_brings_its_points_and_their_system(crs, names):
     fits = [model.fit("ml", fixed=FIXED), kriged(X=table.geometry)]
     for fit, system in zip(fits, [4326 if "lat" in names else crs, crs], strict=True):
         assert_allclose(fit.predict(table.to_crs(3857))["mean"], fit.predict(table)["mean"], 1e-5)
-        assert fit.surface(4)["crs"].attrs["crs_wkt"].endswith(f'ID["EPSG",{system}]]')
+        assert pyproj.CRS(fit.surface(4)["crs"].attrs["crs_wkt"]).to_epsg() == system
     assert np.corrcoef(fits[0].predict(table)["mean"], Y)[0, 1] > 0.9
     with pytest.raises(ValueError, match="must be points"):
         bmr.Lattice(table.to_crs(32632).buffer(1))
