@@ -4,16 +4,16 @@ import inspect
 import traceback
 import warnings
 from collections.abc import Mapping
+from functools import cache
+from importlib import import_module
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
-
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-    import arviz as az
 
 InferenceData = Any
 """ArviZ 0's ``InferenceData``, or with ArviZ 1 an ``xarray.DataTree``."""
@@ -21,11 +21,35 @@ InferenceData = Any
 RESPONSE = "y"
 """The observed variable of a `Fit`."""
 
-_ARVIZ_1 = not az.__version__.startswith("0.")
+_ARVIZ_1 = not version("arviz").startswith("0.")
+
+
+@cache
+def _arviz() -> Any:
+    """It takes a second to load, and a fit that draws no chains has no need of it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        return import_module("arviz")
 
 
 def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
-    return xr.DataTree.from_dict(dict(groups)) if _ARVIZ_1 else az.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups)) if _ARVIZ_1 else _arviz().InferenceData(**groups)
+
+
+class Trace:
+    """A posterior's groups. They become an `InferenceData` when that is first asked for."""
+
+    def __init__(self, groups: Mapping[str, xr.Dataset]) -> None:
+        self._groups = dict(groups)
+
+    @lazy
+    def idata(self) -> InferenceData:
+        return from_groups(self._groups)
+
+    @property
+    def groups(self) -> dict[str, xr.Dataset]:
+        """With whatever a user has added to `idata`."""
+        return all_groups(self.idata) if "idata" in vars(self) else self._groups
 
 
 def get_group(idata: InferenceData, name: str) -> xr.Dataset:
@@ -55,17 +79,27 @@ def smooth_weights(log_weights: Array) -> tuple[Array, Array]:
             from arviz_stats.base import array_stats
 
             return array_stats.psislw(-log_weights)  # it expects a log-likelihood
-        return az.psislw(log_weights)
+        return _arviz().psislw(log_weights)
+
+
+def _statistic(name: str, draws: Array, **options: Any) -> float:
+    """From a plain array, since wrapping it for xarray takes longer than the statistic."""
+    with np.errstate(all="ignore"):
+        return float(getattr(_arviz(), name)(draws, **options))
+
+
+def bulk_ess(draws: Array) -> float:
+    return _statistic("ess", draws, method="bulk")
+
+
+def r_hat(draws: Array) -> float:
+    return _statistic("rhat", draws) if len(draws) > 1 else np.nan
 
 
 def convergence(draws: Array) -> tuple[float, float, float]:
     """R-hat and the bulk and tail effective sample sizes of one quantity, (chains, draws)."""
-    data = xr.Dataset({"x": (("chain", "draw"), draws)})
-    with np.errstate(all="ignore"):
-        r_hat = az.rhat(data)["x"] if len(draws) > 1 else np.nan
-        bulk = az.ess(data, method="bulk")["x"]
-        tail = az.ess(data, method="tail", prob=(0.05, 0.95))["x"]
-    return float(r_hat), float(bulk), float(tail)
+    tail = _statistic("ess", draws, method="tail", prob=(0.05, 0.95))
+    return r_hat(draws), bulk_ess(draws), tail
 
 
 def mend_observed(model: Any) -> None:

@@ -6,12 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
-from pymc.distributions.shape_utils import change_dist_size
 
 from bayesmr.bayes.compat import RESPONSE
-from bayesmr.bayes.draws import label
-from bayesmr.bayes.graphs import interpret
 from bayesmr.bayes.priors import as_variable
 from bayesmr.bayes.variable import GaussianDistribution
 from bayesmr.model.additive import AdditiveModel
@@ -67,11 +63,3 @@ def default_model(additive: AdditiveModel, priors: Mapping[str, GivenPrior]) -> 
         model.add_coords({axis: range(length) for axis, length in zip(axes, y.shape, strict=True)})
         ModelNormal(RESPONSE, additive, params, observed=y, dims=axes)
     return model
-
-
-def prior_draws(model: pm.Model, names: list[str], count: int) -> xr.Dataset:
-    """Of free variables that are independent. The seed is fixed: they only picture the prior."""
-    variables = [model[name] for name in names]
-    many = [change_dist_size(rv, (1, count), expand=True) for rv in variables]
-    draws = zip(variables, interpret([], many, random_seed=0)(), strict=True)
-    return xr.Dataset({rv.name: label(model, rv.name, v, ("chain", "draw")) for rv, v in draws})

@@ -10,7 +10,8 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
 from bayesmr import __version__
 from bayesmr.bayes.compat import InferenceData, get_group, set_group
-from bayesmr.bayes.sampling import run_chains, warn_unless_converged
+from bayesmr.bayes.convergence import warn_unless_converged
+from bayesmr.bayes.sampling import run_chains
 from bayesmr.bayes.target import Target
 from bayesmr.common.optimize import Maximum, curvature, maximize
 from bayesmr.common.parallel import Workers

@@ -11,22 +11,35 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from bayesmr.bayes.compat import convergence, smooth_weights
-from bayesmr.bayes.modes import Mode
-from bayesmr.bayes.proposal import Corrected, Mixture
+from bayesmr.bayes.compat import bulk_ess, smooth_weights
+from bayesmr.bayes.proposal import Mixture
+from bayesmr.bayes.skew import Skew, Skewed
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 
-_ROUNDS, _THRIFTY_ROUNDS = 3, 6
+MOST_VARIABLES = 15
+_ROUNDS, _LEAST_ROUND = 6, 15
 _FORETOLD = 0.3  # the spread of the log weights, at which about five proposals in six are accepted
-_LEAST_TUNING_POINTS, _TUNING_POINTS_PER_VARIABLE, _ATTEMPTS = 90, 75, 3
+_TUNING, _THRIFTY_TUNING = 150, 75  # points for each variable
+_ATTEMPTS, _JUDGED = 3, 100
+_WEAK_SHARE = 0.25  # cheap chains that are less effective than this get a better proposal
 # Tails a little heavier than a normal's, in a few components that can follow skew and bends.
 _FREEDOM = 10.0
 _COMPONENTS = 4
 # A wide, heavy-tailed part keeps the weights bounded where the fit is too narrow.
-_GUARD_SHARE, _GUARD_SCALE, _GUARD_FREEDOM = 0.15, 2.0, 3.0
+_GUARD_SHARE, _GUARD_SCALE, _GUARD_FREEDOM = 0.25, 2.0, 3.0
 # Below these, NUTS is the quicker. Beyond a Pareto k of 0.7, importance weights are unreliable.
 _LEAST_EFFICIENCY, _LEAST_ESS_SHARE, _MOST_PARETO_K = 0.1, 0.05, 0.7
+
+
+class Mode(NamedTuple):
+    point: Array
+    covariance: Array
+    height: float
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + np.linalg.slogdet(self.covariance)[1] / 2
 
 
 class Target(Protocol):
@@ -42,6 +55,7 @@ class Chains(NamedTuple):
     points: Array
     stats: dict[str, Array]
     problem: str | None
+    share: float  # the least effective sample size, over the number of draws
 
 
 class Sampler:
@@ -60,36 +74,45 @@ class Sampler:
             np.array([mode.covariance for mode in modes]),
             np.full(len(modes), _FREEDOM),
         )
-        self._rounds: list[tuple[Mixture | Corrected, int]] = []
+        self._skew = Skew(modes[0].point, np.sqrt(modes[0].covariance.diagonal()), np.zeros(()))
+        self._rounds: list[tuple[Skewed, int]] = []
         self.points, self.logp = np.empty((0, target.size)), np.empty(0)
 
-    def _round(self, proposal: Mixture | Corrected, count: int, label: str) -> None:
+    def _proposal(self, guard: float) -> Skewed:
+        return Skewed(_guarded(self._core, guard), self._skew)
+
+    def _round(self, proposal: Skewed, count: int, label: str) -> None:
         new = proposal.draw(self._rng, count)
         self._rounds.append((proposal, count))
         self.points = np.vstack([self.points, new])
         self.logp = np.append(self.logp, self._target.logps(new, self._workers, label))
+
+    def _learn(self) -> None:
         mixed = logsumexp([q.logpdf(self.points) + np.log(n) for q, n in self._rounds], axis=0)
         self._log_weights = self.logp - mixed
         core = _split(self._core, self._rng) if len(self._rounds) == 2 else self._core
-        self._core = core.refit(self.points, _truncated(self._log_weights))
+        self._skew = self._skew.refit(self.points, weights := _truncated(self._log_weights))
+        self._core = core.refit(self._skew.forward(self.points)[0], weights)
 
     def tune(self, count: int, thrifty: bool = False) -> str | None:
         """Returns what is wrong with the proposal, if anything.
 
         If it is ``thrifty``, it stops once the points so far foretell a whole round of new ones.
         """
-        rounds = _THRIFTY_ROUNDS if thrifty else _ROUNDS
-        for round_ in range(1, rounds + 1):
-            guarded, known = _guarded(self._core, 0.2 if self._rounds else 0.5), self.logp.size
-            self._round(guarded, count // rounds, f"Tuning {round_}/{rounds}")
+        if self._rounds:
+            self._learn()
+        for round_ in range(1, _ROUNDS + 1):
+            guarded, known = self._proposal(_GUARD_SHARE if self._rounds else 0.5), self.logp.size
+            self._round(guarded, max(count // _ROUNDS, _LEAST_ROUND), f"Tuning {round_}/{_ROUNDS}")
+            self._learn()
             if thrifty and known and self._foretold(guarded, known):
                 break
         return _inefficiency(self._log_weights)
 
-    def _foretold(self, proposal: Mixture, known: int) -> bool:
+    def _foretold(self, proposal: Skewed, known: int) -> bool:
         """Whether the proposal that the older points give would have suited the newer ones."""
         new, logp = self.points[known:], self.logp[known:]
-        corrected = Corrected(proposal, self.points[:known], self.logp[:known]).logpdf(new)
+        corrected = proposal.corrected(self.points[:known], self.logp[:known]).logpdf(new)
         weights = softmax(np.maximum(logp, np.finfo(float).min / 2) - proposal.logpdf(new))
         ratios = np.where(weights > 0, logp - corrected, 0.0)
         return bool(
@@ -100,7 +123,7 @@ class Sampler:
     def run(self, chains: int, draws: int) -> Chains:
         """Each chain starts from an earlier point, resampled by its weight."""
         rng, known, total = self._rng, self.logp.size, chains * draws
-        proposal = Corrected(_guarded(self._core, _GUARD_SHARE), self.points, self.logp)
+        proposal = self._proposal(_GUARD_SHARE).corrected(self.points, self.logp)
         state = rng.choice(known, chains, p=_truncated(self._log_weights))
         kept = np.empty((chains, draws), int)
         self._round(proposal, total, "Sampling")
@@ -110,7 +133,8 @@ class Sampler:
             accept = log_weights[candidates[:, step]] - log_weights[state] > threshold
             kept[:, step] = state = np.where(accept, candidates[:, step], state)
         stats, points = {"lp": self.logp[kept], "accepted": kept == candidates}, self.points[kept]
-        return Chains(points, stats, _diagnose(points, log_weights[known:]))
+        share = min(map(bulk_ess, np.moveaxis(points, -1, 0))) / total if total >= _JUDGED else 1.0
+        return Chains(points, stats, _diagnose(share, log_weights[known:]), share)
 
 
 def attempt(
@@ -119,25 +143,24 @@ def attempt(
     with_mode_from: Callable[[Array], list[Mode]] | None = None,
 ) -> tuple[Chains | None, str | None]:  # fmt: skip
     """The last chains, and what is wrong with them. A new attempt costs far less than NUTS."""
-    count = _TUNING_POINTS_PER_VARIABLE * target.size if tune is None else tune * shape[0]
-    sampler, chains, count = (
-        Sampler(target, modes, rng, workers),
-        None,
-        max(count, _LEAST_TUNING_POINTS),
-    )
+    each = _THRIFTY_TUNING if costly else _TUNING
+    count = each * target.size if tune is None else tune * shape[0]
+    sampler, chains = Sampler(target, modes, rng, workers), None
     problem = sampler.tune(count, costly and tune is None)
     if with_mode_from and sampler.logp.max() > max(mode.height for mode in modes) + 1:
         sampler = Sampler(
             target, with_mode_from(sampler.points[[sampler.logp.argmax()]]), rng, workers
         )
         problem = sampler.tune(count)
+    usable = None
     for left in reversed(range(_ATTEMPTS)):
         if problem is None or (forced and not left):
             problem = (chains := sampler.run(*shape)).problem
-        if problem is None or not left:
+            usable = usable if problem else chains
+        if not left or (usable and (costly or usable.share >= _WEAK_SHARE)):
             break
         problem = sampler.tune(count)
-    return chains, problem
+    return (usable, None) if usable else (chains, problem)
 
 
 def _inefficiency(log_weights: Array) -> str | None:
@@ -146,19 +169,18 @@ def _inefficiency(log_weights: Array) -> str | None:
     return None
 
 
-def _diagnose(points: Array, log_weights: Array) -> str | None:
+def _diagnose(share: float, log_weights: Array) -> str | None:
     """A proposal that is too narrow shows as heavy-tailed weights, or as chains that stick."""
     total, finite = log_weights.size, log_weights[np.isfinite(log_weights)]
-    if total < 100:  # too short to judge; the convergence check warns of that
+    if total < _JUDGED:  # too short to judge; the convergence check warns of that
         return None
     if problem := _inefficiency(log_weights):
         return problem
     # k describes the shape of the tail, not its size: it is high for nearly equal weights too.
     if _efficiency(log_weights) < 0.5 and (k := float(smooth_weights(finite)[1])) > _MOST_PARETO_K:
         return f"the posterior has heavier tails than the proposal (Pareto k = {k:.2f})"
-    ess = min(convergence(points[..., j])[1] for j in range(points.shape[-1]))
-    if not ess >= _LEAST_ESS_SHARE * total:
-        return f"the chains stick ({ess:.0f} effective draws in {total})"
+    if not share >= _LEAST_ESS_SHARE:
+        return f"the chains stick ({share * total:.0f} effective draws in {total})"
     return None
 
 

@@ -1,9 +1,8 @@
 """The posterior's modes, and the normal approximation at each."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from bayesmr.bayes.independence import Mode
 from bayesmr.bayes.target import Target
 from bayesmr.common.optimize import Maximum, Objective, curvature, maximize, maximize_by_simplex
 from bayesmr.common.parallel import Workers
@@ -14,16 +13,6 @@ _CLOSE, _SAME_MODE = 0.5, 2.0  # standard deviations
 _SCAN, _MOST_SCANNED = np.arange(-6, 7) * 0.7, 15
 _CLEAR_DROP = 2.0  # in log-density
 _NEGLIGIBLE = 15.0  # in log-density below the best mode
-
-
-class Mode(NamedTuple):
-    point: Array
-    covariance: Array
-    height: float
-
-    @property
-    def log_mass(self) -> float:
-        return self.height + np.linalg.slogdet(self.covariance)[1] / 2
 
 
 def find_modes(target: Target, rng: np.random.Generator, workers: Workers) -> list[Mode]:

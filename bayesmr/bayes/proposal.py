@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, linalg, special
+from scipy import interpolate, special
 
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
@@ -11,7 +11,7 @@ from bayesmr.common.types import Array
 # Wider bounds follow the posterior further, but reject more draws and trust the interpolant more.
 _LEAST_LOG_FACTOR, _MOST_LOG_FACTOR = -1.5, 2.5
 _DEPTH = 10.0  # points further below the top than this, plus one per variable, are not interpolated
-_MOST_KNOTS = 1500
+_KNOTS_PER_VARIABLE, _MOST_KNOTS = 125, 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,35 +42,32 @@ class Mixture:
         return self.centres[which] + steps * np.sqrt(freedom / rng.chisquare(freedom))[:, None]
 
     def logpdf(self, points: Array) -> Array:
-        return special.logsumexp(self._joint(points)[0], axis=0)
+        top = (joint := self._joint(points)[0]).max(axis=0)
+        return top + np.log(np.exp(joint - top).sum(axis=0))
 
     def _joint(self, points: Array) -> tuple[Array, Array]:
         """Log share times density, and squared distance, by component and point."""
         dim, freedom = points.shape[1], self.freedom[:, None]
         roots = np.linalg.cholesky(self.scales)
-        distances = np.array(
-            [
-                np.sum(linalg.solve_triangular(root, (points - centre).T, lower=True) ** 2, axis=0)
-                for root, centre in zip(roots, self.centres, strict=True)
-            ]
-        )
+        whitened = np.linalg.inv(roots) @ (points.T - self.centres[..., None])
+        distances = np.einsum("jan,jan->jn", whitened, whitened)
         volume = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
         constant = special.gammaln((freedom + dim) / 2) - special.gammaln(freedom / 2)
         constant -= dim / 2 * np.log(np.pi * freedom) + volume
         kernel = -(freedom + dim) / 2 * np.log1p(distances / freedom)
         return np.log(self.shares)[:, None] + constant + kernel, distances
 
-    def refit(self, points: Array, weights: Array, steps: int = 30) -> "Mixture":
+    def refit(self, points: Array, weights: Array, steps: int = 20) -> "Mixture":
         """Weighted EM. Each component is held to its present self by a few points' worth."""
-        dim, mixture = points.shape[1], self
+        dim, mixture, points = points.shape[1], self, np.asfortranarray(points)
         counts, anchor = weights / np.sum(weights**2), dim + 2.0
         for _ in range(steps):
             joint, distances = mixture._joint(points)
             owned = counts * special.softmax(joint, axis=0)
             pull = owned * (self.freedom[:, None] + dim) / (self.freedom[:, None] + distances)
             centres = (pull @ points + anchor * self.centres) / (pull.sum(axis=1) + anchor)[:, None]
-            gaps = points - centres[:, None]
-            scatter = np.einsum("jn,jna,jnb->jab", pull, gaps, gaps) + anchor * self.scales
+            gaps = points.T - centres[..., None]
+            scatter = (pull[:, None] * gaps) @ gaps.swapaxes(1, 2) + anchor * self.scales
             sizes = owned.sum(axis=1) + anchor
             mixture = Mixture(
                 sizes / sizes.sum(), centres, scatter / sizes[:, None, None], self.freedom
@@ -90,7 +87,8 @@ class Corrected:
         self._mixture = mixture
         self._interpolant: interpolate.RBFInterpolator | None = None
         dim = points.shape[1]
-        near = np.flatnonzero(logp > logp.max() - _DEPTH - dim)[-_MOST_KNOTS:]
+        most = min(_KNOTS_PER_VARIABLE * max(dim, 4), _MOST_KNOTS)
+        near = np.flatnonzero(logp > logp.max() - _DEPTH - dim)[-most:]
         if near.size < (dim + 1) * (dim + 2):  # twice the terms of a quadratic
             return
         points, logp = points[near], logp[near]

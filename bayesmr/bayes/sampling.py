@@ -14,7 +14,8 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFull, QuadPotential
 
 from bayesmr import __version__
 from bayesmr.bayes import independence
-from bayesmr.bayes.compat import InferenceData, convergence, from_groups, get_group, set_group
+from bayesmr.bayes.compat import InferenceData, from_groups, get_group, set_group
+from bayesmr.bayes.convergence import warn_unless_converged
 from bayesmr.bayes.draws import Draws, label
 from bayesmr.bayes.modes import Mode, add_modes, find_modes
 from bayesmr.bayes.target import Target
@@ -28,8 +29,7 @@ from bayesmr.model.prediction import Scenario
 
 _log = logging.getLogger("bayesmr")
 
-MOST_R_HAT, LEAST_ESS = 1.01, 400
-MOST_FOR_INDEPENDENCE, _MOST_FOR_HESSIAN, _MOST_IF_ADAPTIVE = 15, 50, 300
+_MOST_FOR_HESSIAN, _MOST_IF_ADAPTIVE = 50, 300
 # NUTS starts from a mode and its curvature, so it needs less tuning than usual.
 _NUTS_TUNE, _STEP_TUNE = 500, 150
 
@@ -58,7 +58,7 @@ def sample(
     draws : int
         Kept draws in each chain.
     tune : int, optional
-        Discarded steps in each chain. The default is up to 75 for each parameter shared among the
+        Discarded steps in each chain. The default is up to 150 for each parameter shared among the
         chains, or 500 each for NUTS.
     chains : int
     sampler : {"auto", "independence", "nuts"}
@@ -118,11 +118,6 @@ def sample(
     return idata
 
 
-def warn_unless_converged(idata: InferenceData, names: list[str]) -> None:
-    if problems := convergence_problems(idata, names):
-        warn(f"The posterior may not be reliable: {'; '.join(problems)}.", ConvergenceWarning)
-
-
 def _run(
     target: Target,
     sampler: str,
@@ -144,7 +139,7 @@ def _run(
         raise ValueError(f"The independence sampler cannot be used: {problem}.")
     if sampler == "nuts":
         problem = "it was asked for"
-    elif not forced and target.size > MOST_FOR_INDEPENDENCE:
+    elif not forced and target.size > independence.MOST_VARIABLES:
         problem = f"the model has {target.size} free parameters"
     if problem is None:
 
@@ -268,21 +263,3 @@ def _coefficients(
             else:
                 found[name] = label(model, name, draw(rv), ("chain", "draw"))
     return found
-
-
-def convergence_problems(idata: InferenceData, names: list[str]) -> list[str]:
-    """What the usual diagnostics find wrong with these variables, in words."""
-    posterior, problems = get_group(idata, "posterior"), []
-    worst = {}
-    for name in names:
-        values = posterior[name].values.reshape(*posterior[name].shape[:2], -1)
-        table = np.array([convergence(values[..., j]) for j in range(values.shape[-1])])
-        worst[name] = np.fmax.reduce(table[:, 0]), np.fmin.reduce(table[:, 1])
-    if high := [f"{n} ({r_hat:.3f})" for n, (r_hat, _) in worst.items() if r_hat > MOST_R_HAT]:
-        problems.append(f"R-hat is above {MOST_R_HAT} for {', '.join(high)}, so take more draws")
-    if low := [f"{n} ({ess:.0f})" for n, (_, ess) in worst.items() if not ess >= LEAST_ESS]:
-        problems.append(f"bulk ESS is below {LEAST_ESS} for {', '.join(low)}, so take more draws")
-    stats = get_group(idata, "sample_stats")
-    if "diverging" in stats and (count := int(stats["diverging"].sum())):
-        problems.append(f"{count} transitions diverged, so reparameterise or tighten the priors")
-    return problems

@@ -1,8 +1,11 @@
 """The commands' arguments. Each one's work is in the module of its name."""
 
+import atexit
+import gc
+import sys
 from importlib import import_module
 from pathlib import Path
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Annotated, Any
 
 import typer
@@ -15,10 +18,23 @@ from bayesmr.cli.options import DATA, MODEL, OUTPUT, RUNNING, option
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
+def _imported(name: str) -> ModuleType:
+    """Libraries make many objects and no garbage, so searching them for it wastes a second."""
+    if name not in sys.modules:
+        gc.disable()
+        try:
+            import_module(name)
+        finally:
+            gc.freeze()
+            gc.enable()
+        atexit.register(gc.freeze)
+    return sys.modules[name]
+
+
 def _run(module: str, arguments: dict[str, Any]) -> None:
     """Each module's ``run`` yields what there is to say."""
     with plain_messages():
-        command = import_module(f"bayesmr.cli.{module}")
+        command = _imported(f"bayesmr.cli.{module}")
         for text in command.run(SimpleNamespace(**arguments)):
             say(text)
 

@@ -28,9 +28,16 @@ class Range:
     def from_free(self, free: Array) -> Array:
         return free
 
+    def _slope(self, value: Array) -> Array:
+        return np.ones(value.shape)
+
     def jacobian(self, value: Array) -> Array:
         """d value / d free, for flat vectors."""
-        return np.eye(value.size)
+        return np.diag(self._slope(value))
+
+    def log_volume(self, values: Array) -> Array:
+        """The log of the determinant of `jacobian`, for each row."""
+        return np.log(self._slope(values)).sum(axis=-1)
 
 
 class _Positive(Range):
@@ -45,8 +52,8 @@ class _Positive(Range):
     def from_free(self, free: Array) -> Array:
         return np.exp(free)
 
-    def jacobian(self, value: Array) -> Array:
-        return np.diag(value)
+    def _slope(self, value: Array) -> Array:
+        return value
 
 
 class _PositiveOrInfinite(_Positive):
@@ -94,8 +101,8 @@ class Above(Range):
     def from_free(self, free: Array) -> Array:
         return self._lower + np.exp(free)
 
-    def jacobian(self, value: Array) -> Array:
-        return np.diag(value - self._lower)
+    def _slope(self, value: Array) -> Array:
+        return value - self._lower
 
 
 class Interval(Range):
@@ -111,8 +118,8 @@ class Interval(Range):
     def from_free(self, free: Array) -> Array:
         return self._lower + (self._upper - self._lower) * expit(free)
 
-    def jacobian(self, value: Array) -> Array:
-        return np.diag((value - self._lower) * (self._upper - value) / (self._upper - self._lower))
+    def _slope(self, value: Array) -> Array:
+        return (value - self._lower) * (self._upper - value) / (self._upper - self._lower)
 
 
 REAL, POSITIVE, NON_NEGATIVE, SIMPLEX = Range(), _Positive(), _NonNegative(), Simplex()

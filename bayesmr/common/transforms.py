@@ -12,7 +12,7 @@ from scipy import special
 
 from bayesmr.common.types import Array
 
-_NODES, _AT_ONCE = 32, 4000  # so many values at all the nodes stay in the cache
+_NODES, _AT_ONCE = 32, 2000  # so many values at all the nodes stay in the cache
 _SHIFT = 0.05  # of the mean, so that a zero is a small value and not an infinitely small one
 _PILED = 0.1  # if this share of the values equal the least, it is a limit such as zero is
 
@@ -111,8 +111,8 @@ class Power(Transform):
         ends = [(self.high, np.maximum), *[(self.low, np.minimum)] * self.signed]
         line = np.zeros(())
         for end, side in ends:
-            beyond = side(z - self.forward(end), 0.0)
-            z, line = z - beyond, line + beyond * np.exp(-self._log_tangent(end))
+            if np.any(beyond := side(z - self.forward(end), 0.0)):
+                z, line = z - beyond, line + beyond * np.exp(-self._log_tangent(end))
         exponent = self._exponent(x := (z - self.centre) / self.scale)
         with np.errstate(divide="ignore", over="ignore"):
             log = np.log1p(np.maximum(exponent * x, -1.0)) / exponent

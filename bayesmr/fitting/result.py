@@ -144,7 +144,7 @@ class Fit(Predictions):
     @property
     def details(self) -> dict[str, Any]:
         """What else the structure's own estimator found. Its page in the manual lists the keys."""
-        samples = {} if self.idata is None else self.estimate.samples
+        samples = self.estimate.samples if self.groups else {}
         posterior = self.field.posterior_details(samples) if self.additive.field else {}
         if (levels := self.data.levels) is not None:
             noise = self.estimated["noise"] * np.sqrt(self.data.rows.noisier)
@@ -175,12 +175,17 @@ class Fit(Predictions):
 
         Its ``log_likelihood`` holds leave-one-out terms at 400 evenly spaced draws.
         """
-        return self._given and self._given.idata
+        return self._given and self._given.trace and self._given.trace.idata
+
+    @property
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Those of `idata`, without loading ArviZ."""
+        return self._given.trace.groups if self._given and self._given.trace else {}
 
     @lazy
     def model(self) -> Any:
         """The PyMC model that was sampled, or None."""
-        if self.idata is None:
+        if not self.groups:
             return None
         from bayesmr.bayes.default_model import default_model
 

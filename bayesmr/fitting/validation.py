@@ -103,7 +103,7 @@ def validate(
 ) -> CrossValidation:
     model, data, level = fit.additive, fit.data, as_probability("level", level)
     outer, inner = fit.settings.workers.on(executor), Workers(1, False)
-    if fit.idata is not None:  # its own work is parallel, and PyMC builds models on one thread
+    if fit.groups:  # its own work is parallel, and PyMC builds models on one thread
         outer, inner = inner, outer
     settings = replace(again(fit.settings, model), workers=inner)
     if not refit and by != "replicates" and model.rows.leftover is not None:
@@ -133,7 +133,7 @@ def validate(
         np.full((len(names), *folds.shape), np.nan),
         list(enumerate(rng.spawn(folds.max() + 1))),
     )
-    results = map(predict, jobs) if fit.idata is not None else outer.map(predict, jobs, "Folds")
+    results = map(predict, jobs) if fit.groups else outer.map(predict, jobs, "Folds")
     for k, result in enumerate(results):
         moments[:, folds == k] = result
     arrays = {"observed": data.y.copy(), "fold": folds, **dict(zip(names, moments, strict=True))}

@@ -1,7 +1,6 @@
 """The free parameters as one unconstrained vector, and their priors there."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,7 +36,8 @@ class Coordinates:
         self._anchored = {
             key: term
             for key, term in model.terms.items()
-            if key + "sigma" in starts and term.anchor(own(key, term, model.complete(starts)))[1]
+            if key + "sigma" in starts
+            and term.anchor_gradient(own(key, term, model.complete(starts)))
         }
         for key in self._anchored:
             self.limits[self._places[key + "sigma"]] += [-_ANCHOR_ROOM, _ANCHOR_ROOM]
@@ -51,9 +51,9 @@ class Coordinates:
     def indices(self, names: list[str]) -> Array:
         return np.r_[*(self._places[name] for name in names)]
 
-    def _anchors(self, values: Params) -> list[tuple[str, float, dict[str, Array]]]:
+    def _anchors(self, values: Params) -> list[tuple[str, Array]]:
         params = {**self._model.fixed, **values}
-        return [(key, *term.anchor(own(key, term, params))) for key, term in self._anchored.items()]
+        return [(key, term.anchor(own(key, term, params))) for key, term in self._anchored.items()]
 
     def unsheared(self, values: Params) -> Array:
         parts = [p.range.to_free(np.ravel(values[p.name])) for p in self._free]
@@ -61,7 +61,7 @@ class Coordinates:
 
     def point(self, values: Params) -> Array:
         point = self.unsheared(values)
-        for key, anchor, _ in self._anchors(values):
+        for key, anchor in self._anchors(values):
             point[self._places[key + "sigma"]] -= anchor
         return point
 
@@ -71,9 +71,8 @@ class Coordinates:
     def samples(self, points: Array) -> dict[str, Array]:
         """`values` for each row."""
         found = self.plain_samples(points)
-        for i in range(len(points) if self._anchored else 0):
-            for key, anchor, _ in self._anchors({name: v[i] for name, v in found.items()}):
-                found[key + "sigma"][i] *= np.exp(anchor)
+        for key, anchor in self._anchors(found):
+            found[key + "sigma"] *= np.exp(anchor)
         return found
 
     def plain_samples(self, points: Array) -> dict[str, Array]:
@@ -95,7 +94,8 @@ class Coordinates:
 
     def shear(self, values: Params) -> Array:
         matrix = np.eye(len(self.limits))
-        for key, _, slopes in self._anchors(values):
+        for key, term in self._anchored.items():
+            slopes = term.anchor_gradient(own(key, term, {**self._model.fixed, **values}))
             matrix[self._places[key + "sigma"]] += self._through_ranges(values, keyed(key, slopes))
         return matrix
 
@@ -113,17 +113,16 @@ class Coordinates:
             shear.T * np.concatenate(curvatures) @ shear,
         )
 
-    def log_prior(self, values: Params) -> float:
-        """The log-density alone, with every parameter's prior, up to another constant."""
-        return sum(self._density(p, p.range.to_free(np.ravel(values[p.name]))) for p in self._free)
+    def log_prior(self, samples: Params) -> Array:
+        """For stacked values, the log-density with every prior, up to another constant."""
+        return sum((self._density(p, samples[p.name]) for p in self._free), np.zeros(()))
 
-    def _density(self, p: Parameter, free: Array) -> float:
-        density, value = (
-            self._given.get(p.name, partial(log_density, p.prior)),
-            p.range.from_free(free),
-        )
-        volume = np.linalg.slogdet(p.range.jacobian(value)[-free.size :])[1]
-        return float(np.sum(density(value.reshape(p.start.shape))) + volume)
+    def _density(self, p: Parameter, values: Array) -> Array:
+        """In the free coordinates, for each of some values."""
+        values, given = values.reshape(-1, *p.start.shape), self._given.get(p.name)
+        each = log_density(p.prior, values) if given is None else [given(v) for v in values]
+        flat = values.reshape(len(values), -1)
+        return np.reshape(each, (len(values), -1)).sum(axis=1) + p.range.log_volume(flat)
 
     def _prior(self, p: Parameter, free: Array) -> tuple[float, Array, Array]:
         if self._priors is None and not p.penalized:
@@ -131,9 +130,11 @@ class Coordinates:
         if p.name not in self._given and p.prior.distribution in ("Normal", "LogNormal"):
             sd, gap = p.prior.arguments["sigma"], free - p.prior.arguments["mu"]
             return -gap @ gap / sd**2 / 2, -gap / sd**2, np.full(free.size, 1 / sd**2)
-        at = partial(self._density, p)
-        here, steps = at(free), _STEP * np.eye(free.size)
-        up, down = (np.array([at(free + sign * step) for step in steps]) for sign in (1, -1))
+        steps = _STEP * np.eye(free.size)
+        (here,), up, down = (
+            self._density(p, p.range.from_free(at))
+            for at in (free[None], free + steps, free - steps)
+        )
         with np.errstate(invalid="ignore"):
             slope, curvature = (
                 (up - down) / (2 * _STEP),

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesmr.bayes.compat import Trace
 from bayesmr.common.types import Array, Params
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import LeaveOneOut
-from bayesmr.model.parameters import flatten, row_labels
+from bayesmr.model.parameters import row_labels, unstacked
 from bayesmr.model.prediction import Scenario
 
 CHAIN_CHECKS = ("r_hat", "ess_bulk", "ess_tail")
@@ -44,7 +45,7 @@ class Estimate:
     errors: LeaveOneOut  # at `free`
     table: pd.DataFrame
     problems: list[str] = field(default_factory=list)
-    idata: Any = None
+    trace: Trace | None = None
     checks: dict[str, Array] | None = None  # leave-one-out, averaged over the posterior
     resolution: Resolution | None = None
     nodes: dict[str, Array] | None = None  # a few balanced draws, for predictions to use instead
@@ -67,9 +68,10 @@ def sampled_params(
 
 def reported_samples(model: AdditiveModel, samples: Params) -> Array:
     """Every reported number at each sample of the free parameters, as rows."""
-    rows = [dict(zip(samples, row, strict=True)) for row in zip(*samples.values(), strict=True)]
-    found = np.array([flatten(model.reported(row)) for row in rows or [{}]])
-    for j, label in enumerate(row_labels(model.reported(rows[0] if rows else {}))):
+    each = model.reported_each(samples)
+    count = max(map(len, each.values()), default=1)
+    found = np.hstack([np.empty((count, 0)), *(v.reshape(count, -1) for v in each.values())])
+    for j, label in enumerate(row_labels({name: v[0] for name, v in each.items()})):
         if label.rpartition("_")[2] == "angle":  # it repeats every 180°, so keep its draws together
             middle = np.degrees(np.angle(np.exp(2j * np.radians(found[:, j])).mean())) / 2
             found[:, j] = middle + (found[:, j] - middle + 90) % 180 - 90
@@ -79,10 +81,9 @@ def reported_samples(model: AdditiveModel, samples: Params) -> Array:
 def scenarios(model: AdditiveModel, estimate: Estimate | None, count: int) -> list[Scenario]:
     """What a prediction averages over."""
     if estimate is not None and estimate.nodes:
-        rows = list(zip(*estimate.nodes.values(), strict=True))[:count]
-        free = [dict(zip(estimate.nodes, row, strict=True)) for row in rows]
+        free = unstacked(estimate.nodes)[:count]
         return [Scenario(model.complete(values), model.data.y) for values in free]
-    if estimate is not None and estimate.idata is None:
+    if estimate is not None and estimate.trace is None:
         return [Scenario(model.complete(estimate.free), model.data.y)]
     return [Scenario(params, model.data.y) for params in sampled_params(model, estimate, count)]
 

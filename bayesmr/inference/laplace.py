@@ -14,25 +14,25 @@ import xarray as xr
 from scipy import special
 
 from bayesmr import __version__
-from bayesmr.bayes.compat import RESPONSE, from_groups
+from bayesmr.bayes.compat import Trace
 from bayesmr.common.errors import ConvergenceWarning, warn
 from bayesmr.common.parallel import progress
-from bayesmr.common.types import Array, Params
+from bayesmr.common.types import Array
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inference import transport
 from bayesmr.inference.ascent import ascend, node_count
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
+from bayesmr.inference.groups import as_dataset, left_out_dataset, observed_dataset, prior_dataset
 from bayesmr.inference.objective import Height
 from bayesmr.inference.ridge import Ridge
-from bayesmr.model import priors
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import Checks
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.settings import Settings
 
 # With 24 nodes, the error of a prediction's average is small beside its standard deviation.
-_NODES, _PRIOR_DRAWS, _LOO_DRAWS, _LOO_VALUES = 24, 4000, 400, 2e7
+_NODES, _LOO_DRAWS, _LOO_VALUES = 24, 400, 2e7
 # A direction that the data leave open gets a standard deviation of about 4.5, not an infinite one.
 _LEAST_CURVATURE = 0.05
 # A normal posterior has 0 for both. A misfit of 1 means slopes that are as wrong as they are large.
@@ -141,21 +141,6 @@ def _weights(design: Array, scores: Array, rng: np.random.Generator) -> Array:
     return others + (scores @ right.T - others @ left) @ left.T
 
 
-def as_dataset(
-    model: AdditiveModel, samples: Params, shape: tuple[int, int], betas: Array | None = None
-) -> xr.Dataset:
-    found = {}
-    for p in model.free:
-        own = [p.dim or f"{p.name}_dim_{axis}" for axis in range(p.start.ndim)]
-        found[p.name] = ("chain", "draw", *own), samples[p.name].reshape(*shape, *p.start.shape)
-    dataset = xr.Dataset(found)
-    dataset = dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
-    if betas is not None and betas.size:
-        dataset["beta"] = ("chain", "draw", "term"), betas.reshape(*shape, -1)
-        dataset = dataset.assign_coords(term=list(model.design.names))
-    return dataset
-
-
 class _Posterior(NamedTuple):
     model: AdditiveModel
     samples: dict[str, Array]
@@ -179,10 +164,10 @@ class _Posterior(NamedTuple):
             "posterior": as_dataset(model, samples, shape, betas).assign_attrs(
                 attrs, bayesmr_version=__version__
             ),
-            "observed_data": xr.Dataset({RESPONSE: (self._axes, model.y)}),
+            "observed_data": observed_dataset(model),
         }
         if settings.announce:
-            groups["prior"] = as_dataset(model, self._prior_draws(settings), (1, _PRIOR_DRAWS))
+            groups["prior"] = prior_dataset(model, settings)
             groups["log_likelihood"] = self._log_likelihood(shape)
         draws = np.hstack([reported_samples(model, samples), betas])
         return Estimate(
@@ -192,39 +177,16 @@ class _Posterior(NamedTuple):
             loglik=evaluation.loglik_at(betas.mean(axis=0)),
             errors=evaluation.leave_one_out(),
             table=posterior_table(model, free, draws, dict.fromkeys(CHAIN_CHECKS, np.nan)),
-            idata=from_groups(groups),
+            trace=Trace(groups),
             checks=self._left_out(),
         )
-
-    @property
-    def _axes(self) -> tuple[str, ...]:
-        return ("replicate", "point")[-self.model.y.ndim :]
-
-    def _prior_draws(self, settings: Settings) -> dict[str, Array]:
-        """The seed is fixed: they only picture the prior."""
-        rng = np.random.default_rng(0)
-        found = {
-            p.name: priors.draw(p.prior, p.start.shape, _PRIOR_DRAWS, rng) for p in self.model.free
-        }
-        if settings.priors:
-            from bayesmr.bayes.priors import given_draws
-
-            found |= {
-                n: given_draws(n, prior, _PRIOR_DRAWS) for n, prior in settings.priors.items()
-            }
-        return found
 
     def _log_likelihood(self, shape: tuple[int, int]) -> xr.Dataset:
         (chains, draws), at_nodes = shape, self.checks[:, -1]
         count = min(_LOO_DRAWS, int(_LOO_VALUES / at_nodes[0].size))
         kept = evenly_spaced(draws, max(count // chains, 1))
         terms = self._at_draws(at_nodes, self.weights.reshape(*shape, -1)[:, kept])
-        coords = {"chain": np.arange(chains), "draw": kept}
-        if (present := ~np.isnan(at_nodes[0])).all():
-            terms = terms.reshape(chains, kept.size, *self.model.y.shape)
-            return xr.Dataset({RESPONSE: ((*coords, *self._axes), terms)}, coords)
-        coords[f"{RESPONSE}_present"] = np.flatnonzero(present)
-        return xr.Dataset({RESPONSE: (tuple(coords), terms[:, :, present])}, coords)
+        return left_out_dataset(self.model, terms, kept)
 
     def _left_out(self) -> dict[str, Array]:
         """Without a value, each node counts by the inverse of that value's density there."""

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.stats import qmc
 
 from bayesmr.common.errors import ConvergenceWarning, warn
 from bayesmr.common.parallel import progress
@@ -103,6 +102,8 @@ def _normals(dim: int) -> Array:
     """Evenly spread standard normals, the same at every call."""
     if dim == 0:
         return np.empty((1, 0))
+    from scipy.stats import qmc  # slow to load, and no other method needs it
+
     uniform = qmc.Sobol(dim, scramble=False).random(_SAMPLES) + 0.5 / _SAMPLES
     return special.ndtri(uniform)
 

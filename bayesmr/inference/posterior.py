@@ -1,6 +1,5 @@
 """The posterior under the default model."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,56 +9,42 @@ from scipy import special
 
 from bayesmr.bayes.compat import (
     RESPONSE,
+    Trace,
+    all_groups,
     convergence,
     get_group,
     set_group,
     smooth_weights,
 )
-from bayesmr.bayes.default_model import default_model, prior_draws
-from bayesmr.bayes.hierarchy import sample_hierarchy
-from bayesmr.bayes.posterior import pointwise
-from bayesmr.bayes.sampling import (
-    convergence_problems,
-    sample,
-    warn_unless_converged,
-)
+from bayesmr.bayes.convergence import convergence_problems, warn_unless_converged
 from bayesmr.common.errors import keeping_the_draws
 from bayesmr.common.memory import require_memory
-from bayesmr.common.parallel import Workers
-from bayesmr.common.types import Array, Params
+from bayesmr.common.types import Array
 from bayesmr.geometry.points import evenly_spaced
+from bayesmr.inference import sweep
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
+from bayesmr.inference.groups import left_out_dataset, prior_dataset
 from bayesmr.inference.left_out import interpolated
 from bayesmr.inference.whitened import sample_whitened
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import Checks
+from bayesmr.model.parameters import unstacked
 from bayesmr.model.settings import Settings
 
 # Thinned this far, the draws are nearly independent, and each costs a selected inverse.
-_LOO_DRAWS, _PRIOR_DRAWS = 400, 4000
+_LOO_DRAWS = 400
 
 
 def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
     """A refit has no use for the prior's draws or for leave-one-out."""
-    data, chains, draws, workers = model.data, settings.chains, settings.draws, settings.workers
-    pymc_model = default_model(model, priors := settings.priors)
-    if scales := {p.name: p.prior.parent for p in model.free if p.prior.parent}:
-        tune = settings.options["tune"]
-        idata = sample_hierarchy(pymc_model, scales, (chains, draws), tune, rng, workers)
-    elif model.adapts:
-        idata = sample_whitened(model, settings, rng)
-        warn_unless_converged(idata, [p.name for p in model.free])
-    else:
-        idata = sample(
-            draws, chains=chains, model=pymc_model, random_seed=rng, cores=workers.cores,
-            progressbar=workers.progressbar, executor=workers.executor,
-        )  # fmt: skip
+    data, chains, draws, priors = model.data, settings.chains, settings.draws, settings.priors
+    idata = _sample(model, settings, rng)
     posterior = _name_coefficients(get_group(idata, "posterior"), data.design.names)
     set_group(idata, "posterior", posterior)
     checks = None
     with keeping_the_draws("leave-one-out"):
-        checks = _complete(model, pymc_model, idata, workers) if settings.announce else None
+        checks = _complete(model, settings, idata) if settings.announce else None
 
     samples = {p.name: posterior[p.name].values.reshape(-1, *p.start.shape) for p in model.free}
     medians = [p.name for p in model.free if not p.prior.has_mean and p.name not in priors]
@@ -85,43 +70,53 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
         errors=evaluation.leave_one_out(),
         table=table,
         problems=convergence_problems(idata, list(samples)),
-        idata=idata,
+        trace=Trace(all_groups(idata)),
         checks=checks,
     )
 
 
-def _complete(
-    model: AdditiveModel, pymc_model: Any, idata: Any, workers: Workers
-) -> dict[str, Array]:
+def _sample(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Any:
+    scales = {p.name: p.prior.parent for p in model.free if p.prior.parent}
+    if model.adapts and not scales:
+        idata = sample_whitened(model, settings, rng)
+        warn_unless_converged(idata, [p.name for p in model.free])
+        return idata
+    from bayesmr.bayes.default_model import default_model  # PyMC loads only when needed
+    from bayesmr.bayes.hierarchy import sample_hierarchy
+    from bayesmr.bayes.sampling import sample
+
+    pymc_model, workers = default_model(model, settings.priors), settings.workers
+    if scales:
+        shape, tune = (settings.chains, settings.draws), settings.options["tune"]
+        return sample_hierarchy(pymc_model, scales, shape, tune, rng, workers)
+    return sample(
+        settings.draws, chains=settings.chains, model=pymc_model, random_seed=rng,
+        cores=workers.cores, progressbar=workers.progressbar, executor=workers.executor,
+    )  # fmt: skip
+
+
+def _complete(model: AdditiveModel, settings: Settings, idata: Any) -> dict[str, Array]:
     """Add the prior's draws and the leave-one-out terms, and return the leave-one-out checks."""
     posterior = get_group(idata, "posterior")
     each = max(_LOO_DRAWS // posterior.sizes["chain"], 1)
     thinned = posterior.isel(draw=evenly_spaced(posterior.sizes["draw"], each))
-    columns = [thinned[p.name].values.reshape(-1, *p.start.shape) for p in model.free]
-    draws = [
-        dict(zip((p.name for p in model.free), row, strict=True))
-        for row in zip(*columns, strict=True)
-    ]
+    draws = {p.name: thinned[p.name].values.reshape(-1, *p.start.shape) for p in model.free}
+    count = thinned.sizes["chain"] * thinned.sizes["draw"]
 
     def exact(index: Array) -> Array:
-        require_memory(64.0 * len(draws) * model.y.size, "Holding the leave-one-out terms", "")
-        found = workers.map(partial(_checks, model), [draws[i] for i in index], "Leave-one-out")
-        return np.stack(list(found), axis=1)
+        require_memory(64.0 * count * model.y.size, "Holding the leave-one-out terms", "")
+        return sweep.checks(model, {name: v[index] for name, v in draws.items()}, settings.workers)
 
     if not model.costly or any(term.rough for term in model.terms.values()):
-        parts = exact(np.arange(len(draws)))
+        parts = exact(np.arange(count))
     else:
-        parts = interpolated(np.array(list(map(Coordinates(model).unsheared, draws))), exact)
+        points = list(map(Coordinates(model).unsheared, unstacked(draws)))
+        parts = interpolated(np.array(points), exact)
     errors = Checks(*parts.reshape(4, thinned.sizes["chain"], -1, *model.y.shape))
-    terms = pointwise(pymc_model, RESPONSE, errors.log_density, thinned)
-    set_group(idata, "log_likelihood", xr.Dataset({RESPONSE: terms}))
-    independent = [p.name for p in model.free if not p.prior.parent]
-    set_group(idata, "prior", prior_draws(pymc_model, independent, _PRIOR_DRAWS))
+    terms = left_out_dataset(model, errors.log_density, thinned["draw"].values)
+    set_group(idata, "log_likelihood", terms)
+    set_group(idata, "prior", prior_dataset(model, settings))
     return _average(errors, ~np.isnan(model.y))
-
-
-def _checks(model: AdditiveModel, free: Params) -> Array:
-    return np.reshape(model.at(free).checks(), (4, -1))
 
 
 def _name_coefficients(posterior: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:

@@ -6,7 +6,7 @@ the fitted model.
 """
 
 import numpy as np
-from scipy import spatial, stats
+from scipy import spatial, special
 
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import missing_patterns
@@ -100,7 +100,7 @@ def check_resolution(
             correlation(errors.error[rows][:, present] / sd).mean(),
         )
         spread = null.std(ddof=1) * np.sqrt(1 / rows.size + 1 / count)
-        pvalue = stats.t.sf((observed - null.mean()) / spread, count - 1)
+        pvalue = special.stdtr(count - 1, (null.mean() - observed) / spread)
         too_coarse = pvalue < _LEVEL and observed - null.mean() > least
         return Resolution(float(observed), float(null.mean()), float(pvalue), bool(too_coarse))
 

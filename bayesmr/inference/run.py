@@ -8,7 +8,8 @@ import numpy as np
 
 from bayesmr.common.errors import ResolutionWarning, keeping_the_draws, warn
 from bayesmr.common.parallel import Workers
-from bayesmr.inference import gcv, maximum_likelihood
+from bayesmr.common.threads import serial_blas
+from bayesmr.inference import gcv, laplace, maximum_likelihood, posterior
 from bayesmr.inference.assembly import assemble
 from bayesmr.inference.estimate import Estimate
 from bayesmr.inference.noise_levels import learn_levels
@@ -22,6 +23,7 @@ from bayesmr.model.structure import Field
 _FEW_PARAMETERS, _FEW_EVALUATIONS, _MANY_EVALUATIONS = 15, 3_000, 200_000
 _NEWTON = 15  # how many times as much a law that is not normal costs, in a small model
 _LEAST_OPERATIONS, _MOST_OPERATIONS = 1e7, 4e11
+_FEW_BYTES = 5e6  # in so small an evaluation, waking BLAS's threads takes longer than the work
 
 
 def run(
@@ -53,16 +55,17 @@ def again(settings: Settings, model: AdditiveModel) -> Settings:
 
 
 def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
+    with serial_blas() if model.working_bytes < _FEW_BYTES else nullcontext():
+        return _estimate(model, settings, rng)
+
+
+def _estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
     method, progressbar = settings.method, settings.workers.progressbar
     if method == "bayes" and model.free:
         workers = settings.workers.holding(model.working_bytes, in_turn=False)
         settings = replace(settings, workers=workers)
-        from bayesmr.inference import posterior  # PyMC loads only when needed
-
         found = posterior.estimate(model, settings, rng)
     elif method == "laplace" and model.free:
-        from bayesmr.inference import laplace  # and ArviZ
-
         found = laplace.estimate(model, settings, rng)
     elif method == "gcv" and model.free:
         found = gcv.estimate(model, progressbar)
@@ -73,7 +76,7 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     if not (tested and settings.announce and (model.free or model.learning.happened)):
         return found
     field, resolution = cast(Field, model.field), None
-    with nullcontext() if found.idata is None else keeping_the_draws("the test of the resolution"):
+    with nullcontext() if found.trace is None else keeping_the_draws("the test of the resolution"):
         resolution = check_resolution(model, field, model.complete(found.free), found.errors)
     if resolution is not None and resolution.too_coarse:
         message = f"The resolution is too coarse for these data. {advice(model, field, resolution)}"

@@ -13,20 +13,22 @@ import xarray as xr
 
 from bayesmr import __version__
 from bayesmr.bayes import independence
-from bayesmr.bayes.compat import RESPONSE, from_groups, get_group
-from bayesmr.bayes.modes import Mode
-from bayesmr.bayes.sampling import MOST_FOR_INDEPENDENCE
-from bayesmr.bayes.standard import sample_near_standard
-from bayesmr.common.errors import ParameterError, keeping_the_draws
+from bayesmr.bayes.compat import from_groups, get_group
+from bayesmr.common.errors import keeping_the_draws
 from bayesmr.common.parallel import Workers
 from bayesmr.common.threads import serial_blas
-from bayesmr.common.types import Array, Params
+from bayesmr.common.types import Array
+from bayesmr.inference import sweep
 from bayesmr.inference.ascent import ascend
 from bayesmr.inference.coordinates import Coordinates
-from bayesmr.inference.laplace import as_dataset, covariance_root
+from bayesmr.inference.groups import as_dataset, observed_dataset
+from bayesmr.inference.laplace import covariance_root
 from bayesmr.inference.objective import Height
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.settings import Settings
+from bayesmr.model.stack import stack_size
+
+_AMPLE_TUNING = 300  # points for each parameter, where they cost little
 
 
 def _density(
@@ -37,35 +39,29 @@ def _density(
 
 
 class _Target:
-    """For the independence sampler, in whitened coordinates. It keeps each point's coefficients."""
+    """For the independence sampler. It keeps each point's coefficients."""
 
-    def __init__(
-        self, model: AdditiveModel, coordinates: Coordinates, mode: Array, root: Array
-    ) -> None:
-        self.size, self._given = mode.size, (model, coordinates, mode, root)
-        self.known: dict[bytes, Any] = {}
+    def __init__(self, model: AdditiveModel, coordinates: Coordinates) -> None:
+        self.size, self._model, self._coordinates = len(coordinates.limits), model, coordinates
+        self._rows: dict[bytes, int] = {}
+        self._known: list[sweep.Likelihoods] = []
 
     def logps(self, points: Array, workers: Workers, label: str) -> Array:
-        model, coordinates, mode, root = self._given
+        model, coordinates = self._model, self._coordinates
         with np.errstate(all="ignore"):
-            samples = coordinates.samples(mode + points @ root)
-            rows = [
-                dict(zip(samples, row, strict=True)) for row in zip(*samples.values(), strict=True)
-            ]
-            priors = [coordinates.log_prior(row) for row in rows]
-        found = list(workers.map(partial(_likelihood, model), rows, label))
-        self.known |= {x.tobytes(): rest for x, (_, rest) in zip(points, found, strict=True)}
-        return np.nan_to_num(
-            np.add(priors, [value for value, _ in found]), nan=-np.inf, neginf=-np.inf
-        )
+            priors = coordinates.log_prior(samples := coordinates.samples(points))
+        first = sum(len(part.heights) for part in self._known)
+        self._known.append(found := sweep.likelihoods(model, samples, workers, label))
+        self._rows |= {x.tobytes(): i for i, x in enumerate(points, first)}
+        return np.nan_to_num(priors + found.heights, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
-
-def _likelihood(model: AdditiveModel, free: Params) -> tuple[float, Any]:
-    try:
-        evaluation = model.at(free)
-    except ParameterError:
-        return -np.inf, None
-    return evaluation.terms.sum(), (evaluation.beta, evaluation.beta_root)
+    def coefficients(self, points: Array, workers: Workers, rng: np.random.Generator) -> Array:
+        """One draw at each point."""
+        if new := [x for x in points if x.tobytes() not in self._rows]:
+            self.logps(np.array(new), workers, "Coefficients")
+        rows = [self._rows[x.tobytes()] for x in points]
+        _, mean, root = (np.concatenate(part)[rows] for part in zip(*self._known, strict=True))
+        return mean + (root @ rng.normal(size=(*mean.shape, 1)))[..., 0]
 
 
 def sample_whitened(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Any:
@@ -77,23 +73,27 @@ def sample_whitened(model: AdditiveModel, settings: Settings, rng: np.random.Gen
         top.point.size,
     )
     target, workers, began = (
-        _Target(model, coordinates, top.point, root),
+        _Target(model, coordinates),
         settings.workers,
         perf_counter(),
     )
     chains: independence.Chains | None = None
     problem: str | None = f"the model has {size} free parameters"
-    if size <= MOST_FOR_INDEPENDENCE:
-        mode = Mode(np.zeros(size), np.eye(size), top.value)
+    if size <= independence.MOST_VARIABLES:
+        mode = independence.Mode(top.point, root @ root, top.value)
+        tune = -(-_AMPLE_TUNING * size // shape[0]) if stack_size(model) else None
         with serial_blas():
             chains, problem = independence.attempt(
-                target, [mode], None, shape, model.costly, rng, workers
+                target, [mode], tune, shape, model.costly, rng, workers
             )
     if chains is None or problem:
+        from bayesmr.bayes.standard import sample_near_standard  # PyMC loads only when needed
+
         density = partial(_density, model, coordinates, top.point, root)
         found = sample_near_standard(density, uuid.uuid4(), size, shape, rng, workers)
         standard, stats = get_group(found, "posterior"), get_group(found, "sample_stats")
-        points, attrs = standard["x"].values, standard.attrs | {"sampler_note": problem}
+        points = top.point + standard["x"].values @ root
+        attrs = standard.attrs | {"sampler_note": problem}
     else:
         points, attrs = (
             chains.points,
@@ -101,22 +101,14 @@ def sample_whitened(model: AdditiveModel, settings: Settings, rng: np.random.Gen
         )
         stats = xr.Dataset({name: (("chain", "draw"), v) for name, v in chains.stats.items()})
         stats = stats.assign_coords({dim: np.arange(n) for dim, n in stats.sizes.items()})
-    samples, betas = (
-        coordinates.samples(top.point + (points := points.reshape(-1, size)) @ root),
-        None,
-    )
-
-    def coefficients(i: int) -> tuple[Array, Array]:
-        free = {name: values[i] for name, values in samples.items()}
-        return target.known.get(points[i].tobytes()) or _likelihood(model, free)[1]
-
+    points, betas = points.reshape(-1, size), None
+    samples = coordinates.samples(points)
     with keeping_the_draws("drawing the coefficients"):
         if model.design.width:
-            pairs = workers.on(None).map(coefficients, range(len(points)), "Coefficients")
-            betas = np.array([mean + spread @ rng.normal(size=mean.size) for mean, spread in pairs])
+            betas = target.coefficients(points, workers.on(None), rng)
     attrs |= {"sampling_time": perf_counter() - began, "bayesmr_version": __version__}
     return from_groups({
         "posterior": as_dataset(model, samples, shape, betas).assign_attrs(attrs),
         "sample_stats": stats,
-        "observed_data": xr.Dataset({RESPONSE: (("replicate", "point")[-model.y.ndim :], model.y)}),
+        "observed_data": observed_dataset(model),
     })  # fmt: skip

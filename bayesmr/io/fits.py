@@ -5,6 +5,7 @@ from pathlib import Path
 import xarray as xr
 
 from bayesmr import __version__
+from bayesmr.bayes.compat import Trace
 from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
@@ -35,10 +36,7 @@ def save(fit: Fit, path: Path, overwrite: bool) -> Path:
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Give overwrite=True to replace it.")
     groups = {"/": xr.Dataset(attrs={"bayesmr_format": FORMAT, "bayesmr_version": __version__})}
-    if fit.idata is not None:
-        from bayesmr.bayes.compat import all_groups
-
-        groups |= all_groups(fit.idata)
+    groups |= fit.groups
     write_netcdf(groups | {_GROUP: manifest.pack(records.describe(fit))}, path)
     return path
 
@@ -79,13 +77,12 @@ def load(path: str | Path, *, cores: int | None = None, progressbar: bool = True
         require_memory(2.0 * tree.nbytes, f"Loading {path}", "Use a larger machine.")
         with readable(path, "saved fit"):
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-            saved, idata = manifest.unpack(groups.pop(_GROUP)), None
-            if groups:
-                from bayesmr.bayes.compat import from_groups
-
-                idata = from_groups({name: group.drop_encoding() for name, group in groups.items()})
+            saved = manifest.unpack(groups.pop(_GROUP))
+            trace = (
+                Trace({name: g.drop_encoding() for name, g in groups.items()}) if groups else None
+            )
             saved = records.from_format_1(saved) if found == 1 else saved
-            return records.rebuild(saved, idata, workers)
+            return records.rebuild(saved, trace, workers)
 
 
 def _require_format(path: Path, tree: xr.DataTree) -> int:

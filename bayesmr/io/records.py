@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from bayesmr.bayes.compat import Trace
 from bayesmr.common.parallel import Workers
 from bayesmr.fitting.result import Fit
 from bayesmr.inference.estimate import Estimate, Resolution
@@ -36,7 +37,7 @@ def describe(fit: Fit) -> dict[str, Any]:
         "constants": {**model.fixed, **(model.field.learned() if model.field else {})},
         "learned": model.learning._asdict(),
         "estimate": {
-            f.name: getattr(fit.estimate, f.name) for f in fields(Estimate) if f.name != "idata"
+            f.name: getattr(fit.estimate, f.name) for f in fields(Estimate) if f.name != "trace"
         },
         "provenance": fit.provenance,
     }
@@ -69,7 +70,7 @@ def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def rebuild(saved: dict[str, Any], idata: Any, workers: Workers) -> Fit:
+def rebuild(saved: dict[str, Any], trace: Trace | None, workers: Workers) -> Fit:
     priors = {
         name: GivenPrior(tuple(shape), *rest) for name, (shape, *rest) in saved["priors"].items()
     }
@@ -88,7 +89,7 @@ def rebuild(saved: dict[str, Any], idata: Any, workers: Workers) -> Fit:
         terms[""] = cast(Field, terms[""]).changed(learning=learning)
     parts = saved["estimate"] | {
         "errors": LeaveOneOut(*saved["estimate"]["errors"]),
-        "idata": idata,
+        "trace": trace,
     }
     parts["resolution"] = parts["resolution"] and Resolution(*parts["resolution"])
     return Fit(data, settings, data.model_of(terms, known), Estimate(**parts), saved["provenance"])

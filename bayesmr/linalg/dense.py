@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from bayesmr.common.errors import NotPositiveDefiniteError
 from bayesmr.common.types import Array
-from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, checked_logdet
+from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, checked_logdet, sound
 from bayesmr.linalg.native import PLAIN, TRANSPOSED, at, compiled, lauum, potrf, trsm, trtri
 
 
@@ -37,6 +37,17 @@ class DenseFactor:
         return out
 
 
+def whiten_each(matrices: Array, columns: Array) -> Array:
+    """Overwrite each of a stack of columns by L⁻¹ times them, and return each log-determinant.
+
+    That is NaN for a matrix that a `DenseFactor` refuses. The upper triangles are overwritten.
+    """
+    diagonals, done = matrices.diagonal(0, 1, 2).copy(), np.empty(len(matrices), bool)
+    _whiten_each(matrices, columns, done)
+    pivots = matrices.diagonal(0, 1, 2) ** 2
+    return np.where(done & sound(pivots, diagonals), np.log(pivots).sum(axis=1), np.nan)
+
+
 def pivoted_root(matrix: Array) -> Array:
     """An R with RRᵀ = matrix, which may be singular."""
     factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=True)
@@ -53,6 +64,15 @@ def _solve(op: int, factor: Array, columns: Array) -> None:
     n, k = columns.shape
     if k:
         trsm(op, k, n, at(factor, 0), n, at(columns, 0), k)
+
+
+@compiled
+def _whiten_each(matrices: Array, columns: Array, done: Array) -> None:
+    count, n, k = columns.shape
+    for b in range(count):
+        done[b] = potrf(n, at(matrices, b * n * n), n)
+        if done[b]:
+            trsm(TRANSPOSED, k, n, at(matrices, b * n * n), n, at(columns, b * n * k), k)
 
 
 @compiled

@@ -58,12 +58,18 @@ class Analysis(ABC):
     def _factorize(self, values: Array) -> Factor: ...
 
 
-def checked_logdet(pivots: Array, diagonal: Array) -> float:
-    """log|A| from the squared diagonal of L and the matching diagonal of A.
+def sound(pivots: Array, diagonal: Array) -> Array:
+    """Whether A is positive definite, from the squared diagonal of L and that of A.
 
     Rounding leaves the last pivot of a singular matrix with either sign, so a pivot that has lost
     all its digits counts as zero. NaN fails the comparison too.
     """
-    if not np.all(pivots > max(pivots.size, 16) * np.finfo(float).eps * np.abs(diagonal)):
+    least = max(pivots.shape[-1], 16) * np.finfo(float).eps * np.abs(diagonal)
+    return np.all(pivots > least, axis=-1)
+
+
+def checked_logdet(pivots: Array, diagonal: Array) -> float:
+    """log|A|, if it is `sound`."""
+    if not sound(pivots, diagonal):
         raise NotPositiveDefiniteError(NOT_POSITIVE_DEFINITE)
     return float(np.log(pivots).sum())

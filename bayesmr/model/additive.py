@@ -21,7 +21,7 @@ from bayesmr.model.data import Data
 from bayesmr.model.dense_sum import DenseSum, KernelTerm
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.law import Law
-from bayesmr.model.parameters import Parameter, Shapes
+from bayesmr.model.parameters import Parameter, Shapes, stacked
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Learning
 from bayesmr.model.sum import Sum
@@ -136,6 +136,17 @@ class AdditiveModel:
         """All the parameters and what is derived from them."""
         params = self.complete(free)
         return params | self._gathered(lambda key, part: part.derived(own(key, part, params)))
+
+    def complete_each(self, samples: Params) -> dict[str, Array]:
+        """`complete` for stacked values. With nothing free, there is one."""
+        count = max(map(len, samples.values()), default=1)
+        values = {**stacked(self.fixed, count), **samples}
+        return {name: np.asarray(values[name], float) for name in self.names}
+
+    def reported_each(self, samples: Params) -> dict[str, Array]:
+        """`reported` for stacked values."""
+        each = self.complete_each(samples)
+        return each | self._gathered(lambda key, part: part.derived_each(own(key, part, each)))
 
     @property
     def all_rules(self) -> dict[str, Rule]:

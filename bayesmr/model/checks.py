@@ -19,6 +19,14 @@ class LeaveOneOut(NamedTuple):
     error: Array
     variance: Array
 
+    @classmethod
+    def of(cls, solved: Array, diagonal: Array, spread: Array) -> "LeaveOneOut":
+        """From C⁻¹r, the diagonal of C⁻¹, and C⁻¹Z times a root of the covariance of β."""
+        # A value that alone determines a coefficient cannot be predicted from the others.
+        least = np.finfo(float).eps * diagonal
+        variance = 1 / np.maximum(diagonal - np.sum(spread**2, axis=-1), least)
+        return cls(solved * variance, variance)
+
     def checks(self, values: Array, transform: Transform) -> "Checks":
         """From the model's scale to that of the values."""
         score, error, variance = self.error / np.sqrt(self.variance), self.error, self.variance

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
+from functools import reduce
 from typing import cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.factored import Covariance, FactoredGaussian
 from bayesmr.gaussian.interface import Gaussian
+from bayesmr.model.parameters import unstacked
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import Form, Term, keyed, own
 
@@ -23,6 +25,10 @@ class KernelTerm(Term):
     @abstractmethod
     def between(self, first: Array, second: Array, params: Params) -> Array:
         """The dense covariance between two sets of inputs, as a new array."""
+
+    def covariances(self, inputs: Array, samples: Params) -> Array:
+        """Among the inputs, for stacked parameters. Only each upper triangle need be filled."""
+        return np.array([self.between(inputs, inputs, one) for one in unstacked(samples) or [{}]])
 
     @abstractmethod
     def variance(self, points: Array, params: Params) -> Array: ...
@@ -46,6 +52,16 @@ class DenseSum(Form):
 
     def gaussian(self, params: Params, noise: Array) -> FactoredGaussian:
         return FactoredGaussian(_Added(self, params), noise)
+
+    def covariances(self, samples: Params) -> Array:
+        """`KernelTerm.covariances` for the sum."""
+        parts = []
+        for key, term in self.terms.items():
+            parts.append(term.covariances(self.rows.inputs[key], own(key, term, samples)))
+            if key in self.rows.by:
+                parts[-1] *= np.outer(self.rows.by[key], self.rows.by[key])
+        total, count = reduce(np.add, parts), len(next(iter(samples.values())))
+        return total if len(total) == count else total.repeat(count, axis=0)
 
     def toward(self, targets: Rows) -> "DenseSum":
         form = copy(self)

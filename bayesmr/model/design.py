@@ -39,6 +39,12 @@ class Design:
         self.to_user = linalg.solve_triangular(triangle, np.eye(self.width))
         self.logdet = float(np.log(np.abs(np.diag(triangle))).sum())
 
+    def log_constant(self, prior_sd: Array) -> float:
+        """The part of the log of an integral over β that the covariance does not change."""
+        proper = np.isfinite(prior_sd)
+        flat = np.sum(~proper) * np.log(2 * np.pi) / 2
+        return flat - self.logdet - np.log(prior_sd[proper]).sum()
+
     def require_full_rank(self, matrix: Array) -> None:
         if len(matrix) < self.width:
             raise UndeterminedError(

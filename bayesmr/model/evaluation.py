@@ -59,6 +59,8 @@ class Evaluation:
     def __init__(self, model: "AdditiveModel", params: Params, values: Array) -> None:
         self._begin(model, params, values)
         residuals = self._transform.forward(values) - model.rows.offset
+        if self._transform is not IDENTITY and np.isnan(residuals[~np.isnan(values)]).any():
+            raise ParameterError("The transform overflows at this power.")  # NaN would mean missing
         folds = model.scoring(len(residuals))
         self._gaussians = [model.gaussian(params, form) for _, form in folds]
         self._gaps: Gaps | None = None
@@ -150,9 +152,7 @@ class Evaluation:
     @property
     def _volume(self) -> float:
         """What integrating β out adds to the log-density at its mode."""
-        proper = np.isfinite(self._beta_sd)
-        volume = np.log(np.diag(self._root)).sum() - self._design.logdet
-        return volume - np.log(self._beta_sd[proper]).sum() + np.sum(~proper) * _LOG_2PI / 2
+        return np.log(np.diag(self._root)).sum() + self._design.log_constant(self._beta_sd)
 
     def residual_gradient(self, weights: Array) -> Array:
         """The gradient of ``weights @ terms`` in the residuals."""
@@ -233,12 +233,10 @@ class Evaluation:
         n = self._shape[1]
         error, variance = np.empty(self._shape), np.empty(self._shape)
         for g in self._groups:
-            from_beta = np.sum((g.design.dual[:n] @ self._root) ** 2, axis=1)
-            diagonal = g.observed.inverse_diagonal()
-            # A value that alone determines a coefficient cannot be predicted from the others.
-            precision = np.maximum(diagonal - from_beta, np.finfo(float).eps * diagonal)
-            variance[g.rows] = 1 / np.where(g.present.T, precision, np.nan)
-            error[g.rows] = g.residuals.dual[:n].T * variance[g.rows]
+            diagonal = np.where(g.present.T, g.observed.inverse_diagonal(), np.nan)
+            error[g.rows], variance[g.rows] = LeaveOneOut.of(
+                g.residuals.dual[:n].T, diagonal, g.design.dual[:n] @ self._root
+            )
         return LeaveOneOut(error, variance)
 
     def checks(self) -> Checks:

@@ -91,6 +91,16 @@ def flatten(values: Params) -> Array:
     return np.concatenate([np.empty(0), *map(np.ravel, values.values())])
 
 
+def stacked(params: Params, count: int) -> dict[str, Array]:
+    """With a first axis that repeats each value."""
+    return {name: np.repeat(np.asarray(v)[None], count, axis=0) for name, v in params.items()}
+
+
+def unstacked(samples: Params) -> list[dict[str, Array]]:
+    """From arrays whose first axis runs over some values of the parameters, to each value."""
+    return [dict(zip(samples, row, strict=True)) for row in zip(*samples.values(), strict=True)]
+
+
 def added(*gradients: Mapping[str, Array]) -> dict[str, Array]:
     total: dict[str, Array] = {}
     for gradient in gradients:

@@ -4,36 +4,38 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from bayesmr.common.types import Array
 from bayesmr.model.parameters import Prior
 
-# For each: the log-density up to a constant, and the same distribution in SciPy.
-_KINDS: dict[str, tuple[Callable[..., Array], Callable[..., Any]]] = {
+# For each: the log-density up to a constant, and draws of a size.
+_KINDS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
     "Normal": (
         lambda x, mu, sigma: -(((x - mu) / sigma) ** 2) / 2,
-        lambda mu, sigma: stats.norm(mu, sigma),
+        lambda rng, size, mu, sigma: rng.normal(mu, sigma, size),
     ),
     "LogNormal": (
         lambda x, mu, sigma: -(((np.log(x) - mu) / sigma) ** 2) / 2 - np.log(x),
-        lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
+        lambda rng, size, mu, sigma: rng.lognormal(mu, sigma, size),
     ),
-    "Exponential": (lambda x, lam: -lam * x, lambda lam: stats.expon(scale=1 / lam)),
-    "Uniform": (lambda x, **_: 0 * x, lambda lower, upper: stats.uniform(lower, upper - lower)),
+    "Exponential": (lambda x, lam: -lam * x, lambda rng, size, lam: rng.exponential(1 / lam, size)),
+    "Uniform": (
+        lambda x, **_: 0 * x,
+        lambda rng, size, lower, upper: rng.uniform(lower, upper, size),
+    ),
     "Weibull": (
         lambda x, alpha, beta: (alpha - 1) * np.log(x) - (x / beta) ** alpha,
-        lambda alpha, beta: stats.weibull_min(alpha, scale=beta),
+        lambda rng, size, alpha, beta: beta * rng.weibull(alpha, size),
     ),
     "InverseWeibull": (
         lambda x, alpha, beta: -(alpha + 1) * np.log(x) - (beta / x) ** alpha,
-        lambda alpha, beta: stats.invweibull(alpha, scale=beta),
+        lambda rng, size, alpha, beta: beta / rng.weibull(alpha, size),
     ),
     "Pareto": (
         lambda x, alpha, m: -(alpha + 1) * np.log(x),
-        lambda alpha, m: stats.pareto(alpha, scale=m),
+        lambda rng, size, alpha, m: m * (1 + rng.pareto(alpha, size)),
     ),
-    "Dirichlet": (lambda x, a: (a - 1) * np.log(x), lambda a: stats.dirichlet(a)),
+    "Dirichlet": (lambda x, a: (a - 1) * np.log(x), lambda rng, size, a: rng.dirichlet(a, size)),
 }
 
 
@@ -47,4 +49,4 @@ def log_density(prior: Prior, value: Array) -> Array:
 
 def draw(prior: Prior, shape: tuple[int, ...], count: int, rng: np.random.Generator) -> Array:
     size = count if prior.distribution == "Dirichlet" else (count, *shape)
-    return _KINDS[prior.distribution][1](**_arguments(prior)).rvs(size, random_state=rng)
+    return _KINDS[prior.distribution][1](rng, size, **_arguments(prior))

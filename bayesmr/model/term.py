@@ -12,7 +12,7 @@ from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Gaussian
 from bayesmr.model.data import Data
-from bayesmr.model.parameters import Parameter, Shapes
+from bayesmr.model.parameters import Parameter, Shapes, unstacked
 from bayesmr.model.rows import Rows
 
 Borrowing = Callable[[Params, Array], Array]
@@ -51,6 +51,11 @@ class Part(ABC):
         """Quantities that follow from the parameters and are reported beside them."""
         return {}
 
+    def derived_each(self, samples: Params) -> dict[str, Array]:
+        """`derived` for stacked parameters."""
+        found = list(map(self.derived, unstacked(samples)))
+        return {name: np.array([one[name] for one in found]) for name in (found or [{}])[0]}
+
 
 class Observation(Part):
     """The law of a value, given the sum of the terms at its row."""
@@ -78,12 +83,16 @@ class Term(Part):
     rough: tuple[str, ...] = ()  # parameters that have no gradient
     needs_noise = True  # or else it can be observed exactly
 
-    def anchor(self, params: Params) -> tuple[float, dict[str, Array]]:
-        """The log of ``sigma`` over an amplitude that data determine better, and its gradient.
+    def anchor(self, params: Params) -> Array:
+        """The log of ``sigma`` over an amplitude that data determine better.
 
-        An optimiser and a normal approximation then work with that amplitude.
+        An optimiser and a normal approximation then work with that amplitude. The parameters may
+        be stacked.
         """
-        return 0.0, {}
+        return np.zeros(())
+
+    def anchor_gradient(self, params: Params) -> dict[str, Array]:
+        return {}
 
     def apply(self, first: Array, second: Array, columns: Array, params: Params) -> Array:
         """The covariance between two sets of inputs, times the columns."""

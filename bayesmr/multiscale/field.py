@@ -185,11 +185,14 @@ class Multiscale(Field):
         return np.exp(self.log_shares(params))
 
     def log_shares(self, params: Params) -> Array:
-        return (logits := self._logits(params)) - np.logaddexp.reduce(logits)
+        """Like `scale`, `metric` and `anchor`, it also takes stacked parameters."""
+        logits = self._logits(params)
+        return logits - np.logaddexp.reduce(logits, axis=-1, keepdims=True)
 
     def _logits(self, params: Params) -> Array:
         (v, logs), deviations = self._variances, params.get("alpha_deviations", 0.0)
-        return params["nu"] * logs - params["kappa"] ** 2 * v / 2 + deviations
+        times = np.multiply.outer
+        return times(params["nu"], logs) - times(params["kappa"] ** 2, v / 2) + deviations
 
     def _logit_pullback(self, params: Params, by_logit: Array) -> dict[str, Array]:
         v, logs = self._variances
@@ -199,10 +202,12 @@ class Multiscale(Field):
             "alpha_deviations": by_logit,
         }
 
-    def anchor(self, params: Params) -> tuple[float, dict[str, Array]]:
+    def anchor(self, params: Params) -> Array:
         """The data tell each fine level's own variance, but hardly the sum over all levels."""
-        total = np.logaddexp.reduce(logits := self._logits(params))
-        return total / 2, self._logit_pullback(params, np.exp(logits - total) / 2)
+        return np.logaddexp.reduce(self._logits(params), axis=-1) / 2
+
+    def anchor_gradient(self, params: Params) -> dict[str, Array]:
+        return self._logit_pullback(params, self.shares(params) / 2)
 
     def regressors(self, points: Array) -> Array:
         return np.empty((len(points), 0)) if self.waves is None else self.waves(self.units(points))
@@ -219,8 +224,9 @@ class Multiscale(Field):
 
     def scale(self, regressors: Array, params: Params) -> Array:
         """Each level's standard deviation at each point, (n, levels)."""
-        surfaces = regressors @ (params.get("sigma_slopes", np.empty(0))[:, None] * self.following)
-        return params["sigma"] * np.sqrt(self.shares(params)) * np.exp(surfaces)
+        slopes = params.get("sigma_slopes", np.empty(0))[..., None] * self.following
+        levels = np.asarray(params["sigma"])[..., None] * np.sqrt(self.shares(params))
+        return levels[..., None, :] * np.exp(regressors @ slopes)
 
     def scale_pullback(self, regressors: Array, params: Params, by_log: Array) -> dict[str, Array]:
         """From a gradient in the log of `scale`."""
@@ -232,12 +238,13 @@ class Multiscale(Field):
 
     def metric(self, params: Params) -> Array:
         """M, such that a difference Δ of `units` has the squared length ΔᵀMΔ."""
-        matrix = np.eye(self.centre.size)
+        matrix = np.tile(np.eye(self.centre.size), (*np.shape(params.get("sigma", 0)), 1, 1))
         if "anisotropy" in params:
-            u, v = params["anisotropy"]
-            matrix[:2, :2] = np.sqrt(1 + u**2 + v**2) * np.eye(2) - [[u, v], [v, -u]]
+            u, v = np.transpose(params["anisotropy"])
+            mean = np.sqrt(1 + u**2 + v**2)
+            matrix[..., :2, :2] = np.transpose([[mean - u, -v], [-v, mean + u]])
         if "vertical" in params:
-            matrix[2, 2] = (params["vertical"] / self.vertical) ** 2
+            matrix[..., 2, 2] = (params["vertical"] / self.vertical) ** 2
         return matrix
 
     def metric_pullback(self, params: Params, gradient: Array) -> dict[str, Array]:
@@ -256,14 +263,18 @@ class Multiscale(Field):
         return octaves, np.exp(-(4.0 ** np.add.outer(octaves, np.arange(self.levels))) / 2)
 
     def derived(self, params: Params) -> dict[str, Array]:
+        one = {name: np.asarray(value)[None] for name, value in params.items()}
+        return {name: values[0, ...] for name, values in self.derived_each(one).items()}
+
+    def derived_each(self, samples: Params) -> dict[str, Array]:
         """The range is where the correlation falls to 0.14, as a mean over the directions."""
-        shares, (octaves, curves) = self.shares(params), self._curves
-        reach = self.extent * 2 ** np.interp(0.14, curves @ shares, octaves)
-        found = {"range": np.asarray(reach), "alpha": shares}
-        if "anisotropy" in params:
-            u, v = params["anisotropy"]
-            found["ratio"] = np.asarray(np.hypot(u, v) + np.sqrt(1 + u**2 + v**2))
-            found["angle"] = np.asarray(np.degrees(np.arctan2(v, u)) / 2)
+        shares, (octaves, curves) = self.shares(samples), self._curves
+        reach = np.array([np.interp(0.14, curve, octaves) for curve in shares @ curves.T])
+        found = {"range": self.extent * 2**reach, "alpha": shares}
+        if "anisotropy" in samples:
+            u, v = samples["anisotropy"].T
+            found["ratio"] = np.hypot(u, v) + np.sqrt(1 + u**2 + v**2)
+            found["angle"] = np.degrees(np.arctan2(v, u)) / 2
         return found
 
     def variance(self, points: Array, params: Params) -> Array:

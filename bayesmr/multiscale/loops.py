@@ -5,7 +5,7 @@ small. No loop calls exp, so all of them vectorise. ``second`` has one row for e
 """
 
 from bayesmr.common.types import Array
-from bayesmr.linalg.native import at, helper, vectorized
+from bayesmr.linalg.native import at, compiled, helper, vectorized
 
 _FARTHEST, _DOUBLINGS = 40.0, 9  # exp(−40) is nothing beside 1
 
@@ -50,6 +50,15 @@ def covariance(
                 row[j] += own * sd[j] * (1 - u[j])
                 doubled = u[j] * (2 - u[j])
                 u[j] = doubled * (2 - doubled)
+
+
+@compiled
+def covariances(
+    rows: Array, first: Array, second: Array, left: Array, right: Array, out: Array, buffer: Array
+) -> None:
+    """A symmetric `covariance` for each index of the first axis."""
+    for b in range(len(out)):
+        covariance(rows, first[b], second[b], left[b], right[b], True, out[b], buffer)
 
 
 @vectorized

@@ -14,6 +14,7 @@ from bayesmr.geometry.frame import Frame
 from bayesmr.linalg import Pattern
 from bayesmr.model.basis import CHUNK, BasisTerm, Directions, Standard
 from bayesmr.model.bsplines import WIDTH, Splines, node_budget
+from bayesmr.model.parameters import stacked
 from bayesmr.multiscale.field import Multiscale
 
 _MOST_KEPT = 200_000  # points whose bridges are held from one posterior draw to the next
@@ -66,8 +67,9 @@ class SparseMultiscale(BasisTerm, Multiscale):
         settled = [n for n, v in self.shape.items() if n in values and np.allclose(values[n], v)]
         return super().constants({n: v for n, v in values.items() if n not in settled})
 
-    def derived(self, params: Params) -> dict[str, Array]:
-        return {**self.shape, **super().derived({**params, **self.shape})}
+    def derived_each(self, samples: Params) -> dict[str, Array]:
+        shape = stacked(self.shape, len(samples["nu"]))
+        return {**shape, **super().derived_each({**samples, **shape})}
 
     @lazy
     def pattern(self) -> Pattern:

@@ -1,8 +1,9 @@
 """Plots of a fit's parameters and of its leave-one-out checks."""
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
-from scipy import stats
+from scipy import special
 
 from bayesmr.common.checks import one_of
 from bayesmr.common.style import ACCENT, BAND, INK, REFERENCE, axes, literal
@@ -41,7 +42,7 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def sampled(fit: Fit) -> dict[str, np.ndarray]:
     """The posterior draws of each number that was estimated, by its row in the summary."""
-    return {} if fit.idata is None else _by_row(fit.estimate.samples)
+    return _by_row(fit.estimate.samples) if fit.groups else {}
 
 
 def _by_row(samples: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -79,9 +80,10 @@ def posterior(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
         raise ValueError("This fit has no posterior: use method='bayes', with a free parameter.")
     ax, row = axes(ax), fit.summary().loc[one_of("name", name, list(draws))]
     low, high = np.quantile(draws[name], [0.002, 0.998])
-    group = fit.idata["prior"] if "prior" in fit.idata else {}  # noqa: SIM401  (it is no dict)
+    group = fit.groups.get("prior", xr.Dataset())
     owner, ends = name.partition("[")[0], np.array([low, high])
-    ax.hist(draws[name], bins=30, range=(low, high), density=True, color=BAND)
+    heights, bins = np.histogram(draws[name], 30, (low, high), density=True)
+    ax.stairs(heights, bins, fill=True, color=BAND)
     if owner in group:
         prior = _by_row({owner: group[owner].values[0]})[name]
         ends = np.clip(
@@ -90,7 +92,7 @@ def posterior(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
         levels = np.linspace(0, 1, 17) ** 2 * (3 - 2 * np.linspace(0, 1, 17))  # finer in the tails
         edges = np.quantile(prior, levels)
         ax.plot((edges[1:] + edges[:-1]) / 2, np.diff(levels) / np.diff(edges), color=ACCENT)
-    ax.set(xlim=ends, ylim=(0, 1.6 * max(bar.get_height() for bar in ax.containers[-1])))
+    ax.set(xlim=ends, ylim=(0, 1.6 * heights.max()))
     ax.plot([row["lower"], row["upper"]], [0, 0], color=INK, linewidth=4, clip_on=False)
     ax.axvline(row["estimate"], color=INK)
     ax.set(xlabel=literal(name), yticks=[])
@@ -122,7 +124,8 @@ def calibration(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax, pit = axes(ax), fit.leave_one_out()["pit"].values
     pit = pit[~np.isnan(pit)]
     bins = int(np.clip(pit.size // 20, 4, 20))
-    lower, upper = np.array(stats.binom.interval(0.95, pit.size, 1 / bins)) * bins / pit.size
+    below = special.bdtr(np.arange(pit.size + 1), pit.size, 1 / bins)
+    lower, upper = np.searchsorted(below, [0.025, 0.975]) * bins / pit.size
     ax.axhspan(lower, upper, color=BAND, linewidth=0)
     ax.hist(pit, bins=bins, range=(0, 1), density=True, histtype="step", color=INK, linewidth=1.5)
     ax.set(xlabel="leave-one-out probability of a smaller value", ylabel="density", xlim=(0, 1))

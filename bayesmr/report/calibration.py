@@ -3,7 +3,7 @@
 from itertools import combinations, product
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from bayesmr.common.types import Array
 from bayesmr.fitting.result import Fit
@@ -115,6 +115,13 @@ def _regions(fit: Fit) -> dict[str, Array]:
     return dict([half for pair in halves for half in pair] + quarters)
 
 
+def _binomial_test(successes: int, count: int, chance: float) -> float:
+    """The two-sided p-value. SciPy's own would add half a second of imports to every command."""
+    k = np.arange(count + 1)
+    logs = k * np.log(chance) + k[::-1] * np.log1p(-chance) - special.betaln(k + 1, k[::-1] + 1)
+    return float(np.exp(logs[logs <= logs[successes] + 1e-7]).sum() / (count + 1))
+
+
 def _regional_faults(fit: Fit, pit: Array) -> list[tuple[float, str]]:
     """Each with its p-value."""
     found = []
@@ -123,7 +130,7 @@ def _regional_faults(fit: Fit, pit: Array) -> list[tuple[float, str]]:
     ):
         if count := int(np.sum(~np.isnan(pit[:, inside]))):
             share = _share(pit[:, inside], level)
-            pvalue = stats.binomtest(round(share * count), count, level).pvalue
+            pvalue = _binomial_test(round(share * count), count, level)
             if abs(share - level) > leeway and pvalue < _REGIONAL_LEVEL:
                 found.append(
                     (pvalue, f"Where {words}, the {level:.0%} intervals cover {share:.0%}.")

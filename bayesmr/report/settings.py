@@ -20,7 +20,7 @@ def _listed(values: Any) -> str:
 
 
 def priors(fit: Fit) -> dict[str, str]:
-    if fit.idata is None:
+    if not fit.groups:
         return {}
     found = {
         p.name: f"{p.prior.distribution}({_listed(p.prior.arguments)})" for p in fit.additive.free
@@ -30,7 +30,7 @@ def priors(fit: Fit) -> dict[str, str]:
 
 def settings(fit: Fit) -> dict[str, Any]:
     recipe, data, known = fit.settings, fit.data, fit.provenance
-    sampled, structure = fit.idata is not None, data.structure and fit.structure
+    sampled, structure = bool(fit.groups), data.structure and fit.structure
     projection = structure and structure.projection
     used = recipe.versions
     rows = {

@@ -38,15 +38,15 @@ def verdicts(fit: Fit) -> list[Verdict]:
 
 def _convergence(fit: Fit) -> tuple[bool | None, str]:
     problems = " ".join(map(sentence, fit.estimate.problems))
-    if fit.method == "laplace" and fit.idata is not None:
-        facts = fit.idata["posterior"].attrs
-        how = f"The posterior is approximated from its mode and {facts['evaluations']} evaluations"
+    if fit.method == "laplace" and fit.groups:
+        attrs = fit.groups["posterior"].attrs
+        how = f"The posterior is approximated from its mode and {attrs['evaluations']} evaluations"
         return (
             not problems,
             f"{how}. {problems}" if problems else f"{how}, which show it to be near normal.",
         )
-    if fit.idata is not None:
-        posterior, table = fit.idata["posterior"], fit.summary()
+    if fit.groups:
+        posterior, table = fit.groups["posterior"], fit.summary()
         how = f"{posterior.sizes['chain']} chains of {posterior.sizes['draw']} draws"
         r_hat = f"R-hat is at most {table['r_hat'].max():.3f}, and " * int(
             table["r_hat"].notna().any()

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import stats
 
 from bayesmr.common.checks import as_finite, require_all
 from bayesmr.common.ranges import POSITIVE
@@ -63,9 +63,9 @@ class Anova(Result):
         df = np.array([m - 1, n - 1, (m - 1) * (n - 1)])
         if self.variance is None:
             statistic = np.append((squares / df)[:2] / (squares / df)[2], np.nan)
-            pvalue = stats.f.sf(statistic, df, df[2])
+            pvalue = scipy.stats.f.sf(statistic, df, df[2])
         else:
-            pvalue = stats.chi2.sf(statistic := squares / self.variance, df)
+            pvalue = scipy.stats.chi2.sf(statistic := squares / self.variance, df)
         columns = {"df": df, "sum_of_squares": squares, "statistic": statistic, "pvalue": pvalue}
         return pd.DataFrame(columns, list(EFFECTS))
 

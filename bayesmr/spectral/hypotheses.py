@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import interpolate, stats
+from scipy import interpolate
 
 from bayesmr.common.checks import as_count
 from bayesmr.common.gridded import Gridded, as_gridded
@@ -48,7 +49,10 @@ class _Test:
     ) -> HypothesisTest:
         tables = np.log([self.windows.spectra(field) for field in fields])
         statistic = float(squares(self.anova.table)) / self.windows.variance
-        null, asymptotic = squares(tables) / self.windows.variance, stats.chi2.sf(statistic, df)
+        null, asymptotic = (
+            squares(tables) / self.windows.variance,
+            scipy.stats.chi2.sf(statistic, df),
+        )
         return HypothesisTest(hypothesis, statistic, null, float(asymptotic), self.anova)
 
 

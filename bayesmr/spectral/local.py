@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import signal
 
 from bayesmr.common.checks import as_count
 from bayesmr.common.gridded import Gridded, as_gridded, require_size
@@ -61,7 +61,7 @@ class Windows:
             shares.append(
                 (lags % stride == 0) * np.maximum(count - abs(lags) / stride, 0) / count**2
             )
-        overlaps = [abs(signal.correlate(f, g)) ** 2 for f in filters for g in (f, f.conj())]
+        overlaps = [abs(scipy.signal.correlate(f, g)) ** 2 for f in filters for g in (f, f.conj())]
         return float(shares[0] @ np.sum(overlaps, axis=0) @ shares[1] / len(filters))
 
     def spectra(self, field: Array) -> Array:

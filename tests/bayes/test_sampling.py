@@ -81,7 +81,7 @@ def test_the_seed_alone_decides_and_each_draw_is_factorised_once(model, monkeypa
     calls, evaluate = [], AdditiveModel.evaluate
     monkeypatch.setattr(AdditiveModel, "evaluate", lambda *a: calls.append(1) or evaluate(*a))
     one = bmr.sample(300, model=model, cores=1, **QUIET)["posterior"]
-    assert len(calls) < 1200 + 225 + 150 + 39  # draws, tuning, modes, the scan
+    assert len(calls) < 1200 + 450 + 150 + 39  # draws, tuning, modes, the scan
     two = bmr.sample(300, model=model, cores=2, **QUIET)["posterior"]
     other = bmr.sample(300, model=model, random_seed=1, progressbar=False)["posterior"]
     assert_array_equal(one["y_beta"], two["y_beta"])

@@ -40,6 +40,19 @@ def test_pymc_loads_only_when_needed():
     assert result.stdout == "[]\n", result.stderr
 
 
+def test_the_default_command_loads_no_slow_library(tmp_path):
+    bmr.datasets.rainfall()[::9].to_csv(tmp_path / "rain.csv")
+    code = (
+        "import sys; from bayesmr.cli import app;"
+        "app('fit rain.csv --value precip --out o --quiet'.split(), standalone_mode=False);"
+        "print(sorted({'pymc', 'pytensor', 'arviz', 'scipy.stats'} & set(sys.modules)))"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path
+    )
+    assert result.stdout.endswith("report.html in o\n[]\n"), result.stderr
+
+
 def test_every_public_name_resolves():
     assert all(getattr(bmr, name).__doc__ for name in bmr.__all__)
     with pytest.raises(AttributeError, match="no attribute 'lattices'"):

@@ -6,7 +6,8 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from pymc.distributions.shape_utils import change_dist_size
+from scipy import special, stats
 
 import bayesmr as bmr
 from bayesmr.bayes.default_model import _distribution
@@ -202,12 +203,12 @@ def test_each_default_prior_is_pymcs(kind):
     }.get(kind, {"alpha": 1.5, "beta": 2.0})
     prior, at = Prior(kind, arguments), np.array([[0.3, 0.7], [0.6, 0.4]])
     with pm.Model():
-        theirs = interpret([], pm.logp(_distribution(kind)("p", dims=None, **arguments), at))()
-    for ours in (
-        priors.log_density(prior, at).sum(axis=1),
-        [np.sum(priors._KINDS[kind][1](**arguments).logpdf(x)) for x in at],
-    ):
-        assert_allclose(np.diff(ours), np.diff(theirs.reshape(2, -1).sum(axis=1)), atol=1e-6)
+        variable = _distribution(kind)("p", dims=None, **arguments)
+    theirs = interpret([], pm.logp(variable, at))().reshape(2, -1).sum(axis=1)
+    assert_allclose(np.diff(priors.log_density(prior, at).sum(axis=1)), np.diff(theirs), atol=1e-6)
+    ours = priors.draw(prior, (), 2000, np.random.default_rng(0))
+    theirs = interpret([], change_dist_size(variable, (2000,), expand=True), random_seed=1)()
+    assert stats.ks_2samp(*(np.reshape(v, (2000, -1))[:, 0] for v in (ours, theirs))).pvalue > 0.01
 
 
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")

@@ -5,11 +5,12 @@ import pandas as pd
 import pyproj
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import bayesmr as bmr
 from bayesmr.geometry.systems import transformed
 from bayesmr.plots.basemap import View
-from bayesmr.report import geostatistics
+from bayesmr.report import calibration, geostatistics
 from tests import cases
 
 
@@ -113,3 +114,8 @@ def test_a_map_has_the_coast_where_it_is_and_a_true_scale_bar(crs):
     assert np.nanmin(np.linalg.norm(coast - [9.41, 43.01], axis=1)) < 0.05  # the tip of Corsica
     length = pyproj.Geod(ellps="WGS84").inv(*bar.ravel())[2] / 1000
     assert length == pytest.approx(float(ax.texts[0].get_text().split()[0]), 0.01)
+
+
+@pytest.mark.parametrize("case", [(40, 50, 0.95), (50, 50, 0.95), (10, 20, 0.5), (420, 900, 0.5)])
+def test_the_binomial_test_is_scipys(case):
+    assert calibration._binomial_test(*case) == pytest.approx(stats.binomtest(*case).pvalue)
