@@ -74,7 +74,9 @@ def crowded(**params):
         shares, points = shares / shares.sum(), np.vstack([A, B])
         own = {"sigma": params["sigma"], "kappa": params["kappa"], "alpha": shares[:levels]}
         sd = params["sigma"] * np.tile(np.sqrt(shares[levels:]), (len(points), 1))
-        detail = sum(dense.spline_levels(structure.splines, points, sd, 1)[:2])[: len(A), len(A) :]
+        detail = sum(dense.spline_levels(structure.splines, points, sd)).sum(axis=0)[
+            : len(A), len(A) :
+        ]
         return dense.lattice_covariance(X, structure.nodes, levels, 1, True, A, B, own) + detail
 
     params = {"sigma": 1.7, **params, "detail": np.linspace(1, -1, fine), "noise": 0.6}

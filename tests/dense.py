@@ -35,9 +35,9 @@ def lattice_covariance(box, nodes, levels, buffer, normalize, A, B, params):
     return params["sigma"] ** 2 * total
 
 
-def spline_levels(splines, points, sd, n):
-    """The covariance of the nodes that are kept, of the others, and theirs damped for n data."""
-    bump, kept, rest, damped = BSpline.basis_element([-2, -1, 0, 1], False), 0.0, 0.0, 0.0
+def spline_levels(splines, points, sd):
+    """The covariance of the nodes that are kept, and of the others, each by level."""
+    bump, kept, rest = BSpline.basis_element([-2, -1, 0, 1], False), [], []
     for level, nodes in enumerate(splines.nodes):
         units = (points - splines.centre) @ splines.axes * 2.0**level
         near = np.unique([np.floor(u) + step for u in units for step in np.ndindex(3, 3)], axis=0)
@@ -45,14 +45,9 @@ def spline_levels(splines, points, sd, n):
         basis *= (sd[:, level] / np.linalg.norm(basis, axis=1))[:, None]
         index = near.astype(np.int64) + 2**30 - 4
         inside = np.isin((index[:, 0] << 31) + index[:, 1], nodes)
-        kept, rest = (
-            kept + basis[:, inside] @ basis[:, inside].T,
-            rest + basis[:, ~inside] @ basis[:, ~inside].T,
-        )
-        lost = basis[:, ~inside] @ basis[:n, ~inside].T
-        plain = lost[:n] / np.outer(sd[:n, level], sd[:n, level]).clip(1e-300)
-        damped = damped + lost * plain.diagonal() / plain.sum(axis=1).clip(1e-300)
-    return kept, rest, damped
+        kept.append(basis[:, inside] @ basis[:, inside].T)
+        rest.append(basis[:, ~inside] @ basis[:, ~inside].T)
+    return np.array(kept), np.array(rest)
 
 
 def wendland(r):

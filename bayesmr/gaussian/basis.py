@@ -6,19 +6,19 @@ one whose noise precision is zero.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bayesmr.common.lazy import lazy
-from bayesmr.common.types import Array
+from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.averaged import Averaged
 from bayesmr.gaussian.block_loops import Scatter
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques
-from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
+from bayesmr.gaussian.interface import Conditioned, Detail, Gaussian, Solution
 from bayesmr.linalg import Analysis, Pattern, analyze
 
 _LITTLE_WIDER = 1.03  # a pattern that grows by less keeps its order of elimination
@@ -80,6 +80,15 @@ class TargetChunk:
     scale: Array
     scatter: Callable[[], Scatter]
     remainder: Array | float = 0.0
+    detail: Detail = field(default_factory=Detail)
+
+
+class Fitted(NamedTuple):
+    """Some columns as a basis times coefficients plus errors, and the errors' precision."""
+
+    errors: Array
+    coefficients: Array
+    precision: Array
 
 
 class Signal(ABC):
@@ -100,15 +109,11 @@ class Signal(ABC):
         """Turn columns of standard normals into draws from N(0, Q⁻¹)."""
 
     @abstractmethod
-    def targets(self) -> Iterable[TargetChunk]: ...
+    def targets(self, fitted: Fitted) -> Iterable[TargetChunk]: ...
 
     @abstractmethod
-    def unseen(self) -> sparse.csr_array:
+    def unseen(self, kept: Params) -> sparse.csr_array:
         """A root of the covariance whose diagonal is the targets' ``remainder``."""
-
-    @abstractmethod
-    def borrowed(self, solved: Array) -> Array | float:
-        """The predicted mean of that remainder, from C⁻¹ times the residuals."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,28 +183,38 @@ class ObservedBasis(Conditioned):
             diagonal[rows] = np.einsum("ij,ij->j", *self.solve(units))
         return diagonal
 
+    def _fitted(self, solution: Solution) -> Fitted:
+        errors, coefficients = np.split(solution.primal, [self._precision.size])
+        return Fitted(errors, np.ascontiguousarray(coefficients), self._precision)
+
     def krige(self, solution: Solution) -> tuple[Array, Array]:
-        coefficients = np.ascontiguousarray(solution.primal[self._precision.size :])
-        borrowed = self._signal.borrowed(solution.dual[: self._precision.size])
-        inverse = self._factor.selected_inverse()
+        fitted, inverse = self._fitted(solution), self._factor.selected_inverse()
         means, variances = [], []
-        for chunk in self._signal.targets():
-            means.append(chunk.blocks.multiply(chunk.scale, coefficients))
+        for chunk in self._signal.targets(fitted):
+            means.append(
+                chunk.blocks.multiply(chunk.scale, fitted.coefficients) + chunk.detail.mean
+            )
             by_group = chunk.blocks.quadratic(chunk.scatter(), chunk.scale, inverse)
             variances.append(np.sum(by_group * chunk.scale, axis=1).clip(0) + chunk.remainder)
-        return np.concatenate(means) + borrowed, np.concatenate(variances)
+        return np.concatenate(means), np.concatenate(variances)
+
+    def detail(self, solution: Solution) -> Detail:
+        return self._added(solution, np.zeros((self._system.prior.size, 1)))
+
+    def _added(self, solution: Solution, coefficients: Array) -> Detail:
+        """`detail`, plus the basis times some coefficients."""
+        means, shares = [], []
+        for chunk in self._signal.targets(self._fitted(solution)):
+            means.append(chunk.blocks.multiply(chunk.scale, coefficients) + chunk.detail.mean)
+            shares.append(chunk.detail.kept)
+        kept = {key: np.concatenate([each[key] for each in shares]) for key in shares[0]}
+        return Detail(np.concatenate(means), kept)
 
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:
         mean = solution.primal[self._precision.size :]
-        draws = mean + self._factor.draw(rng.normal(size=mean.shape))
-        parts = [chunk.blocks.multiply(chunk.scale, draws) for chunk in self._signal.targets()]
-        root = self._signal.unseen()
-        rest = root @ rng.normal(size=(root.shape[1], mean.shape[1]))
-        return (
-            np.concatenate(parts)
-            + rest
-            + self._signal.borrowed(solution.dual[: self._precision.size])
-        )
+        draws, kept = self._added(solution, mean + self._factor.draw(rng.normal(size=mean.shape)))
+        root = self._signal.unseen(kept)
+        return draws + root @ rng.normal(size=(root.shape[1], mean.shape[1]))
 
     @lazy
     def _traces(self) -> tuple[Array, Array, Array]:

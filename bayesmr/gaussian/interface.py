@@ -6,11 +6,12 @@ the values present it is `Observed`, and is factorised. Vectors are columns: n r
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmr.common.types import Array
+from bayesmr.common.types import Array, Params
 
 
 class Solution(NamedTuple):
@@ -36,6 +37,13 @@ class Solution(NamedTuple):
         return Solution(np.hstack([self.primal, other.primal]), np.hstack([self.dual, other.dual]))
 
 
+class Detail(NamedTuple):
+    """What the data close by tell of the part of a signal that its basis lacks at some points."""
+
+    mean: Array | float = 0.0  # to add to each column's prediction
+    kept: Params = MappingProxyType({})  # by term, the share of that part's variance that remains
+
+
 class Observed(ABC):
     """A Gaussian's marginal at the values present. Here C is their covariance."""
 
@@ -55,6 +63,10 @@ class Observed(ABC):
     @abstractmethod
     def inverse_diagonal(self) -> Array:
         """The diagonal of C⁻¹, (n,). Its entries for missing values mean nothing."""
+
+    def detail(self, solution: Solution) -> Detail:
+        """At the form's targets."""
+        return Detail()
 
 
 class Conditioned(Observed):

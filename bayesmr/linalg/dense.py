@@ -71,7 +71,7 @@ def _whiten_each(matrices: Array, columns: Array, done: Array) -> None:
     count, n, k = columns.shape
     for b in range(count):
         done[b] = potrf(n, at(matrices, b * n * n), n)
-        if done[b]:
+        if done[b] and k:
             trsm(TRANSPOSED, k, n, at(matrices, b * n * n), n, at(columns, b * n * k), k)
 
 

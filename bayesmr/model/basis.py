@@ -1,13 +1,14 @@
 """Terms that are a sparse basis times coefficients with a sparse precision."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.basis import Fitted
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques
 from bayesmr.linalg import Pattern
@@ -80,6 +81,19 @@ class Standard(Coefficients):
         return normals
 
 
+Refiner = Callable[[slice, Basis, Array], tuple[Array, Array]]
+"""From some of the new points, and the basis and its scales there, to the change in the term's
+predicted mean, and the share of its ``missing`` variance that remains."""
+
+
+class Refinement(ABC):
+    """A better prediction at some new points than an incomplete basis gives."""
+
+    @abstractmethod
+    def given(self, basis: Basis, scale: Array, fitted: Fitted) -> Refiner:
+        """From the term's basis, scales and coefficients at the data."""
+
+
 class BasisTerm(Term):
     """A new one defines `pattern`, `basis` and `coefficients`, and the methods of a `Part`."""
 
@@ -95,6 +109,9 @@ class BasisTerm(Term):
 
     @abstractmethod
     def coefficients(self, params: Params) -> Coefficients: ...
+
+    def refinement_at(self, old: Array, new: Array) -> Refinement | None:
+        return None
 
     def cliques(self, inputs: Array) -> Cliques:
         """The sets of basis functions that meet at the inputs."""

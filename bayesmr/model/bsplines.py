@@ -5,7 +5,7 @@ Gaussian correlation. The variance of a node that is not kept stays in the model
 A node that no datum touches is independent of the data, so leaving it out changes no result.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -63,6 +63,7 @@ class Splines:
         """
         turn = np.linalg.eigh((units := (points - centre) @ metric).T @ units)[1]
         empty, found = cls(centre, metric @ turn, []), []
+        worth = np.maximum.accumulate(worth[::-1])[::-1]  # a coarse level is cheap, and is no noise
         for level in range(worth.size):
             keys, values = empty.level(points, level)
             distinct, place = np.unique(keys, return_inverse=True)
@@ -140,26 +141,6 @@ class Splines:
         return SplineBasis(
             points, Blocks.of(padded(matrix) if alone else matrix, cell, self.starts), missing
         )
-
-    def bridges(self, old: Array, new: Array) -> Iterator[tuple[int, Any, Any]]:
-        """For each level, the nodes that were left out although they touch an old point.
-
-        They come as the basis at the new points, and the transposed basis at the old ones. A fit
-        takes the old points' shares as independent, so it would count what several of them share
-        several times. Each is therefore divided by its sum of correlations with them all.
-        """
-        for level in range(self.levels):
-            keys, values, _, kept = self._located(old, level)
-            if kept.all():
-                continue
-            nodes, column = np.unique(keys[~kept], return_inverse=True)
-            seen = _rows(values, ~kept, column, nodes.size)
-            damping = np.sum(values**2 * ~kept, axis=1) / (seen @ seen.sum(axis=0)).clip(1e-300)
-            seen.data *= np.repeat(damping, np.diff(seen.indptr))
-            keys, values = self.level(new, level)
-            place = np.searchsorted(nodes, keys).clip(max=nodes.size - 1)
-            shared = (nodes[place] == keys) & (keys >= 0)
-            yield level, _rows(values, shared, place[shared], nodes.size), seen.T
 
     def lacking(self, points: Array, scale: Array) -> sparse.csr_array:
         """A root of the covariance of the nodes that are not kept, for the scales (n, levels)."""

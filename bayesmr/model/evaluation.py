@@ -247,14 +247,21 @@ class Evaluation:
         return self._universal(design, lambda g, both: cast(Conditioned, g.observed).krige(both))
 
     def krige_functionals(
-        self, design: Array, cross: Array, prior: Array, borrowed: Callable[[Array], Array | float]
+        self,
+        design: Array,
+        cross: Array,
+        prior: Array,
+        beyond: Callable[[Observed, Solution], tuple[Array | float, Array]],
     ) -> tuple[Array, Array]:
-        """As `krige`, from the targets' covariances with the data, (n, k), and their variances."""
+        """As `krige`, from the targets' covariances with the data, (n, k), and their variances.
+
+        ``beyond`` gives the mean and the variance of whatever those leave out.
+        """
 
         def simple(g: Group, both: Solution) -> tuple[Array, Array]:
             explained = np.einsum("ij,ij->j", *g.observed.solve(cross * g.present[:, None]))
-            solved = both.dual[: len(cross)]
-            return cross.T @ solved + borrowed(solved), np.maximum(prior - explained, 0.0)
+            mean, variance = beyond(g.observed, both)
+            return cross.T @ both.dual[: len(cross)] + mean, (prior - explained).clip(0) + variance
 
         return self._universal(design, simple)
 

@@ -15,12 +15,13 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.interface import Detail, Observed, Solution
 from bayesmr.gaussian.predictive import UNKNOWN_NOISE, Predictive
 from bayesmr.model.additive import AdditiveModel
+from bayesmr.model.bases import unseen_root
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Structure
-from bayesmr.model.sum import Borrowed, unseen_root
 from bayesmr.model.term import own
 
 _BATCH_BYTES, _AREAS_AT_ONCE, _TILE = 2**28, 64, 200_000
@@ -171,15 +172,26 @@ class Kriging(ABC):
 class AreaPredictor(Kriging):
     """Linear functionals of the terms at some points. Each takes one solve."""
 
-    def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
-        model, new, params, parts = self.model, self.rows, scenario.params, []
-        evaluation, old = scenario.under(model), model.rows
-        unseen, support = unseen_root(model.terms, new, params), cast(sparse.csr_array, new.support)
-        borrowed = Borrowed(model.terms, old, new)
+    @lazy
+    def _near(self) -> AdditiveModel:
+        new, model = self.rows, self.model
+        if all(getattr(term, "complete", True) for term in model.terms.values()):
+            return model
+        count = cast(sparse.csr_array, new.support).shape[1]
+        points = Rows(new.inputs, np.empty((count, 0)), np.ones(count), by=new.by)
+        return model.changed(form=model.form.beside(points))
 
-        def averaged(areas: Any, solved: Array) -> Array | float:
-            found = borrowed(params, solved)
-            return areas @ found if np.ndim(found) else found
+    def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
+        model, new, params, parts = self._near, self.rows, scenario.params, []
+        evaluation, old = scenario.under(model), model.rows
+        support, known = cast(sparse.csr_array, new.support), dict[Observed, Any]()
+
+        def beyond(areas: Any, observed: Observed, both: Solution) -> tuple[Array | float, Array]:
+            if observed not in known:
+                mean, kept = Detail() if model is self.model else observed.detail(both)
+                known[observed] = mean, unseen_root(model.terms, new, params, kept)
+            mean, root = known[observed]
+            return areas @ mean if np.ndim(mean) else mean, ((areas @ root) ** 2).sum(axis=1)
 
         for rows in np.array_split(np.arange(self.size), -(-self.size // _AREAS_AT_ONCE)):
             columns, cross, prior = support[rows].toarray().T, 0.0, 0.0
@@ -189,14 +201,13 @@ class AreaPredictor(Kriging):
                 both = term.apply(everywhere, there, scaled, own(key, term, params))
                 cross += both[: -len(there)] * old.factor(key)
                 prior += np.sum(both[-len(there) :] * scaled, axis=0)
-            prior += np.sum((unseen.T @ columns) ** 2, axis=0)
             seen = cross if old.support is None else old.support @ cross
             parts.append(
                 evaluation.krige_functionals(
                     new.design[rows],
                     np.asarray(seen),
                     np.asarray(prior),
-                    partial(averaged, support[rows]),
+                    partial(beyond, support[rows]),
                 )
             )
         mean, variance = np.concatenate(parts, axis=-1)

@@ -1,7 +1,8 @@
 """A sum of terms in the basis form: their bases side by side, their precisions on the diagonal."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,53 +12,29 @@ from bayesmr.common.lazy import lazy
 from bayesmr.common.threads import together
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.averaged import Averaged
-from bayesmr.gaussian.basis import BasisGaussian, BasisSystem, Signal, TargetChunk
+from bayesmr.gaussian.basis import BasisGaussian, BasisSystem, Fitted, Signal, TargetChunk
 from bayesmr.gaussian.block_loops import Scatter
-from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques
-from bayesmr.gaussian.interface import Gaussian
+from bayesmr.gaussian.interface import Detail, Gaussian
 from bayesmr.linalg import Pattern, resolve_engine
-from bayesmr.model.basis import CHUNK, BasisTerm, Coefficients
+from bayesmr.model.bases import Bases, times, unseen_root
+from bayesmr.model.basis import CHUNK, BasisTerm, Coefficients, Refinement, Refiner
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Form, Term, keyed, own
-
-
-class _Bases:
-    """Every term's basis at some rows."""
-
-    def __init__(self, terms: Mapping[str, BasisTerm], rows: Rows) -> None:
-        self.each = [term.basis(rows.inputs[key]) for key, term in terms.items()]
-        self.by = [rows.factor(key) for key in terms]
-        self.blocks = Blocks.beside([basis.blocks for basis in self.each])
-        self.missing = None
-        if any(basis.missing is not None for basis in self.each):
-            zeros = (np.zeros((b.blocks.shape[0], b.blocks.groups)) for b in self.each)
-            pairs = zip(self.each, zeros, strict=True)
-            self.missing = np.hstack([z if b.missing is None else b.missing for b, z in pairs])
-
-    def scales(self, priors: Sequence[Coefficients]) -> list[Array]:
-        return [prior.scale(basis) for prior, basis in zip(priors, self.each, strict=True)]
-
-    def joined(self, scales: Sequence[Array]) -> Array:
-        return np.hstack([scale * by for scale, by in zip(scales, self.by, strict=True)])
-
-    def remainder(self, scale: Array) -> Array:
-        """The variance of what the basis lacks, which is independent of the data."""
-        return np.zeros(()) if self.missing is None else np.sum(scale**2 * self.missing, axis=1)
+from bayesmr.model.term import Form, keyed, own
 
 
 class Sum(Form):
     shares_factor = tells_changes = True
 
     def __init__(self, terms: Mapping[str, BasisTerm], rows: Rows, engine: str) -> None:
-        self.terms, self.bases, self._engine = terms, _Bases(terms, rows), resolve_engine(engine)
+        self.terms, self.bases, self._engine = terms, Bases(terms, rows), resolve_engine(engine)
         blocks, self._rows = self.bases.blocks, rows
         self.patterns = [term.pattern for term in terms.values()]
         seen = blocks if rows.support is None else Averaged(rows.support, blocks)
         self.system = BasisSystem(seen, Pattern.diagonally(self.patterns), self._engine)
         self.targets = rows.take(slice(0))
-        self._kept: list[tuple[_Bases, Scatter]] = []
-        self.borrowed = Borrowed({}, rows, rows)
+        self.kept: Bases | None = None
+        self.refinements: dict[str, Refinement] = {}
 
     def gaussian(self, params: Params, noise: Array) -> BasisGaussian:
         signal = _Summed(self, params)
@@ -119,32 +96,37 @@ class Sum(Form):
     def toward(self, targets: Rows) -> "Sum":
         """In a gap of the data, G lacks pairs of basis functions that meet at a target."""
         terms = {key: term.covering(targets.inputs[key]) for key, term in self.terms.items()}
-        form = (
-            copy(self) if terms == self.terms else Sum(cast(Any, terms), self._rows, self._engine)
-        )
-        form.targets, form.borrowed = targets, Borrowed(terms, self._rows, targets)
-        if len(self.terms) == 1:
+        form = self if terms == self.terms else Sum(cast(Any, terms), self._rows, self._engine)
+        form = form.beside(targets)
+        if len(self.terms) == 1 and not form.kept:
             extra = next(term.cliques(targets.inputs[key]) for key, term in form.terms.items())
         else:
-            extra = Cliques.joined([bases.blocks.cliques for bases in form.target_bases()])
+            extra = Cliques.joined([bases.blocks.cliques for bases, _ in form.placed_targets()])
         form.system = form.system.holding(extra)
-        form.keep_targets()
         return form
 
-    def target_bases(self) -> Iterator[_Bases]:
-        starts = range(0, len(self.targets), CHUNK)
-        return (_Bases(self.terms, self.targets.take(slice(i, i + CHUNK))) for i in starts)
+    def beside(self, points: Rows) -> "Sum":
+        form = copy(self)
+        form.targets, form.kept, old = points, None, self._rows.inputs
+        found = {k: term.refinement_at(old[k], points.inputs[k]) for k, term in self.terms.items()}
+        form.refinements = {key: one for key, one in found.items() if one is not None}
+        if len(points) <= CHUNK:  # a few are kept from one posterior draw to the next
+            form.kept = Bases(self.terms, points)
+        vars(form).pop("_kept_scatter", None)
+        return form
 
-    def keep_targets(self) -> None:
-        """A few targets are kept from one posterior draw to the next."""
-        self._kept = []
-        if len(self.targets) <= CHUNK:
-            self._kept = list(self.placed_targets())
+    @lazy
+    def _kept_scatter(self) -> Scatter:
+        return cast(Bases, self.kept).blocks.placed_on(self.system.pattern)
 
-    def placed_targets(self) -> Iterable[tuple[_Bases, Scatter]]:
-        """Each chunk of the targets, with its map onto the pattern of G."""
-        pattern = self.system.pattern
-        return self._kept or ((b, b.blocks.placed_on(pattern)) for b in self.target_bases())
+    def placed_targets(self) -> Iterator[tuple[Bases, Callable[[], Scatter]]]:
+        """Each chunk of the targets, and what gives its map onto the pattern of G."""
+        if self.kept:
+            yield self.kept, lambda: self._kept_scatter
+            return
+        for start in range(0, len(self.targets), CHUNK):
+            bases = Bases(self.terms, self.targets.take(slice(start, start + CHUNK)))
+            yield bases, partial(bases.blocks.placed_on, self.system.pattern)
 
     @property
     def factor_bytes(self) -> int:
@@ -205,45 +187,26 @@ class _Summed(Signal):
             )
         return slopes
 
-    def targets(self) -> Iterator[TargetChunk]:
-        for bases, scatter in self._form.placed_targets():
-            scale = bases.joined(bases.scales(self._priors))
-            yield TargetChunk(bases.blocks, scale, lambda s=scatter: s, bases.remainder(scale))  # type: ignore[misc]
+    def targets(self, fitted: Fitted) -> Iterator[TargetChunk]:
+        form, refiners = self._form, dict[int, tuple[str, Refiner]]()
+        parts = zip(form.terms, self._by_term(fitted.coefficients), strict=True)
+        for i, (key, (_, coefficients)) in enumerate(parts):
+            if (refinement := form.refinements.get(key)) is not None:
+                scale = times(self._scales[i], form.bases.by[i])
+                mine = fitted._replace(coefficients=coefficients)
+                refiners[i] = key, refinement.given(form.bases.each[i], scale, mine)
+        for number, (bases, scatter) in enumerate(form.placed_targets()):
+            scales, mean, kept = bases.scales(self._priors), np.zeros(()), {}
+            scale, rows = bases.joined(scales), slice(number * CHUNK, (number + 1) * CHUNK)
+            for i, (key, refine) in refiners.items():
+                change, kept[key] = refine(rows, bases.each[i], scales[i])
+                mean = mean + bases.by[i] * change
+                scales[i] = scales[i] * np.sqrt(kept[key])[:, None]
+            remainder = bases.remainder(bases.joined(scales))
+            yield TargetChunk(bases.blocks, scale, scatter, remainder, Detail(mean, kept))
 
-    def unseen(self) -> sparse.csr_array:
-        return unseen_root(self._form.terms, self._form.targets, self.params)
-
-    def borrowed(self, solved: Array) -> Array | float:
-        return self._form.borrowed(self.params, solved)
-
-
-class Borrowed:
-    """`Term.borrowing` for a sum."""
-
-    def __init__(self, terms: Mapping[str, Term], old: Rows, new: Rows) -> None:
-        self._old, self._new = old, new
-        found = (
-            (key, term, term.borrowing(old.inputs[key], new.inputs[key]))
-            for key, term in terms.items()
-        )
-        self._each = [(key, term, lend) for key, term, lend in found if lend is not None]
-
-    def __call__(self, params: Params, solved: Array) -> Array | float:
-        return sum(
-            self._new.factor(key) * lend(own(key, term, params), self._old.factor(key) * solved)
-            for key, term, lend in self._each
-        )
-
-
-def unseen_root(terms: Mapping[str, Term], rows: Rows, params: Params) -> sparse.csr_array:
-    """`Term.unseen` for a sum."""
-    roots = [
-        sparse.csr_array(
-            term.unseen(rows.inputs[key], own(key, term, params)).multiply(rows.factor(key))
-        )
-        for key, term in terms.items()
-    ]
-    return sparse.hstack(roots, format="csr")
+    def unseen(self, kept: Params) -> sparse.csr_array:
+        return unseen_root(self._form.terms, self._form.targets, self.params, kept)
 
 
 def _split(values: Array, lengths: list[int]) -> list[Array]:

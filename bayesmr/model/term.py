@@ -1,7 +1,7 @@
 """The two things that a model is made of: terms, and the law of an observation given their sum."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,6 @@ from bayesmr.gaussian.interface import Gaussian
 from bayesmr.model.data import Data
 from bayesmr.model.parameters import Parameter, Shapes, unstacked
 from bayesmr.model.rows import Rows
-
-Borrowing = Callable[[Params, Array], Array]
-"""From columns of C⁻¹ times the data's residuals, to what they add at the new inputs."""
 
 
 class Part(ABC):
@@ -110,10 +107,6 @@ class Term(Part):
         """A root of the covariance that `apply` leaves out because no datum can tell of it."""
         return sparse.csr_array((len(inputs), 0))
 
-    def borrowing(self, old: Array, new: Array) -> "Borrowing | None":
-        """If the data do tell a little of what is `unseen`, how that corrects a predicted mean."""
-        return None
-
     def covering(self, inputs: Array) -> "Term":
         """The same term, able to predict at these inputs."""
         return self
@@ -139,6 +132,10 @@ class Form(ABC):
     def toward(self, targets: Rows) -> "Form":
         """The same, prepared to predict at ``targets``. Its Gaussians become `Conditioned`."""
         raise NotImplementedError
+
+    def beside(self, points: Rows) -> "Form":
+        """The same, prepared only to give the `Observed.detail` at some points."""
+        return self
 
     def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
         """How the terms' covariance times the columns changes towards some nearby parameters.

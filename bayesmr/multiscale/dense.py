@@ -34,11 +34,7 @@ class DenseMultiscale(Multiscale, KernelTerm):
     def covariances(self, inputs: Array, samples: Params) -> Array:
         if self.timed(inputs) is not None:
             return super().covariances(inputs, samples)
-        places, sd = self._placed(inputs, samples)
-        out, n = np.zeros((len(sd), len(inputs), len(inputs))), len(inputs)
-        columns, right = (np.ascontiguousarray(v.swapaxes(1, 2)) for v in (places, sd))
-        loops.covariances(np.arange(n), places, columns, sd, right, out, np.empty(n))
-        return out
+        return loops.stacked_covariances(*self._placed(inputs, samples))
 
     def _in_time(self, matrix: Array, first: Array, second: Array, params: Params) -> Array:
         if (dynamics := self.timed(first)) is None:

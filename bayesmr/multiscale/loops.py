@@ -4,6 +4,8 @@ They are carried as u = 1 − exp(−t), which doubles t by u(2 − u) and keeps
 small. No loop calls exp, so all of them vectorise. ``second`` has one row for each axis.
 """
 
+import numpy as np
+
 from bayesmr.common.types import Array
 from bayesmr.linalg.native import at, compiled, helper, vectorized
 
@@ -52,11 +54,19 @@ def covariance(
                 u[j] = doubled * (2 - doubled)
 
 
+def stacked_covariances(places: Array, sd: Array) -> Array:
+    """The upper triangles, for places (count, n, dim) and levels' deviations (count, n, levels)."""
+    count, n, _ = sd.shape
+    given = places, places.swapaxes(1, 2), sd, sd.swapaxes(1, 2)
+    out = np.zeros((count, n, n))
+    _covariances(np.arange(n), *map(np.ascontiguousarray, given), out, np.empty(n))
+    return out
+
+
 @compiled
-def covariances(
+def _covariances(
     rows: Array, first: Array, second: Array, left: Array, right: Array, out: Array, buffer: Array
 ) -> None:
-    """A symmetric `covariance` for each index of the first axis."""
     for b in range(len(out)):
         covariance(rows, first[b], second[b], left[b], right[b], True, out[b], buffer)
 

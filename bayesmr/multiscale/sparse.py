@@ -1,6 +1,6 @@
 """The multiscale field on B-splines, whose cost follows the data and not their bounding box."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,11 @@ from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.geometry.frame import Frame
 from bayesmr.linalg import Pattern
-from bayesmr.model.basis import CHUNK, BasisTerm, Directions, Standard
+from bayesmr.model.basis import BasisTerm, Directions, Standard
 from bayesmr.model.bsplines import WIDTH, Splines, node_budget
 from bayesmr.model.parameters import stacked
 from bayesmr.multiscale.field import Multiscale
-
-_MOST_KEPT = 200_000  # points whose bridges are held from one posterior draw to the next
+from bayesmr.multiscale.local import LocalKriging
 
 
 class _Basis(NamedTuple):
@@ -84,8 +83,9 @@ class SparseMultiscale(BasisTerm, Multiscale):
     def unseen(self, inputs: Array, params: Params) -> sparse.csr_array:
         return self.splines.lacking(self.units(inputs), self.scale(self.regressors(inputs), params))
 
-    def borrowing(self, old: Array, new: Array) -> "_Bridges":
-        return _Bridges(self, old, new)
+    def refinement_at(self, old: Array, new: Array) -> LocalKriging:
+        places = (self.units(points) @ self.splines.axes / WIDTH for points in (old, new))
+        return LocalKriging(self.levels, *places)
 
     def between(self, first: Array, second: Array, params: Params) -> Array:
         """Of every node, kept or not."""
@@ -103,36 +103,6 @@ class SparseMultiscale(BasisTerm, Multiscale):
     @property
     def resolution(self) -> float:
         return super().resolution * 2.0 ** (self.levels - self.splines.finest)
-
-
-class _Bridges:
-    """The nodes that were left out still tie a new point to the data close by."""
-
-    def __init__(self, field: SparseMultiscale, old: Array, new: Array) -> None:
-        self._field, self._inputs = field, (old, new)
-
-    def _levels(self) -> Iterator[tuple[int, Any, Any]]:
-        return self._field.splines.bridges(*map(self._field.units, self._inputs))
-
-    @lazy
-    def _kept(self) -> list[tuple[int, Any, Any]]:
-        return list(self._levels())
-
-    def __call__(self, params: Params, columns: Array) -> Array:
-        field, total = self._field, np.zeros((len(self._inputs[1]), columns.shape[1]))
-        old, new = (
-            np.vstack(
-                [
-                    field.scale(field.regressors(v[i : i + CHUNK]), params)
-                    for i in range(0, len(v), CHUNK)
-                ]
-            )
-            for v in self._inputs
-        )
-        few = len(old) + len(new) <= _MOST_KEPT
-        for level, there, here in self._kept if few else self._levels():
-            total += new[:, [level]] * (there @ (here @ (old[:, [level]] * columns)))
-        return total
 
 
 class _Levels(Standard):

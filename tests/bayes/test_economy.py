@@ -102,5 +102,5 @@ def test_the_splines_that_are_left_out_bring_a_prediction_closer_to_the_dense_on
     monkeypatch.setattr(bsplines, "_FEWEST_NODES", 10)
     fit = fitted()
     error = np.std(fit.predict(table[500:])["mean"] - exact)
-    monkeypatch.setattr(type(fit.field), "borrowing", lambda *_: None)
+    monkeypatch.setattr(type(fit.field), "refinement_at", lambda *_: None)
     assert error < 0.9 * np.std(fit.predict(table[500:])["mean"] - exact)

@@ -78,8 +78,8 @@ def independent_at_data(kept, rest, n):
     return kept + rest
 
 
-def terms(fit, params, damped):
-    """Each term's covariance over the data and the new rows. It fills in ``damped``."""
+def terms(fit, params, levels):
+    """Each term's covariance over all the rows. It fills in a sparse field's ``levels``."""
     found, a, same = {}, BOTH["a"].to_numpy(), BOTH["g"].to_numpy()[:, None] == BOTH["g"].to_numpy()
     for key, label, by in (
         ("", "field(x, y)", 1.0),
@@ -92,11 +92,13 @@ def terms(fit, params, damped):
                 POINTS[: len(DATA)], 3, 2, 2, True, POINTS, POINTS, own
             )
         elif hasattr(field, "splines"):
-            *parts, lost = dense.spline_levels(
-                field.splines, field.units(POINTS), deviations(field, params, key), len(DATA)
-            )
-            damped[label] = (by * np.ones((len(BOTH),) * 2))[:, : len(DATA)] * lost
-            found[label] = by * independent_at_data(*parts, len(DATA))
+            sd = deviations(field, params, key)
+            kept, rest = dense.spline_levels(field.splines, field.units(POINTS), sd)
+            places = field.units(POINTS) @ field.splines.axes * np.sqrt(2)
+            squares = cdist(places, places) ** 2
+            exact = [np.outer(s, s) * np.exp(-squares * 4.0**i / 2) for i, s in enumerate(sd.T)]
+            levels[label] = squares, by * kept, by * rest, by * np.array(exact)
+            found[label] = by * independent_at_data(kept.sum(axis=0), rest.sum(axis=0), len(DATA))
         else:
             found[label] = by * gaussian_levels(field, params, key)
     return found | {
@@ -110,8 +112,8 @@ class Dense:
     def __init__(self, fit, params, weights):
         self.seen = seen = np.flatnonzero(DATA["v"].notna())
         self.new = np.arange(len(DATA), len(BOTH))
-        self.damped = {}
-        self.parts, adaptive = terms(fit, params, self.damped), "noise_slopes" in params
+        self.levels = {}
+        self.parts, adaptive = terms(fit, params, self.levels), "noise_slopes" in params
         self.K, self.Z = sum(self.parts.values()), design(adaptive)
         self.noise = params["noise"] ** 2 / np.append(weights, np.ones(len(NEW)))
         self.prior = np.zeros((self.Z.shape[1],) * 2)
@@ -131,21 +133,43 @@ class Dense:
         height = stats.multivariate_normal(self.F @ beta, self.C).logpdf(self.r)
         return height + np.linalg.slogdet(2 * np.pi * spread)[1] / 2
 
+    def local(self, label, P):
+        """What kriging the fine levels from 20 neighbours adds to the weights and covariance."""
+        (squares, kept, rest, exact), n, seen = self.levels[label], len(DATA), self.seen
+        weights, shares = np.zeros((len(NEW), seen.size)), np.ones(len(NEW))
+        unseen = sum(levels[2].sum(axis=0).diagonal() for levels in self.levels.values())
+        others = self.noise + unseen
+        for row, s in enumerate(self.new):
+            near = np.argsort(squares[s, :n])[:20]
+            lengths = 0.5 ** np.arange(len(kept))
+            fine = lengths < 2 * np.sqrt(np.sort(squares[near[0], :n])[11])
+            if not fine.any() or np.sqrt(squares[s, near[0]]) > 5 * lengths[fine][0]:
+                continue
+            near, lost = np.intersect1d(near, seen), rest[fine].diagonal(0, 1, 2)
+            roots = np.sqrt(1 - lost / exact[fine].diagonal(0, 1, 2).clip(1e-300) + 1e-15)
+            thinned = np.sum(exact[fine] * roots[:, None] * roots[..., None], axis=0)
+            variances = []
+            for K in thinned + np.diag(lost.sum(axis=0)), exact[fine].sum(axis=0):
+                w = np.linalg.solve((K + np.diag(others - lost.sum(0)))[near][:, near], K[near, s])
+                variances.append(K[s, s] - w @ K[near, s])
+            fitted = kept[fine].sum(axis=0)
+            weights[row] = (w @ (fitted + np.diag(others))[near] - fitted[s])[seen] @ P
+            shares[row] = np.clip(1 + np.diff(variances)[0] / rest[:, s, s].sum(), 0, 1)
+        among = rest.sum(axis=0)[np.ix_(self.new, self.new)]
+        return weights, among * (np.sqrt(np.outer(shares, shares)) - 1)
+
     def krige(self, covariance=None, Z_new=None):
-        """The splines that were left out add to the mean, but do not lower the variance."""
         K = self.whole if covariance is None else covariance
         Z_new = self.Z[self.new][:, self.flat] if Z_new is None else Z_new
         cross, among = K[np.ix_(self.new, self.seen)], K[np.ix_(self.new, self.new)]
-        if not (
-            own := [v for n, v in self.damped.items() if covariance is None or K is self.parts[n]]
-        ):
+        if not (own := [n for n in self.levels if covariance is None or K is self.parts[n]]):
             return dense.krige(self.C, self.F, self.r, cross, among, Z_new)
         K, Z, full = self.K if covariance is None else K, self.Z[self.seen], self.Z[self.new].copy()
         cross, among = K[np.ix_(self.new, self.seen)], K[np.ix_(self.new, self.new)]
         full[:, self.flat], full[:, ~self.flat] = Z_new, full[:, ~self.flat] * (covariance is None)
         P = np.linalg.inv(self.C - Z @ self.prior @ Z.T)
         spread = np.linalg.inv(Z.T @ P @ Z + np.linalg.pinv(self.prior))
-        weights = (cross + sum(v[np.ix_(self.new, self.seen)] for v in own)) @ P
-        rest = full - weights @ Z
+        more, less = map(sum, zip(*(self.local(label, P) for label in own), strict=True))
+        rest = full - (weights := cross @ P + more) @ Z
         mean = weights @ self.r + rest @ spread @ Z.T @ P @ self.r
-        return mean, among - cross @ P @ cross.T + rest @ spread @ rest.T
+        return mean, among + less - cross @ P @ cross.T + rest @ spread @ rest.T

@@ -1,0 +1,115 @@
+"""Kriging the fine levels of a sparse field from the nearest data, with their exact covariance.
+
+Splines lack many fine nodes, and those they have favour their own grid. A level that is no wider
+than a few gaps between the data needs no grid, since only the data close by tell of it. So for each
+new point, such levels are kriged again from what the rest of the model leaves at its neighbours.
+"""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from bayesmr.common.errors import NotPositiveDefiniteError
+from bayesmr.common.lazy import lazy
+from bayesmr.common.threads import free_threads, together
+from bayesmr.common.types import Array
+from bayesmr.gaussian.basis import Fitted
+from bayesmr.linalg.dense import whiten_each
+from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE
+from bayesmr.model.basis import CHUNK, Basis, Refinement, Refiner
+from bayesmr.multiscale import loops
+
+_NEIGHBOURS = 20
+# A level is fine if its length is under twice the distance from the nearest datum to the twelfth
+# nearest to that. Beyond five of its lengths from any datum, it changes nothing.
+_RANK, _WIDEST, _FARTHEST = 12, 2.0, 5.0
+_AT_ONCE = 500
+
+
+class _Layout(NamedTuple):
+    neighbours: Array
+    first: Array  # each new point's coarsest fine level, or the number of levels if it has none
+
+
+class LocalKriging(Refinement):
+    """In the points' coordinates, level l has the correlation exp(−4ˡ d² / 2)."""
+
+    def __init__(self, levels: int, old: Array, new: Array) -> None:
+        self._levels, self._old, self._new = levels, old, new
+
+    @lazy
+    def _layout(self) -> _Layout:
+        tree, parts, threads = KDTree(self._old), [], free_threads()
+        ranks = np.arange(1, min(_NEIGHBOURS, tree.n) + 1)
+        for start in range(0, len(self._new), CHUNK):
+            gaps, near = tree.query(self._new[start : start + CHUNK], ranks, workers=threads)
+            nearest, back = np.unique(near[:, 0], return_inverse=True)
+            radius = tree.query(self._old[nearest], [min(_RANK, tree.n)], workers=threads)[0]
+            first = np.sum(0.5 ** np.arange(self._levels) >= _WIDEST * radius[back], axis=1)
+            first[gaps[:, 0] > _FARTHEST * 0.5**first] = self._levels
+            parts.append((near.astype(np.int32), first))
+        return _Layout(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def given(self, basis: Basis, scale: Array, fitted: Fitted) -> Refiner:
+        neighbours, firsts = self._layout
+        levels, left = np.arange(self._levels), dict[int, Array]()
+        for first in np.unique(firsts[firsts < self._levels]):
+            fine = basis.blocks.multiply(scale * (levels >= first), fitted.coefficients)
+            left[first] = fine + fitted.errors
+
+        def refine(rows: slice, new: Basis, sd: Array) -> tuple[Array, Array]:
+            lacks, lacks_new = cast(Array, basis.missing), cast(Array, new.missing)
+            points, near, own = self._new[rows], neighbours[rows], firsts[rows]
+            fine = levels >= own[:, None]
+            mean, drop = -new.blocks.multiply(sd * fine, fitted.coefficients), np.zeros(len(sd))
+
+            def krige(chosen: Array) -> None:
+                first, index = own[chosen[0]], near[chosen]
+                places, sds, missing = (
+                    np.hstack([at_data[index], at_new[chosen, None]])
+                    for at_data, at_new in (
+                        (self._old, points),
+                        (scale[:, first:], sd[:, first:]),
+                        (lacks[:, first:], lacks_new[:, first:]),
+                    )
+                )
+                given = places * 2.0**first, sds, missing, fitted.precision[index]
+                kriged, drop[chosen] = _krige(*given, left[first][index])
+                mean[chosen] += kriged
+
+            alike = (np.flatnonzero(own == first) for first in left)
+            together(
+                krige, [v[i : i + _AT_ONCE] for v in alike for i in range(0, v.size, _AT_ONCE)]
+            )
+            lacking = np.sum(sd**2 * lacks_new, axis=1)
+            return mean, np.clip(1 - drop / lacking.clip(np.finfo(float).tiny), 0, 1)
+
+        return refine
+
+
+def _krige(
+    places: Array, sd: Array, missing: Array, precision: Array, values: Array
+) -> tuple[Array, Array]:
+    """For a stack of neighbourhoods, each with its new point last: the mean and the gain there.
+
+    The gain is how much less the variance is than if the ``missing`` shares were noise.
+    """
+    (count, n, _), present = sd.shape, precision > 0
+    sd[:, :-1] *= present[..., None]
+    lacking = np.sum(sd**2 * missing, axis=2)
+    noise = (1 / np.where(present, precision, 1.0) - lacking[:, :-1]).clip(0)
+    # Noise at the new point cancels from both results, and keeps the last pivot from vanishing.
+    noise = np.column_stack([noise, np.sum(sd[:, -1] ** 2, axis=1).clip(1e-200)])
+    places = (places - places[:, -1:]) / np.sqrt(2)
+    columns, last = np.pad(values, ((0, 0), (0, 1), (0, 0))), []
+    for shared, own, known in (
+        (sd, noise, columns),
+        (sd * np.sqrt(1 - missing.clip(max=1)), noise + lacking, np.empty((count, n, 0))),
+    ):
+        matrices = loops.stacked_covariances(places, shared)
+        matrices.reshape(count, -1)[:, :: n + 1] += own
+        if np.isnan(whiten_each(matrices, known)).any():
+            raise NotPositiveDefiniteError(NOT_POSITIVE_DEFINITE)
+        last.append(matrices[:, -1, -1])
+    return -last[0][:, None] * columns[:, -1], last[1] ** 2 - last[0] ** 2
