@@ -21,30 +21,20 @@ from bayesmr.gaussian.cliques import Cliques
 from bayesmr.gaussian.interface import Conditioned, Detail, Gaussian, Solution
 from bayesmr.linalg import Analysis, Pattern, analyze
 
-_LITTLE_WIDER = 1.03  # a pattern that grows by less keeps its order of elimination
+_LITTLE_WIDER = 1.06  # a pattern that grows by less keeps its order of elimination
 _SAFE_RATIO = 1e7  # of the signal's variance to the noise's
 
 
 class BasisSystem:
     """What Φ, Q and G keep when the parameters change. It is analysed when first needed."""
 
-    def __init__(
-        self,
-        blocks: Blocks | Averaged,
-        prior: Pattern,
-        engine: str,
-        narrower: "BasisSystem | None" = None,
-    ) -> None:
-        self.blocks, self.prior, self._engine, self._narrower = blocks, prior, engine, narrower
+    def __init__(self, blocks: Blocks | Averaged, prior: Pattern, engine: str) -> None:
+        self.blocks, self.prior, self.engine = blocks, prior, engine
 
     def holding(self, extra: Cliques) -> "BasisSystem":
         """With room in G for the products of more columns: those that meet at new points."""
-        if (pattern := extra.added_to(self.pattern)) is self.pattern:
-            return self
-        alike = pattern.nnz < _LITTLE_WIDER * self.pattern.nnz
-        wider = BasisSystem(self.blocks, self.prior, self._engine, self if alike else None)
-        wider.pattern = pattern
-        return wider
+        pattern = extra.added_to(self.pattern)
+        return self if pattern is self.pattern else _WiderSystem(self, pattern)
 
     @lazy
     def pattern(self) -> Pattern:
@@ -52,9 +42,7 @@ class BasisSystem:
 
     @lazy
     def analysis(self) -> Analysis:
-        if self._narrower is None:
-            return analyze(self.pattern, self._engine)
-        return self._narrower.analysis.widened(self.pattern)
+        return analyze(self.pattern, self.engine)
 
     @lazy
     def scatter(self) -> Any:
@@ -70,6 +58,34 @@ class BasisSystem:
         values[self.prior_positions] = precision
         self.blocks.add_gram(self.scatter, scale, noise_precision, values)
         return values
+
+    def traces(self, scale: Array, precision: Array, inverse: Array) -> tuple[Array, Array, Array]:
+        """The leverages, half the gradient of their sum in the scales, and G⁻¹ on Q's pattern."""
+        found = self.blocks.leverage(self.scatter, scale, precision, inverse)
+        return *found, inverse[self.prior_positions]
+
+
+class _WiderSystem(BasisSystem):
+    """The added entries of G are zero, so it is assembled with the maps of the narrower one."""
+
+    def __init__(self, narrower: BasisSystem, pattern: Pattern) -> None:
+        super().__init__(narrower.blocks, narrower.prior, narrower.engine)
+        self._narrower, self.pattern = narrower, pattern
+        self._old = pattern.shared_with(narrower.pattern)
+
+    @lazy
+    def analysis(self) -> Analysis:
+        if self.pattern.nnz > _LITTLE_WIDER * self._narrower.pattern.nnz:
+            return analyze(self.pattern, self.engine)
+        return self._narrower.analysis.widened(self.pattern, np.flatnonzero(~self._old))
+
+    def assemble(self, scale: Array, noise_precision: Array, precision: Array) -> Array:
+        values = np.zeros(self.pattern.nnz)
+        values[self._old] = self._narrower.assemble(scale, noise_precision, precision)
+        return values
+
+    def traces(self, scale: Array, precision: Array, inverse: Array) -> tuple[Array, Array, Array]:
+        return self._narrower.traces(scale, precision, inverse[self._old])
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,7 +234,5 @@ class ObservedBasis(Conditioned):
 
     @lazy
     def _traces(self) -> tuple[Array, Array, Array]:
-        """The leverages, half the gradient of their sum in the scales, and G⁻¹ on Q's pattern."""
-        system, inverse = self._system, self._factor.selected_inverse()
-        found = system.blocks.leverage(system.scatter, self._signal.scale, self._precision, inverse)
-        return *found, inverse[system.prior_positions]
+        inverse = self._factor.selected_inverse()
+        return self._system.traces(self._signal.scale, self._precision, inverse)

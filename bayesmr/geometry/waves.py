@@ -10,6 +10,7 @@ from bayesmr.common.types import Array
 # The knots are five times the waves, so that even the finest wave is resolved. A fit reuses the
 # values at three sets of points.
 _KNOTS, _WAVES, _KEPT = 300, 60, 3
+_AT_ONCE, _MOST_HELD = 256, 200_000
 _REACH = 0.04  # of the region's extent. The kernel's long tail adds all the wider scales.
 
 
@@ -52,7 +53,7 @@ class Waves:
             (p for p in self._recent if np.array_equal(p[0], points)), (points, None)
         )
         if values is None:
-            parts = np.array_split(points, 1 + len(points) // 4096)
+            parts = np.array_split(points, 1 + len(points) // _AT_ONCE)
             known = points.copy()
             values = (
                 np.concatenate([_kernel(p, self.knots) @ self.weights for p in parts]) - self.means
@@ -63,9 +64,20 @@ class Waves:
         self._recent = [(known, values), *others]
         return values
 
+    def combined(self, points: Array, slopes: Array) -> Array:
+        """Their sum with these weights. A large map's values are too many to hold."""
+        if len(points) <= _MOST_HELD or any(np.array_equal(p[0], points) for p in self._recent):
+            return self(points) @ slopes
+        weights, parts = self.weights @ slopes, np.array_split(points, len(points) // _AT_ONCE)
+        return (
+            np.concatenate([_kernel(p, self.knots) @ weights for p in parts]) - self.means @ slopes
+        )
+
 
 def _kernel(first: Array, second: Array) -> Array:
-    return 1 / np.sqrt(np.sqrt(1 + cdist(first, second, "sqeuclidean") / _REACH**2))
+    values = cdist(first / _REACH, second / _REACH, "sqeuclidean")
+    values += 1
+    return np.reciprocal(np.sqrt(np.sqrt(values, out=values), out=values), out=values)
 
 
 def _spread_out(points: Array) -> Array:

@@ -106,7 +106,7 @@ class CholmodAnalysis(Analysis):
             self._symbolic = api.analyze(self.matrix(np.ones(pattern.nnz)))
             self.order = api.order(self._symbolic)
 
-    def widened(self, pattern: Pattern) -> Analysis:
+    def widened(self, pattern: Pattern, added: Array) -> Analysis:
         return CholmodAnalysis(pattern)  # scikit-sparse takes no order
 
     def __reduce__(self) -> tuple[type, tuple[Pattern]]:

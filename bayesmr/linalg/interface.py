@@ -46,8 +46,8 @@ class Analysis(ABC):
         return self._factorize(values)
 
     @abstractmethod
-    def widened(self, pattern: Pattern) -> "Analysis":
-        """The analysis of a pattern with a few more entries, for which this order will do."""
+    def widened(self, pattern: Pattern, added: Array) -> "Analysis":
+        """The analysis of a pattern with a few more entries, ``added``, without a new ordering."""
 
     @property
     @abstractmethod

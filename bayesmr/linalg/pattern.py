@@ -70,6 +70,11 @@ class Pattern:
             raise ValueError("The matrix has entries outside the analysed pattern.")
         return positions
 
+    def shared_with(self, narrower: "Pattern") -> Array:
+        """Which entries a part of this pattern has too."""
+        own, other = (p.lower(np.ones(p.nnz, np.int8)) for p in (self, narrower))
+        return (own + other).data == 2
+
     def values_of(self, matrix: sparse.sparray) -> Array:
         """The lower triangle of ``matrix`` as values on this pattern."""
         lower = sparse.tril(matrix, format="coo")
@@ -77,7 +82,8 @@ class Pattern:
 
     def lower(self, values: Array) -> sparse.csr_array:
         """The lower triangle as a SciPy matrix."""
-        return sparse.csr_array((values, self.indices, self.indptr), shape=(self.size, self.size))
+        indptr = self.indptr.astype(index_type(self.nnz))  # or SciPy would widen the indices
+        return sparse.csr_array((values, self.indices, indptr), shape=(self.size, self.size))
 
     def symmetric(self, values: Array) -> sparse.csr_array:
         """Both triangles as a SciPy matrix."""
@@ -108,9 +114,14 @@ class Pattern:
 def group_by(keys: Array, n_groups: int) -> tuple[Array, Array]:
     """A stable counting sort: group g is ``order[starts[g]:starts[g + 1]]``."""
     starts = offsets(np.bincount(keys, minlength=n_groups))
-    order = np.empty(keys.size, np.int64)
+    order = np.empty(keys.size, index_type(keys.size))
     _distribute(keys.astype(np.int32, copy=False), starts.copy(), order)
     return starts, order
+
+
+def index_type(size: int) -> type[np.signedinteger]:
+    """Maps with one index for each entry of a large matrix take a good part of a fit's memory."""
+    return np.int32 if size < 2**31 else np.int64
 
 
 def offsets(lengths: Array) -> Array:

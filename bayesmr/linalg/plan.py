@@ -12,7 +12,7 @@ from bayesmr.common.threads import usual_threads
 from bayesmr.common.types import Array
 from bayesmr.linalg import symbolic
 from bayesmr.linalg.branches import lay_out, split_tree
-from bayesmr.linalg.pattern import Pattern, group_by, offsets
+from bayesmr.linalg.pattern import Pattern, group_by, index_type, offsets
 
 THREADED_FLOPS = 3e9
 """Below this many operations, threads do not pay."""
@@ -73,6 +73,28 @@ def nested_dissection(pattern: Pattern) -> Array:
     return np.asarray(pymetis.nested_dissection(adjacency)[0], dtype=np.int64)
 
 
+def mended_order(plan: Plan, rows: Array, columns: Array) -> Array:
+    """The plan's order, for a matrix with these entries too.
+
+    An entry that joins two branches of the tree would undo the separator between them, and can
+    triple the work. So one of its two columns moves up into that separator.
+    """
+    f, count = plan.fronts, plan.fronts.first.size - 1
+    parent, lowest = np.full(count + 1, count), np.arange(count + 1)  # a last front joins the roots
+    parent[f.children[f.child_start[0] :]] = np.repeat(np.arange(count), np.diff(f.child_start))
+    for s in range(count):
+        lowest[parent[s]] = min(lowest[parent[s]], lowest[s])
+    front = np.repeat(np.arange(count), np.diff(f.first))[inverse_permutation(plan.order)]
+    low, high = np.sort([front[rows], front[columns]], axis=0)
+    across = np.flatnonzero(lowest[high] > low)
+    ends, low, meeting = np.array([rows[across], columns[across]]), low[across], high[across]
+    while (apart := lowest[meeting] > low).any():
+        meeting[apart] = parent[meeting[apart]]
+    degree = np.bincount(ends.ravel(), minlength=front.size)
+    np.maximum.at(front, np.where(degree[ends[0]] > degree[ends[1]], *ends), meeting)
+    return plan.order[np.argsort(front[plan.order], kind="stable")]
+
+
 def make_plan(pattern: Pattern, order: Array) -> Plan:
     """Plan the elimination in ``order``, rearranged only in ways that leave L's entries alone."""
     order, width, below, parent = _supernodes(pattern, order)
@@ -91,7 +113,8 @@ def make_plan(pattern: Pattern, order: Array) -> Plan:
     owner = np.repeat(np.arange(width.size), width)
     indptr, indices, source = _permute(pattern, order)
     rows, in_parent = np.empty(row_start[-1], np.int32), np.full(row_start[-1], -1, np.int32)
-    target = np.empty(pattern.nnz, np.int64)
+    max_panel = int((width * height).max())
+    target = np.empty(pattern.nnz, index_type(max_panel))
     symbolic.front_rows(
         indptr, indices, owner, first, parent, row_start, row_start.copy(), rows, in_parent, target
     )
@@ -102,7 +125,6 @@ def make_plan(pattern: Pattern, order: Array) -> Plan:
         entry_start, source[by_front], target[by_front],
     )  # fmt: skip
     pivots = panel_start[owner] + (np.arange(pattern.size) - first[owner]) * (height[owner] + 1)
-    max_panel = int((width * height).max())
     return Plan(order, fronts, pivots, workspace, int(below.max()), max_panel, groups)
 
 

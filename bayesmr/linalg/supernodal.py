@@ -12,7 +12,7 @@ from bayesmr.common.types import Array
 from bayesmr.linalg import multifrontal, tangent
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, Analysis, Factor, checked_logdet
 from bayesmr.linalg.pattern import Pattern
-from bayesmr.linalg.plan import Plan, make_plan, nested_dissection
+from bayesmr.linalg.plan import Plan, make_plan, mended_order, nested_dissection
 from bayesmr.linalg.storage import allocate
 
 
@@ -25,8 +25,9 @@ class SupernodalAnalysis(Analysis):
         self.pattern = pattern
         self.plan = make_plan(pattern, nested_dissection(pattern) if order is None else order)
 
-    def widened(self, pattern: Pattern) -> Analysis:
-        return SupernodalAnalysis(pattern, self.plan.order)
+    def widened(self, pattern: Pattern, added: Array) -> Analysis:
+        rows = np.searchsorted(pattern.indptr, added, "right") - 1
+        return SupernodalAnalysis(pattern, mended_order(self.plan, rows, pattern.indices[added]))
 
     @property
     def factor_bytes(self) -> int:

@@ -24,7 +24,7 @@ WIDTH = np.sqrt(0.5)
 # time.
 _NODES_PER_POINT, _FEWEST_NODES = 3, 3_000
 _MOST_NODES = {1: 1_000_000, 2: 80_000, 3: 8_000}  # by dimension, for a factor of similar cost
-_POINTS_AT_ONCE = 50_000  # building a basis takes ten times the memory that it then holds
+_POINTS_AT_ONCE = 10_000  # building a basis takes ten times the memory that it then holds
 _DOUBLING = 1_000_000  # points, which cost about as much to assemble as that factor does
 
 

@@ -131,6 +131,10 @@ class NoiseSurface(NamedTuple):
     regressors: Callable[[Array], Array]
     size: int  # of noise_slopes, which may stop short of the last regressors
     sd: float  # of the prior on each of noise_slopes
+    combined: Callable[[Array, Array], Array] | None = None  # that product, in less memory
+
+    def height(self, points: Array, slopes: Array) -> Array:
+        return self.combined(points, slopes) if self.combined else self.regressors(points) @ slopes
 
 
 class Field(Structure, Term):

@@ -5,7 +5,7 @@ Gaussian, the weights αₗ ∝ vₗ^ν exp(−κ²vₗ / 2) give a Matérn fiel
 """
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -226,7 +226,9 @@ class Multiscale(Field):
         """Each level's standard deviation at each point, (n, levels)."""
         slopes = params.get("sigma_slopes", np.empty(0))[..., None] * self.following
         levels = np.asarray(params["sigma"])[..., None] * np.sqrt(self.shares(params))
-        return levels[..., None, :] * np.exp(regressors @ slopes)
+        found = regressors @ slopes
+        found = np.exp(found, out=found)
+        return found * levels[:, None] if levels.ndim > 1 else np.multiply(found, levels, out=found)
 
     def scale_pullback(self, regressors: Array, params: Params, by_log: Array) -> dict[str, Array]:
         """From a gradient in the log of `scale`."""
@@ -292,11 +294,13 @@ class Multiscale(Field):
 
     @property
     def noise_surface(self) -> NoiseSurface | None:
-        return (
-            None
-            if self.waves is None
-            else NoiseSurface(self.regressors, min(self.waves.count, _NOISE_WAVES), _SURFACE_SD / 2)
-        )
+        if self.waves is None:
+            return None
+        size = min(self.waves.count, _NOISE_WAVES)
+        return NoiseSurface(self.regressors, size, _SURFACE_SD / 2, self._surface)
+
+    def _surface(self, points: Array, slopes: Array) -> Array:
+        return cast(Waves, self.waves).combined(self.units(points), slopes)
 
     @property
     def locally_described(self) -> bool:  # type: ignore[override]

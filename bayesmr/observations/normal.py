@@ -68,7 +68,7 @@ class Normal(Observation):
             return 1 / rows.precision
         slopes = params["sigma_slopes"].copy()
         slopes[: self._surface.size] += params["noise_slopes"]
-        return np.exp(2 * (self._surface.regressors(rows.points) @ slopes)) / rows.precision
+        return np.exp(2 * self._surface.height(rows.points, slopes)) / rows.precision
 
     def variance(self, params: Params, rows: Rows) -> Array:
         return params["noise"] ** 2 * self._relative(params, rows)

@@ -152,3 +152,17 @@ def test_engine_choice_is_checked(monkeypatch):
     monkeypatch.setattr(engines, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match="needs scikit-sparse"):
         engines.resolve_engine("cholmod")
+
+
+def test_an_entry_across_a_separator_costs_little():
+    matrix = grid_laplacian(60) + sparse.eye_array(3600)
+    rows = np.random.default_rng(0).choice(3400, 150, replace=False)
+    wider = matrix + sparse.coo_array((np.full(150, 0.1), (rows + 122, rows)), matrix.shape)
+    wider = sparse.tril(wider) + sparse.tril(wider, -1).T
+    analysis, pattern = analyze(Pattern.of(matrix)), Pattern.of(wider)
+    added = np.flatnonzero(~pattern.shared_with(analysis.pattern))
+    mended = analysis.widened(pattern, added)
+    assert added.size == 150
+    assert mended.plan.storage < 0.9 * plan.make_plan(pattern, analysis.plan.order).storage
+    logdet = mended.factorize(pattern.values_of(wider)).logdet
+    assert_allclose(logdet, np.linalg.slogdet(wider.toarray())[1])
