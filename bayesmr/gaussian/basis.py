@@ -7,6 +7,7 @@ one whose noise precision is zero.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +32,9 @@ class BasisSystem:
     def __init__(self, blocks: Blocks | Averaged, prior: Pattern, engine: str) -> None:
         self.blocks, self.prior, self.engine = blocks, prior, engine
 
-    def holding(self, extra: Cliques) -> "BasisSystem":
+    def holding(self, extra: Iterable[Cliques]) -> "BasisSystem":
         """With room in G for the products of more columns: those that meet at new points."""
-        pattern = extra.added_to(self.pattern)
+        pattern = reduce(lambda base, cliques: cliques.added_to(base), extra, self.pattern)
         return self if pattern is self.pattern else _WiderSystem(self, pattern)
 
     @lazy

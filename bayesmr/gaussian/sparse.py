@@ -4,7 +4,7 @@ A missing value's row and column are replaced by the identity's.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +28,7 @@ class SparseKernel(Kernel):
         """Turn a gradient in ``values`` into a gradient for each parameter."""
 
     @abstractmethod
-    def chunks(self) -> Iterator[tuple[Array, TargetChunk]]:
+    def chunks(self) -> Iterable[tuple[Array, TargetChunk]]:
         """Some targets' indices, and their covariances with the data."""
 
     def cross(self, columns: Array) -> Array:

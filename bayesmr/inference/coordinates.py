@@ -75,6 +75,17 @@ class Coordinates:
             found[key + "sigma"] *= np.exp(anchor)
         return found
 
+    def coherent(self, means: Params, points: Array) -> dict[str, Array]:
+        """Posterior means, with each anchored ``sigma`` set so that its amplitude is the points'.
+
+        The posterior lies along a curved ridge, so the plain means together can be far from it.
+        """
+        found = dict(means)
+        for key, anchor in self._anchors(means):
+            amplitude = points[:, self._places[key + "sigma"]].mean()
+            found[key + "sigma"] = np.asarray(np.exp(amplitude + anchor))
+        return found
+
     def plain_samples(self, points: Array) -> dict[str, Array]:
         """The inverse of `unsheared`, for each row."""
         return {

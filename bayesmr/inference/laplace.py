@@ -88,10 +88,10 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     posterior = _Posterior(
         model, samples, _weights(design, scores, rng), *map(np.array, zip(*extras, strict=True))
     )
-    found = posterior.estimate(settings, rng, {"sampler": "laplace", **facts})
-    return replace(
-        found, problems=problems, nodes=coordinates.samples(np.array(list(map(placed, points))))
-    )
+    means = {name: np.asarray(values.mean(axis=0)) for name, values in samples.items()}
+    free = coordinates.coherent(means, spread := np.array(list(map(placed, points))))
+    found = posterior.estimate(free, settings, rng, {"sampler": "laplace", **facts})
+    return replace(found, problems=problems, nodes=coordinates.samples(spread))
 
 
 def covariance_root(information: Array) -> Array:
@@ -154,10 +154,13 @@ class _Posterior(NamedTuple):
         return mean + np.tensordot(weights, values - mean, 1) / np.sqrt(len(values))
 
     def estimate(
-        self, settings: Settings, rng: np.random.Generator, attrs: dict[str, Any]
+        self,
+        free: dict[str, Array],
+        settings: Settings,
+        rng: np.random.Generator,
+        attrs: dict[str, Any],
     ) -> Estimate:
         model, samples, shape = self.model, self.samples, (settings.chains, settings.draws)
-        free = {name: np.asarray(values.mean(axis=0)) for name, values in samples.items()}
         evaluation, betas = model.at(free), self._at_draws(self.betas, self.weights)
         betas += rng.normal(size=betas.shape) @ evaluation.beta_root.T
         groups = {

@@ -14,7 +14,8 @@ from bayesmr.lattice.grids import Mesh
 from bayesmr.lattice.normalization import LevelVariance
 from bayesmr.lattice.plane import Grids
 from bayesmr.linalg import Pattern
-from bayesmr.model.basis import CHUNK
+
+_THREADED_POINTS = 10_000
 
 
 class Sites:
@@ -42,7 +43,7 @@ class Sites:
     def spectral(self, spectra: list[Array]) -> Array:
         """φᵀMφ, (n, levels), where the sine transform gives each level's M these eigenvalues."""
         pairs = list(zip(self._variances, spectra, strict=True))
-        if len(self.points) < CHUNK:
+        if len(self.points) < _THREADED_POINTS:
             return np.column_stack([form(spectrum) for form, spectrum in pairs])
         return np.column_stack(together(lambda pair: pair[0](pair[1]), pairs))
 

@@ -14,7 +14,7 @@ from bayesmr.gaussian.cliques import Cliques
 from bayesmr.linalg import Pattern
 from bayesmr.model.term import Term
 
-CHUNK = 40_000
+CHUNK = 10_000
 """The most rows whose basis is held at once, other than the data's."""
 
 

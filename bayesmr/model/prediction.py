@@ -59,7 +59,7 @@ class Points:
     def __init__(self, structure: Structure | None, points: Array, quiet: bool = False) -> None:
         self._structure, self._all = structure, points
         self.mask = np.ones(len(points), bool) if structure is None else structure.contains(points)
-        self.inside = points[self.mask]
+        self.inside = points if self.mask.all() else points[self.mask]
         if structure is not None and not self.mask.all():
             message = structure.outside_message("X_new", points)
             if not self.mask.any():
@@ -223,7 +223,7 @@ class Predictor(Kriging):
     def __init__(self, model: AdditiveModel, rows: Rows, quiet: bool = False) -> None:
         super().__init__(model, rows)
         self._where = Points(model.field, rows.points, quiet)
-        self._inside = rows.take(self._where.mask)
+        self._inside = rows if self._where.mask.all() else rows.take(self._where.mask)
         _require_inside(model, self._inside)
         self._aimed = self.model.changed(form=model.form.toward(self._inside))
 

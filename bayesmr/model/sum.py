@@ -22,6 +22,9 @@ from bayesmr.model.basis import CHUNK, BasisTerm, Coefficients, Refinement, Refi
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import Form, keyed, own
 
+_MOST_KEPT = 5 * CHUNK  # targets whose bases are held from one posterior draw to the next
+_BATCH = 20 * CHUNK
+
 
 class Sum(Form):
     shares_factor = tells_changes = True
@@ -33,7 +36,7 @@ class Sum(Form):
         seen = blocks if rows.support is None else Averaged(rows.support, blocks)
         self.system = BasisSystem(seen, Pattern.diagonally(self.patterns), self._engine)
         self.targets = rows.take(slice(0))
-        self.kept: Bases | None = None
+        self.kept: list[Bases] = []
         self.refinements: dict[str, Refinement] = {}
 
     def gaussian(self, params: Params, noise: Array) -> BasisGaussian:
@@ -98,34 +101,44 @@ class Sum(Form):
         terms = {key: term.covering(targets.inputs[key]) for key, term in self.terms.items()}
         form = self if terms == self.terms else Sum(cast(Any, terms), self._rows, self._engine)
         form = form.beside(targets)
-        if len(self.terms) == 1 and not form.kept:
-            extra = next(term.cliques(targets.inputs[key]) for key, term in form.terms.items())
-        else:
-            extra = Cliques.joined([bases.blocks.cliques for bases, _ in form.placed_targets()])
-        form.system = form.system.holding(extra)
+        form.system = form.system.holding(form.target_cliques())
         return form
+
+    def target_cliques(self) -> Iterator[Cliques]:
+        """The sets of basis functions that meet at the targets, in batches."""
+        if self.kept:
+            yield Cliques.joined([bases.blocks.cliques for bases in self.kept])
+            return
+        for start in range(0, len(self.targets), _BATCH):
+            rows = self.targets.take(slice(start, start + _BATCH))
+            if len(self.terms) == 1:
+                yield from (term.cliques(rows.inputs[key]) for key, term in self.terms.items())
+            else:
+                yield Cliques.joined([bases.blocks.cliques for bases in self.bases_at(rows)])
+
+    def bases_at(self, rows: Rows) -> Iterator[Bases]:
+        starts = range(0, len(rows), CHUNK)
+        return (Bases(self.terms, rows.take(slice(i, i + CHUNK))) for i in starts)
 
     def beside(self, points: Rows) -> "Sum":
         form = copy(self)
-        form.targets, form.kept, old = points, None, self._rows.inputs
+        form.targets, form.kept, old = points, [], self._rows.inputs
         found = {k: term.refinement_at(old[k], points.inputs[k]) for k, term in self.terms.items()}
         form.refinements = {key: one for key, one in found.items() if one is not None}
-        if len(points) <= CHUNK:  # a few are kept from one posterior draw to the next
-            form.kept = Bases(self.terms, points)
+        if len(points) <= _MOST_KEPT:
+            form.kept = list(form.bases_at(points))
         vars(form).pop("_kept_scatter", None)
         return form
 
     @lazy
-    def _kept_scatter(self) -> Scatter:
-        return cast(Bases, self.kept).blocks.placed_on(self.system.pattern)
+    def _kept_scatter(self) -> list[Scatter]:
+        return [bases.blocks.placed_on(self.system.pattern) for bases in self.kept]
 
     def placed_targets(self) -> Iterator[tuple[Bases, Callable[[], Scatter]]]:
         """Each chunk of the targets, and what gives its map onto the pattern of G."""
-        if self.kept:
-            yield self.kept, lambda: self._kept_scatter
-            return
-        for start in range(0, len(self.targets), CHUNK):
-            bases = Bases(self.terms, self.targets.take(slice(start, start + CHUNK)))
+        for i, bases in enumerate(self.kept):
+            yield bases, partial(lambda i: self._kept_scatter[i], i)
+        for bases in () if self.kept else self.bases_at(self.targets):
             yield bases, partial(bases.blocks.placed_on, self.system.pattern)
 
     @property

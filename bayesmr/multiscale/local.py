@@ -5,26 +5,26 @@ than a few gaps between the data needs no grid, since only the data close by tel
 new point, such levels are kriged again from what the rest of the model leaves at its neighbours.
 """
 
+from functools import cache
 from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from bayesmr.common.errors import NotPositiveDefiniteError
-from bayesmr.common.lazy import lazy
 from bayesmr.common.threads import free_threads, together
 from bayesmr.common.types import Array
 from bayesmr.gaussian.basis import Fitted
 from bayesmr.linalg.dense import whiten_each
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE
-from bayesmr.model.basis import CHUNK, Basis, Refinement, Refiner
+from bayesmr.model.basis import Basis, Refinement, Refiner
 from bayesmr.multiscale import loops
 
 _NEIGHBOURS = 20
 # A level is fine if its length is under twice the distance from the nearest datum to the twelfth
 # nearest to that. Beyond five of its lengths from any datum, it changes nothing.
 _RANK, _WIDEST, _FARTHEST = 12, 2.0, 5.0
-_AT_ONCE = 500
+_AT_ONCE, _MOST_KEPT = 500, 200_000
 
 
 class _Layout(NamedTuple):
@@ -35,32 +35,44 @@ class _Layout(NamedTuple):
 class LocalKriging(Refinement):
     """In the points' coordinates, level l has the correlation exp(−4ˡ d² / 2)."""
 
-    def __init__(self, levels: int, old: Array, new: Array) -> None:
-        self._levels, self._old, self._new = levels, old, new
+    def __init__(self, starts: Array, old: Array, new: Array) -> None:
+        """``starts`` has each level's first column, and then the number of columns."""
+        self._starts, self._levels, self._tree, self._new = (
+            starts,
+            starts.size - 1,
+            KDTree(old),
+            new,
+        )
+        self._known: dict[int, _Layout] = {}
 
-    @lazy
-    def _layout(self) -> _Layout:
-        tree, parts, threads = KDTree(self._old), [], free_threads()
+    def _layout(self, rows: slice) -> _Layout:
+        if rows.start in self._known:
+            return self._known[rows.start]
+        tree, threads = self._tree, free_threads()
         ranks = np.arange(1, min(_NEIGHBOURS, tree.n) + 1)
-        for start in range(0, len(self._new), CHUNK):
-            gaps, near = tree.query(self._new[start : start + CHUNK], ranks, workers=threads)
-            nearest, back = np.unique(near[:, 0], return_inverse=True)
-            radius = tree.query(self._old[nearest], [min(_RANK, tree.n)], workers=threads)[0]
-            first = np.sum(0.5 ** np.arange(self._levels) >= _WIDEST * radius[back], axis=1)
-            first[gaps[:, 0] > _FARTHEST * 0.5**first] = self._levels
-            parts.append((near.astype(np.int32), first))
-        return _Layout(*map(np.concatenate, zip(*parts, strict=True)))
+        gaps, near = tree.query(self._new[rows], ranks, workers=threads)
+        nearest, back = np.unique(near[:, 0], return_inverse=True)
+        radius = tree.query(tree.data[nearest], [min(_RANK, tree.n)], workers=threads)[0]
+        first = np.sum(0.5 ** np.arange(self._levels) >= _WIDEST * radius[back], axis=1)
+        first[gaps[:, 0] > _FARTHEST * 0.5**first] = self._levels
+        if rows.stop <= _MOST_KEPT:
+            self._known[rows.start] = _Layout(near, first)
+        return _Layout(near, first)
 
     def given(self, basis: Basis, scale: Array, fitted: Fitted) -> Refiner:
-        neighbours, firsts = self._layout
-        levels, left = np.arange(self._levels), dict[int, Array]()
-        for first in np.unique(firsts[firsts < self._levels]):
-            fine = basis.blocks.multiply(scale * (levels >= first), fitted.coefficients)
-            left[first] = fine + fitted.errors
+        levels = np.arange(self._levels)
+
+        @cache
+        def left(first: int) -> Array:
+            """At the data, what all but the levels from ``first`` on leave."""
+            chosen = np.arange(self._starts[-1])[:, None] >= self._starts[first]
+            fine = basis.blocks.multiply(scale, fitted.coefficients * chosen)
+            return np.add(fine, fitted.errors, out=fine)
 
         def refine(rows: slice, new: Basis, sd: Array) -> tuple[Array, Array]:
             lacks, lacks_new = cast(Array, basis.missing), cast(Array, new.missing)
-            points, near, own = self._new[rows], neighbours[rows], firsts[rows]
+            points, (near, own) = self._new[rows], self._layout(rows)
+            values = {first: left(first) for first in np.unique(own[own < self._levels])}
             fine = levels >= own[:, None]
             mean, drop = -new.blocks.multiply(sd * fine, fitted.coefficients), np.zeros(len(sd))
 
@@ -69,16 +81,16 @@ class LocalKriging(Refinement):
                 places, sds, missing = (
                     np.hstack([at_data[index], at_new[chosen, None]])
                     for at_data, at_new in (
-                        (self._old, points),
+                        (self._tree.data, points),
                         (scale[:, first:], sd[:, first:]),
                         (lacks[:, first:], lacks_new[:, first:]),
                     )
                 )
                 given = places * 2.0**first, sds, missing, fitted.precision[index]
-                kriged, drop[chosen] = _krige(*given, left[first][index])
+                kriged, drop[chosen] = _krige(*given, values[first][index])
                 mean[chosen] += kriged
 
-            alike = (np.flatnonzero(own == first) for first in left)
+            alike = (np.flatnonzero(own == first) for first in values)
             together(
                 krige, [v[i : i + _AT_ONCE] for v in alike for i in range(0, v.size, _AT_ONCE)]
             )

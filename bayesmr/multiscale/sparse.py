@@ -85,7 +85,7 @@ class SparseMultiscale(BasisTerm, Multiscale):
 
     def refinement_at(self, old: Array, new: Array) -> LocalKriging:
         places = (self.units(points) @ self.splines.axes / WIDTH for points in (old, new))
-        return LocalKriging(self.levels, *places)
+        return LocalKriging(self.splines.starts, *places)
 
     def between(self, first: Array, second: Array, params: Params) -> Array:
         """Of every node, kept or not."""

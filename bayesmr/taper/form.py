@@ -1,6 +1,6 @@
 """A tapered Matérn at the data's locations."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from copy import copy
 from functools import cache, partial
 from typing import TYPE_CHECKING
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 # A free strength's pattern is the union over these, with a margin. Each evaluation checks it.
 _STRENGTHS, _MARGIN = np.linspace(0, 1, 11), 1.05
+_MOST_KEPT = 10**7
 
 
 class _Layout:
@@ -107,7 +108,15 @@ class TaperKernel(SparseKernel):
             )
         return slopes
 
-    def chunks(self) -> Iterator[tuple[Array, TargetChunk]]:
+    def chunks(self) -> Iterable[tuple[Array, TargetChunk]]:
+        """Each pattern of missing values asks for them, so they are kept if they are few."""
+        return self._kept if self._layout.tiles.entries <= _MOST_KEPT else self._chunks()
+
+    @lazy
+    def _kept(self) -> list[tuple[Array, TargetChunk]]:
+        return list(self._chunks())
+
+    def _chunks(self) -> Iterator[tuple[Array, TargetChunk]]:
         form, layout = self._form, self._layout
         for chunk in layout.tiles.chunks():
             apart = chunk.distances(layout.placed_targets, layout.placed)

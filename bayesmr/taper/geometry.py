@@ -72,6 +72,7 @@ class Tiles:
             lists = [np.array(columns, np.int32) for columns in found]
         lengths = np.array([columns.size for columns in lists], int)
         self.cliques = Cliques(offsets(lengths), np.concatenate([np.empty(0, np.int32), *lists]))
+        self.entries = int(np.diff(self._start) @ lengths)
 
     def chunks(self) -> Iterator[Chunk]:
         start, columns = self.cliques

@@ -31,8 +31,12 @@ def test_chunks_change_nothing(ml_fit, monkeypatch):
         return np.vstack([ml_fit.predict(NEW, Z).to_dataarray(), *draws])
 
     whole = results()
-    for module in "lattice.autoregression", "model.basis", "model.sum":
+    monkeypatch.setattr("bayesmr.lattice.autoregression._THREADED_POINTS", 7)
+    for module in "model.basis", "model.sum":
         monkeypatch.setattr(f"bayesmr.{module}.CHUNK", 7)
+    assert_allclose(results(), whole)
+    monkeypatch.setattr("bayesmr.model.sum._MOST_KEPT", 7)
+    monkeypatch.setattr("bayesmr.model.sum._BATCH", 14)
     assert_allclose(results(), whole)
 
 

@@ -75,7 +75,10 @@ def test_gradient(made):
         )
 
 
-def test_predictions_and_leave_one_out(made):
+@pytest.mark.parametrize("chunk", [100, 3])
+def test_predictions_and_leave_one_out(made, chunk, monkeypatch):
+    for name in "model.sum.CHUNK", "model.sum._MOST_KEPT", "multiscale.local._MOST_KEPT":
+        monkeypatch.setattr(f"bayesmr.{name}", chunk)
     fit, _, truth = made
     (mean, covariance), found = truth.krige(), fit.predict(NEW)
     assert_allclose(found["mean"], mean + truth.offset[truth.new], rtol=1e-8)
