@@ -12,13 +12,15 @@ _STARTS, _RESTARTS = 4, 6
 _CLOSE, _SAME_MODE = 0.5, 2.0  # standard deviations
 _SCAN, _MOST_SCANNED = np.arange(-6, 7) * 0.7, 15
 _CLEAR_DROP = 2.0  # in log-density
-_NEGLIGIBLE = 15.0  # in log-density below the best mode
+_NEGLIGIBLE, _HOPELESS = 15.0, 150.0  # in log-density below the best mode
 
 
 def find_modes(target: Target, rng: np.random.Generator, workers: Workers) -> list[Mode]:
     """Climb from the initial point, from jittered copies, and from other peaks along the axes."""
     jitter = rng.uniform(-1, 1, (_STARTS, target.size)) * (np.arange(_STARTS) > 0)[:, None]
-    modes = add_modes(target, [], target.start + jitter, workers)
+    modes: list[Mode] = []
+    for starts in np.split(target.start + jitter, 2):  # the later climbs can end sooner
+        modes = add_modes(target, modes, starts, workers)
     if modes and target.size <= _MOST_SCANNED:
         modes = add_modes(target, modes, _peaks_in_line(target, modes[0], workers), workers)
     return modes
@@ -27,9 +29,12 @@ def find_modes(target: Target, rng: np.random.Generator, workers: Workers) -> li
 def add_modes(target: Target, modes: list[Mode], starts: Array, workers: Workers) -> list[Mode]:
     """The modes with those reached from ``starts``, the most massive first."""
 
+    def arrived(point: Array) -> bool:
+        return not _is_new(point, modes)
+
     def climb(start: Array) -> Maximum:
         if target.differentiable:
-            return maximize(target.logp_and_gradient, start, tolerance=1e-2)
+            return maximize(target.logp_and_gradient, start, tolerance=1e-2, enough=arrived)
         return maximize_by_simplex(target.logp, start)
 
     tops = sorted(workers.map(climb, list(starts), "Finding modes"), key=lambda top: -top.value)
@@ -46,9 +51,14 @@ def add_modes(target: Target, modes: list[Mode], starts: Array, workers: Workers
 def _peaks_in_line(target: Target, mode: Mode, workers: Workers) -> Array:
     """A likelihood can rise and fall along one parameter, as it does along a threshold."""
     lines = mode.point + np.eye(target.size)[:, None] * _SCAN[:, None]
-    points = lines.reshape(-1, target.size)
-    logp = target.logps(points, workers, "Scanning")
-    padded = np.pad(logp.reshape(target.size, -1), ((0, 0), (1, 1)), constant_values=-np.inf)
+    logp, centre = np.full(lines.shape[:2], -np.inf), _SCAN.size // 2
+    logp[:, centre] = mode.height
+    for step in range(1, centre + 1):
+        ring = np.zeros(logp.shape, bool)
+        before = logp[:, [centre - step + 1, centre + step - 1]]
+        ring[:, [centre - step, centre + step]] = before > mode.height - _HOPELESS
+        logp[ring] = target.logps(lines[ring], workers, "Scanning")
+    padded = np.pad(logp, ((0, 0), (1, 1)), constant_values=-np.inf)
     middle = padded[:, 1:-1]
     peak = (middle > padded[:, :-2]) & (middle >= padded[:, 2:]) & (_SCAN != 0)
     return lines[peak & (middle > mode.height - 2 * _NEGLIGIBLE)]

@@ -21,9 +21,13 @@ class Maximum(NamedTuple):
 
 
 def maximize(
-    objective: Objective, start: Array, bounds: Array | None = None, tolerance: float = 1e-6
+    objective: Objective,
+    start: Array,
+    bounds: Array | None = None,
+    tolerance: float = 1e-6,
+    enough: Callable[[Array], bool] = lambda _: False,
 ) -> Maximum:
-    """Climb by quasi-Newton steps until a step gains less than ``tolerance``."""
+    """Climb by quasi-Newton steps until a step gains less than ``tolerance``, or is ``enough``."""
     seen: dict[bytes, tuple[float, Array]] = {}
 
     def evaluate(point: Array) -> tuple[float, Array]:
@@ -43,9 +47,13 @@ def maximize(
             return (first - value) / scale, -gradient / scale
         return 1.0, np.zeros_like(point)  # worse than the start, so the line search backs off
 
+    def watch(intermediate_result: optimize.OptimizeResult) -> None:
+        if enough(intermediate_result.x):
+            raise StopIteration
+
     options = {"ftol": tolerance / scale, "gtol": tolerance / scale, "maxcor": 30, "maxiter": 500}
     result = optimize.minimize(
-        descent, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        descent, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options
     )
     return Maximum(result.x, *evaluate(result.x))
 

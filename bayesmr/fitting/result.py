@@ -136,7 +136,10 @@ class Fit(Predictions):
 
     @property
     def params(self) -> dict[str, Any]:
-        """The estimates or posterior means, with the fixed and the derived values."""
+        """The estimates or posterior means, with the fixed and the derived values.
+
+        Under "laplace", a default field's ``sigma`` is the value that suits the other means.
+        """
         reported = self.additive.reported(self._free)
         values = {name: v.copy() if v.ndim else float(v) for name, v in reported.items()}
         return values | (self.field.learned() if self.additive.field else {})

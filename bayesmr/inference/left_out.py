@@ -17,17 +17,29 @@ _USUAL_ERROR, _WORST_ERROR = 0.1, 0.5
 def interpolated(points: Array, exact: Callable[[Array], Array]) -> Array:
     """The parts of `Checks`, (4, draws, values), given a function that finds them at some draws.
 
-    They are smooth in the parameters, so a cubic, or with many parameters a quadratic, is fitted
-    through draws that span the others. It is used only if it predicts each of those from the rest.
+    They are smooth in the parameters, so a quadratic, or failing that a cubic, is fitted through
+    draws that span the others. It is used only if it predicts each of those from the rest.
     """
     centred = points - points.mean(axis=0)
     x = np.linalg.svd(centred, full_matrices=False)[0] * np.sqrt(len(points))
-    most = len(np.unique(points, axis=0)) / 3 / _PER_COEFFICIENT
-    if not (degrees := [k for k in (2, 3) if comb(x.shape[1] + k, k) <= most]):
-        return exact(np.arange(len(points)))
-    factors = combinations_with_replacement([np.ones(len(x)), *x.T], degrees[-1])
-    powers = np.column_stack([np.prod(each, axis=0) for each in factors])
-    known = exact(chosen := _spanning(powers, _PER_COEFFICIENT * powers.shape[1]))
+    most, known = len(np.unique(points, axis=0)) / 3 / _PER_COEFFICIENT, dict[int, Array]()
+
+    def at(index: Array) -> Array:
+        if new := [i for i in index.tolist() if i not in known]:
+            known.update(zip(new, exact(np.array(new)).swapaxes(0, 1), strict=True))
+        return np.stack([known[i] for i in index.tolist()], axis=1)
+
+    for degree in (k for k in (2, 3) if comb(x.shape[1] + k, k) <= most):
+        factors = combinations_with_replacement([np.ones(len(x)), *x.T], degree)
+        powers = np.column_stack([np.prod(each, axis=0) for each in factors])
+        chosen = _spanning(powers, _PER_COEFFICIENT * powers.shape[1], list(known))
+        if (found := _through(powers, chosen, at(chosen))) is not None:
+            return found
+    return at(np.arange(len(points)))
+
+
+def _through(powers: Array, chosen: Array, known: Array) -> Array | None:
+    """None if the regression on the powers is not accurate enough."""
     known[1] = np.log(known[1])  # the variance
     inverse, heights = np.linalg.pinv(powers[chosen]), np.nan_to_num(known[-1])
     hat = powers[chosen] @ inverse
@@ -36,18 +48,15 @@ def interpolated(points: Array, exact: Callable[[Array], Array]) -> Array:
     found[:, chosen] = known
     found[1], spread = np.exp(found[1]), np.nan_to_num(found[-1]).var(axis=0)
     usual, worst = errors.mean() / spread.mean(), np.max(errors / (spread + spread.mean()))
-    if not (usual < _USUAL_ERROR**2 and worst < _WORST_ERROR**2):
-        rest = np.setdiff1d(np.arange(len(points)), chosen)
-        found[:, rest] = exact(rest)
-    return found
+    return found if usual < _USUAL_ERROR**2 and worst < _WORST_ERROR**2 else None
 
 
-def _spanning(powers: Array, count: int) -> Array:
-    """Each next row is the one at which a regression on those before is least certain."""
+def _spanning(powers: Array, count: int, first: list[int]) -> Array:
+    """After ``first``, each row is where a regression on those before is least certain."""
     chosen, inverse, unused = [], 1e6 * np.eye(powers.shape[1]), np.ones(len(powers), bool)
-    for _ in range(count):
+    for i in range(count):
         doubt = np.sum(powers @ inverse * powers, axis=1) * unused
-        chosen.append(best := int(doubt.argmax()))
+        chosen.append(best := first[i] if i < len(first) else int(doubt.argmax()))
         unused &= np.abs(powers - powers[best]).max(axis=1) > 1e-9  # a chain may repeat a draw
         gain = inverse @ powers[best]
         inverse -= np.outer(gain, gain) / (1 + doubt[best])

@@ -18,13 +18,17 @@ def main() -> None:
     parser.add_argument(
         "--quick", action="store_true", help="one small one, to check that it works"
     )
+    parser.add_argument("--release", type=Path, help="a checkout of a release, to run beside")
     arguments = parser.parse_args()
-    names = "small", "posterior", "scale", "cold_start", "poisson", "wavelet", "taper", "transforms"
-    runs = [["lattice", "--engines"], *([name] for name in names)]
+    names = "small", "posterior", "scale", "cold_start", "wavelet", "taper", "transforms"
+    runs = [["lattice", "--engines"], ["poisson", "--short"], *([name] for name in names)]
     if data := arguments.data:
         pixels, canopy = data / "heaton_satellite.csv.gz", data / "classics" / "canopy.csv.gz"
         runs += [["medium", "--canopy", canopy, "--satellite", pixels], ["satellite", pixels]]
         runs += [["families", "speed", "growth", "--data", data / "surveys"]]
+    if arguments.release:
+        meuse = ["--meuse", data / "classics" / "meuse.csv"] if data else []
+        runs += [["releases", arguments.release, *meuse]]
     for name, *options in [["transforms", "--quick"]] if arguments.quick else runs:
         command = [sys.executable, FOLDER / f"{name}.py", *options]
         print(f"== {name}", flush=True)

@@ -1,7 +1,7 @@
 """Whole jobs with default settings, side by side with an earlier release, each in a new process.
 
-RELEASE is a checkout of it. The times include starting Python. A small fit runs beforehand,
-so that the loops are compiled.
+RELEASE is a checkout of it. The times include starting Python. Small fits run beforehand,
+so that the loops and the modules are compiled, as they are in an installed package.
 """
 
 import argparse
@@ -24,7 +24,10 @@ print("least ESS", round(fit.summary()["ess_bulk"].min()))
 
 def run(checkout: Path, *words: str) -> tuple[float, str]:
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
+        environment = os.environ | {
+            "PYTHONPATH": str(checkout.resolve()),
+            "PYTHONDONTWRITEBYTECODE": "",
+        }
         options = {"cwd": folder, "env": environment, "capture_output": True, "text": True}
         seconds, done = timed(
             lambda: subprocess.run([sys.executable, *words], check=True, **options)
@@ -41,7 +44,7 @@ def main() -> None:
     given = parser.parse_args()
     jobs = {
         "demo": ["-m", "bayesmr", "demo"],
-        "posterior": ["-c", POSTERIOR.format(step=1, draws=160)],
+        "posterior": ["-c", POSTERIOR.format(step=1, draws=135)],
     }
     if given.meuse:
         jobs["meuse"] = [
@@ -53,7 +56,9 @@ def main() -> None:
             "--out=o",
         ]
     for checkout in () if given.quick else (here, given.release):
+        run(checkout, "-m", "compileall", "-q", str(checkout.resolve() / "bayesmr"))
         run(checkout, "-c", POSTERIOR.format(step=20, draws=10))
+        run(checkout, *jobs.get("meuse", ["-c", ""]))
     for name in ["start"] if given.quick else given.only or jobs:
         words = jobs.get(name, ["-m", "bayesmr", "--version"])
         (now, said), (then, before) = (run(checkout, *words) for checkout in (here, given.release))

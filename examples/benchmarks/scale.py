@@ -1,11 +1,13 @@
-"""Time and memory as the data grow, each in a new process: the default fit, and a large map."""
+"""Time and memory of the default fit and of a large map, in a new process for each size."""
 
 import argparse
+import ctypes
 import multiprocessing
 import resource
 import threading
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from time import perf_counter
 
 import pandas as pd
@@ -18,6 +20,8 @@ import bayesmr as bmr
 
 def measured(task: Callable[[], object]) -> tuple[object, float, float]:
     """The result, the seconds, and the most GB that it added to the process."""
+    with suppress(OSError, AttributeError):  # memory that earlier work freed would hide some
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
     process, done = psutil.Process(), threading.Event()
     sizes, began = [process.memory_info().rss], perf_counter()
 
@@ -48,7 +52,7 @@ def run(n: int, side: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sizes", nargs="*", type=int, default=[10**4, 10**5, 10**6])
+    parser.add_argument("sizes", nargs="*", type=int, default=[10**6])
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
     if (given := parser.parse_args()).quick:
         print(run(100, 10))

@@ -2,7 +2,8 @@
 
 Both have four chains, every core, the same data, and an intercept that is integrated out. We also
 estimate the smoothness, whereas `pm.gp.Marginal` is given the true one. Its time leaves out its
-compilation. Ours is the whole fit, with the mode, the tuning and leave-one-out.
+compilation. Ours is the whole fit, with the mode, the tuning and leave-one-out. Our runs are
+short and vary, so they are averaged over eight seeds.
 """
 
 import argparse
@@ -24,9 +25,9 @@ def simulated(n: int) -> pd.DataFrame:
     return pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "value": y})
 
 
-def ours(table: pd.DataFrame, draws: int) -> tuple[float, float]:
+def ours(table: pd.DataFrame, draws: int, seed: int = 0) -> tuple[float, float]:
     model = bmr.Model("value ~ field(x, y, stationary=True)", table, transform=None)
-    seconds, fit = timed(lambda: model.fit("bayes", draws=draws, **QUIET))
+    seconds, fit = timed(lambda: model.fit("bayes", draws=draws, **QUIET | {"random_seed": seed}))
     return fit.summary()["ess_bulk"][["sigma", "kappa", "nu", "noise"]].min(), seconds
 
 
@@ -47,7 +48,11 @@ def main() -> None:
     quick = parser.parse_args().quick
     ours(simulated(30), 10 if quick else 500)  # to compile
     for n in (20,) if quick else (100, 300):
-        runs = [run(simulated(n), 10 if quick else 500) for run in (ours, theirs)]
+        given = simulated(n), 10 if quick else 500
+        runs = [
+            np.mean([ours(*given, seed) for seed in range(1 if quick else 8)], 0),
+            theirs(*given),
+        ]
         rates = [ess / seconds for ess, seconds in runs]
         print(
             f"n = {n}: ESS and seconds {np.round(runs, 1).tolist()}; ratio "

@@ -15,7 +15,13 @@ from bayesmr.model import additive, bsplines
 
 @pytest.mark.parametrize(
     ("shape", "size", "asked"),
-    [(lambda x: x**3, 3, 40), (np.square, 6, 56), (np.sign, 3, 400), (np.square, 12, 400)],
+    [
+        (lambda x: x**3, 3, 40),
+        (np.square, 6, 56),
+        (np.square, 3, 20),
+        (np.sign, 3, 400),
+        (np.square, 12, 400),
+    ],
 )
 def test_leave_one_out_is_interpolated_only_where_that_is_accurate(shape, size, asked):
     points, counts = np.random.default_rng(0).normal(size=(400, size)), []
