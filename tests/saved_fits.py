@@ -15,7 +15,7 @@ import xarray as xr
 from scipy import sparse
 
 import bayesmr as bmr
-from bayesmr.inference import assembly, laplace, posterior
+from bayesmr.inference import assembly, groups
 from bayesmr.io.fits import FORMAT
 
 FOLDER = Path(__file__).parent / "data"
@@ -132,7 +132,7 @@ def results(found):
 
 
 if __name__ == "__main__":
-    laplace._PRIOR_DRAWS = posterior._PRIOR_DRAWS = 50  # to keep the files small
+    groups._PRIOR_DRAWS = 50  # to keep the files small
     (folder := FOLDER / f"format-{FORMAT}").mkdir()
     expected = {}
     for name, make in KINDS.items():

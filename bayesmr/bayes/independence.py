@@ -152,11 +152,12 @@ def attempt(
             target, with_mode_from(sampler.points[[sampler.logp.argmax()]]), rng, workers
         )
         problem = sampler.tune(count)
-    usable = None
+    usable: Chains | None = None
     for left in reversed(range(_ATTEMPTS)):
         if problem is None or (forced and not left):
             problem = (chains := sampler.run(*shape)).problem
-            usable = usable if problem else chains
+            if not (problem or (usable and usable.share > chains.share)):
+                usable = chains
         if not left or (usable and (costly or usable.share >= _WEAK_SHARE)):
             break
         problem = sampler.tune(count)

@@ -7,14 +7,14 @@ one whose noise precision is zero.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bayesmr.common.lazy import lazy
-from bayesmr.common.types import Array, Params
+from bayesmr.common.types import Array
 from bayesmr.gaussian.averaged import Averaged
 from bayesmr.gaussian.block_loops import Scatter
 from bayesmr.gaussian.blocks import Blocks
@@ -98,6 +98,12 @@ class TargetChunk:
     scatter: Callable[[], Scatter]
     remainder: Array | float = 0.0
     detail: Detail = field(default_factory=Detail)
+    least: Array | float = 0.0  # what the variance cannot be below
+
+    def variance(self, inverse: Array) -> Array:
+        """From the selected inverse of G."""
+        by_group = self.blocks.quadratic(self.scatter(), self.scale, inverse)
+        return np.sum(by_group * self.scale, axis=1).clip(0) + self.remainder
 
 
 class Fitted(NamedTuple):
@@ -129,8 +135,8 @@ class Signal(ABC):
     def targets(self, fitted: Fitted) -> Iterable[TargetChunk]: ...
 
     @abstractmethod
-    def unseen(self, kept: Params) -> sparse.csr_array:
-        """A root of the covariance whose diagonal is the targets' ``remainder``."""
+    def unseen(self, detail: Detail) -> sparse.csr_array:
+        """A root of the covariance whose diagonal is the targets' ``remainder`` and ``extra``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,8 +217,7 @@ class ObservedBasis(Conditioned):
             means.append(
                 chunk.blocks.multiply(chunk.scale, fitted.coefficients) + chunk.detail.mean
             )
-            by_group = chunk.blocks.quadratic(chunk.scatter(), chunk.scale, inverse)
-            variances.append(np.sum(by_group * chunk.scale, axis=1).clip(0) + chunk.remainder)
+            variances.append(np.maximum(chunk.variance(inverse), chunk.least))
         return np.concatenate(means), np.concatenate(variances)
 
     def detail(self, solution: Solution) -> Detail:
@@ -220,18 +225,22 @@ class ObservedBasis(Conditioned):
 
     def _added(self, solution: Solution, coefficients: Array) -> Detail:
         """`detail`, plus the basis times some coefficients."""
-        means, shares = [], []
+        means, shares, extra, inverse = [], [], [], cache(self._factor.selected_inverse)
         for chunk in self._signal.targets(self._fitted(solution)):
             means.append(chunk.blocks.multiply(chunk.scale, coefficients) + chunk.detail.mean)
             shares.append(chunk.detail.kept)
+            short = (
+                chunk.least - chunk.variance(inverse()) if np.any(chunk.least) else 0 * chunk.least
+            )
+            extra.append(np.maximum(short, 0))
         kept = {key: np.concatenate([each[key] for each in shares]) for key in shares[0]}
-        return Detail(np.concatenate(means), kept)
+        return Detail(np.concatenate(means), kept, np.concatenate(extra))
 
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:
         mean = solution.primal[self._precision.size :]
-        draws, kept = self._added(solution, mean + self._factor.draw(rng.normal(size=mean.shape)))
-        root = self._signal.unseen(kept)
-        return draws + root @ rng.normal(size=(root.shape[1], mean.shape[1]))
+        detail = self._added(solution, mean + self._factor.draw(rng.normal(size=mean.shape)))
+        root = self._signal.unseen(detail)
+        return detail.mean + root @ rng.normal(size=(root.shape[1], mean.shape[1]))
 
     @lazy
     def _traces(self) -> tuple[Array, Array, Array]:

@@ -42,6 +42,7 @@ class Detail(NamedTuple):
 
     mean: Array | float = 0.0  # to add to each column's prediction
     kept: Params = MappingProxyType({})  # by term, the share of that part's variance that remains
+    extra: Array | float = 0.0  # more variance at each point, where the basis is too sure of itself
 
 
 class Observed(ABC):

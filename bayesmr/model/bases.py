@@ -7,6 +7,7 @@ from scipy import sparse
 
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.blocks import Blocks
+from bayesmr.gaussian.interface import Detail
 from bayesmr.model.basis import BasisTerm, Coefficients
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import Term, own
@@ -43,15 +44,19 @@ def times(scale: Array, by: Array) -> Array:
 
 
 def unseen_root(
-    terms: Mapping[str, Term], rows: Rows, params: Params, kept: Params
+    terms: Mapping[str, Term], rows: Rows, params: Params, detail: Detail
 ) -> sparse.csr_array:
-    """`Term.unseen` for a sum, with the share of its variance that some terms have ``kept``."""
+    """`Term.unseen` for a sum, as the ``detail`` changes it. Equal rows share what is extra."""
     roots = [
         sparse.csr_array(
             term.unseen(rows.inputs[key], own(key, term, params)).multiply(
-                rows.factor(key) * np.sqrt(np.reshape(kept.get(key, 1.0), (-1, 1)))
+                rows.factor(key) * np.sqrt(np.reshape(detail.kept.get(key, 1.0), (-1, 1)))
             )
         )
         for key, term in terms.items()
     ]
+    if np.any(detail.extra):
+        owner = np.unique(np.hstack(list(rows.inputs.values())), axis=0, return_inverse=True)[1]
+        where = np.arange(owner.size), owner.ravel()
+        roots.append(sparse.csr_array((np.sqrt(detail.extra), where)))
     return sparse.hstack(roots, format="csr")

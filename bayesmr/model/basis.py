@@ -81,9 +81,14 @@ class Standard(Coefficients):
         return normals
 
 
-Refiner = Callable[[slice, Basis, Array], tuple[Array, Array]]
-"""From some of the new points, and the basis and its scales there, to the change in the term's
-predicted mean, and the share of its ``missing`` variance that remains."""
+class Refined(NamedTuple):
+    mean: Array  # the change in the term's predicted mean
+    kept: Array  # the share of its ``missing`` variance that remains
+    least: Array  # a variance that the data are known to leave, whatever the basis says
+
+
+Refiner = Callable[[slice, Basis, Array], Refined]
+"""From some of the new points, and the basis and its scales there."""
 
 
 class Refinement(ABC):
@@ -98,6 +103,7 @@ class BasisTerm(Term):
     """A new one defines `pattern`, `basis` and `coefficients`, and the methods of a `Part`."""
 
     complete = True  # whether its basis never has anything ``missing``
+    refines = False  # whether it has `refinement_at`
 
     @property
     @abstractmethod
@@ -110,8 +116,8 @@ class BasisTerm(Term):
     @abstractmethod
     def coefficients(self, params: Params) -> Coefficients: ...
 
-    def refinement_at(self, old: Array, new: Array) -> Refinement | None:
-        return None
+    def refinement_at(self, old: Array, new: Array) -> Refinement:
+        raise NotImplementedError
 
     def cliques(self, inputs: Array) -> Cliques:
         """The sets of basis functions that meet at the inputs."""

@@ -22,6 +22,7 @@ from bayesmr.model.bases import unseen_root
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Structure
+from bayesmr.model.sum import Sum
 from bayesmr.model.term import own
 
 _BATCH_BYTES, _AREAS_AT_ONCE, _TILE = 2**28, 64, 200_000
@@ -175,11 +176,11 @@ class AreaPredictor(Kriging):
     @lazy
     def _near(self) -> AdditiveModel:
         new, model = self.rows, self.model
-        if all(getattr(term, "complete", True) for term in model.terms.values()):
+        if not (isinstance(model.form, Sum) and model.form.refined):
             return model
         count = cast(sparse.csr_array, new.support).shape[1]
         points = Rows(new.inputs, np.empty((count, 0)), np.ones(count), by=new.by)
-        return model.changed(form=model.form.beside(points))
+        return model.changed(form=model.form.toward(points))
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
         model, new, params, parts = self._near, self.rows, scenario.params, []
@@ -188,8 +189,8 @@ class AreaPredictor(Kriging):
 
         def beyond(areas: Any, observed: Observed, both: Solution) -> tuple[Array | float, Array]:
             if observed not in known:
-                mean, kept = Detail() if model is self.model else observed.detail(both)
-                known[observed] = mean, unseen_root(model.terms, new, params, kept)
+                detail = Detail() if model is self.model else observed.detail(both)
+                known[observed] = detail.mean, unseen_root(model.terms, new, params, detail)
             mean, root = known[observed]
             return areas @ mean if np.ndim(mean) else mean, ((areas @ root) ** 2).sum(axis=1)
 

@@ -104,6 +104,10 @@ class Sum(Form):
         form.system = form.system.holding(form.target_cliques())
         return form
 
+    @property
+    def refined(self) -> bool:
+        return any(term.refines for term in self.terms.values())
+
     def target_cliques(self) -> Iterator[Cliques]:
         """The sets of basis functions that meet at the targets, in batches."""
         if self.kept:
@@ -121,10 +125,14 @@ class Sum(Form):
         return (Bases(self.terms, rows.take(slice(i, i + CHUNK))) for i in starts)
 
     def beside(self, points: Rows) -> "Sum":
+        """With these targets, but not yet room for them in G."""
         form = copy(self)
         form.targets, form.kept, old = points, [], self._rows.inputs
-        found = {k: term.refinement_at(old[k], points.inputs[k]) for k, term in self.terms.items()}
-        form.refinements = {key: one for key, one in found.items() if one is not None}
+        form.refinements = {
+            key: term.refinement_at(old[key], points.inputs[key])
+            for key, term in self.terms.items()
+            if term.refines
+        }
         if len(points) <= _MOST_KEPT:
             form.kept = list(form.bases_at(points))
         vars(form).pop("_kept_scatter", None)
@@ -211,15 +219,17 @@ class _Summed(Signal):
         for number, (bases, scatter) in enumerate(form.placed_targets()):
             scales, mean, kept = bases.scales(self._priors), np.zeros(()), {}
             scale, rows = bases.joined(scales), slice(number * CHUNK, (number + 1) * CHUNK)
+            least = np.zeros(len(scale))
             for i, (key, refine) in refiners.items():
-                change, kept[key] = refine(rows, bases.each[i], scales[i])
+                change, kept[key], variance = refine(rows, bases.each[i], scales[i])
+                least = np.maximum(least, bases.by[i][:, 0] ** 2 * variance)
                 mean = mean + bases.by[i] * change
                 scales[i] = scales[i] * np.sqrt(kept[key])[:, None]
             remainder = bases.remainder(bases.joined(scales))
-            yield TargetChunk(bases.blocks, scale, scatter, remainder, Detail(mean, kept))
+            yield TargetChunk(bases.blocks, scale, scatter, remainder, Detail(mean, kept), least)
 
-    def unseen(self, kept: Params) -> sparse.csr_array:
-        return unseen_root(self._form.terms, self._form.targets, self.params, kept)
+    def unseen(self, detail: Detail) -> sparse.csr_array:
+        return unseen_root(self._form.terms, self._form.targets, self.params, detail)
 
 
 def _split(values: Array, lengths: list[int]) -> list[Array]:

@@ -133,10 +133,6 @@ class Form(ABC):
         """The same, prepared to predict at ``targets``. Its Gaussians become `Conditioned`."""
         raise NotImplementedError
 
-    def beside(self, points: Rows) -> "Form":
-        """The same, prepared only to give the `Observed.detail` at some points."""
-        return self
-
     def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
         """How the terms' covariance times the columns changes towards some nearby parameters.
 

@@ -17,7 +17,7 @@ from bayesmr.common.types import Array
 from bayesmr.gaussian.basis import Fitted
 from bayesmr.linalg.dense import whiten_each
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE
-from bayesmr.model.basis import Basis, Refinement, Refiner
+from bayesmr.model.basis import Basis, Refined, Refinement, Refiner
 from bayesmr.multiscale import loops
 
 _NEIGHBOURS = 20
@@ -51,6 +51,7 @@ class LocalKriging(Refinement):
         tree, threads = self._tree, free_threads()
         ranks = np.arange(1, min(_NEIGHBOURS, tree.n) + 1)
         gaps, near = tree.query(self._new[rows], ranks, workers=threads)
+        near = near.clip(max=tree.n - 1)  # the tree finds nothing where a distance overflows
         nearest, back = np.unique(near[:, 0], return_inverse=True)
         radius = tree.query(tree.data[nearest], [min(_RANK, tree.n)], workers=threads)[0]
         first = np.sum(0.5 ** np.arange(self._levels) >= _WIDEST * radius[back], axis=1)
@@ -69,12 +70,13 @@ class LocalKriging(Refinement):
             fine = basis.blocks.multiply(scale, fitted.coefficients * chosen)
             return np.add(fine, fitted.errors, out=fine)
 
-        def refine(rows: slice, new: Basis, sd: Array) -> tuple[Array, Array]:
+        def refine(rows: slice, new: Basis, sd: Array) -> Refined:
             lacks, lacks_new = cast(Array, basis.missing), cast(Array, new.missing)
             points, (near, own) = self._new[rows], self._layout(rows)
             values = {first: left(first) for first in np.unique(own[own < self._levels])}
             fine = levels >= own[:, None]
-            mean, drop = -new.blocks.multiply(sd * fine, fitted.coefficients), np.zeros(len(sd))
+            mean = -new.blocks.multiply(sd * fine, fitted.coefficients)
+            variance, drop = np.zeros((2, len(sd)))
 
             def krige(chosen: Array) -> None:
                 first, index = own[chosen[0]], near[chosen]
@@ -87,7 +89,7 @@ class LocalKriging(Refinement):
                     )
                 )
                 given = places * 2.0**first, sds, missing, fitted.precision[index]
-                kriged, drop[chosen] = _krige(*given, values[first][index])
+                kriged, variance[chosen], drop[chosen] = _krige(*given, values[first][index])
                 mean[chosen] += kriged
 
             alike = (np.flatnonzero(own == first) for first in values)
@@ -95,17 +97,18 @@ class LocalKriging(Refinement):
                 krige, [v[i : i + _AT_ONCE] for v in alike for i in range(0, v.size, _AT_ONCE)]
             )
             lacking = np.sum(sd**2 * lacks_new, axis=1)
-            return mean, np.clip(1 - drop / lacking.clip(np.finfo(float).tiny), 0, 1)
+            kept = np.clip(1 - drop / lacking.clip(np.finfo(float).tiny), 0, 1)
+            return Refined(mean, kept, variance)
 
         return refine
 
 
 def _krige(
     places: Array, sd: Array, missing: Array, precision: Array, values: Array
-) -> tuple[Array, Array]:
-    """For a stack of neighbourhoods, each with its new point last: the mean and the gain there.
+) -> tuple[Array, Array, Array]:
+    """For a stack of neighbourhoods, each with its new point last: the mean and variance there.
 
-    The gain is how much less the variance is than if the ``missing`` shares were noise.
+    Also how much less that variance is than if the ``missing`` shares were noise.
     """
     (count, n, _), present = sd.shape, precision > 0
     sd[:, :-1] *= present[..., None]
@@ -124,4 +127,8 @@ def _krige(
         if np.isnan(whiten_each(matrices, known)).any():
             raise NotPositiveDefiniteError(NOT_POSITIVE_DEFINITE)
         last.append(matrices[:, -1, -1])
-    return -last[0][:, None] * columns[:, -1], last[1] ** 2 - last[0] ** 2
+    return (
+        -last[0][:, None] * columns[:, -1],
+        last[0] ** 2 - noise[:, -1],
+        last[1] ** 2 - last[0] ** 2,
+    )

@@ -29,7 +29,7 @@ class SparseMultiscale(BasisTerm, Multiscale):
     """Its grids are laid along a given anisotropy and vertical scale, which are then constants."""
 
     derives = (*Multiscale.derives, "anisotropy", "vertical")
-    complete = False
+    complete, refines = False, True
     splines: Splines
     shape: dict[str, Array]
 

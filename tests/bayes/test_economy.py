@@ -92,21 +92,24 @@ def test_the_ridge_keeps_volumes_and_has_its_gradient(monkeypatch):
     assert_allclose(ridge.pullback(point, slope), jacobian @ slope, atol=1e-4)
 
 
-def test_the_splines_that_are_left_out_bring_a_prediction_closer_to_the_dense_one(monkeypatch):
+@pytest.mark.parametrize(
+    ("kappa", "nu", "noise"), [(1.0, 0.3, 0.1), (2.5, 1.0, 0.1), (7.0, 3.2, 0.02)]
+)
+def test_a_sparse_field_predicts_as_the_dense_one_does(kappa, nu, noise, monkeypatch):
     rng = np.random.default_rng(0)
-    table = pd.DataFrame(rng.random((700, 2)), columns=["x", "y"]).assign(v=0.0)
-    fixed = {"sigma": 1.0, "kappa": 1.0, "nu": 0.3, "noise": 0.1}
+    table = pd.DataFrame(rng.random((900, 2)), columns=["x", "y"]).assign(v=rng.normal(size=900))
 
     def fitted():
         model = bmr.Model("v ~ field(x, y, stationary=True)", table[:500], transform=None)
-        return model.fit("ml", fixed=fixed)
+        return model.fit("ml", fixed={"sigma": 1.0, "kappa": kappa, "nu": nu, "noise": noise})
 
-    table["v"] = rng.normal(size=700)
-    table["v"] = fitted().simulate(table, 1, conditional=False, random_seed=0)[0]
-    exact = fitted().predict(table[500:])["mean"]
+    truth = fitted().simulate(table, 1, conditional=False, random_seed=0)[0].values
+    table["v"] = truth + noise * rng.normal(size=900)
+    exact = fitted().predict(table[500:])
     monkeypatch.setattr(assembly, "MOST_DENSE", 10)
     monkeypatch.setattr(bsplines, "_FEWEST_NODES", 10)
-    fit = fitted()
-    error = np.std(fit.predict(table[500:])["mean"] - exact)
-    monkeypatch.setattr(type(fit.field), "refinement_at", lambda *_: None)
-    assert error < 0.9 * np.std(fit.predict(table[500:])["mean"] - exact)
+    found = fitted().predict(table[500:])
+    assert np.std((found["mean"] - exact["mean"]) / exact["sd"]) < 0.15
+    assert_allclose(np.quantile(found["sd"] / exact["sd"], [0.05, 0.5]), 1, atol=0.03)
+    assert 0.92 < np.mean(abs(found["mean"] - truth[500:]) < 1.96 * found["sd"]) < 0.98
+    assert np.isfinite(fitted().predict({"x": [1e200, 0.5], "y": [0, 0.5]})["mean"]).all()

@@ -136,7 +136,7 @@ class Dense:
     def local(self, label, P):
         """What kriging the fine levels from 20 neighbours adds to the weights and covariance."""
         (squares, kept, rest, exact), n, seen = self.levels[label], len(DATA), self.seen
-        weights, shares = np.zeros((len(NEW), seen.size)), np.ones(len(NEW))
+        weights, shares, least = np.zeros((len(NEW), seen.size)), np.ones(len(NEW)), 0.0 * self.new
         unseen = sum(levels[2].sum(axis=0).diagonal() for levels in self.levels.values())
         others = self.noise + unseen
         for row, s in enumerate(self.new):
@@ -152,11 +152,11 @@ class Dense:
             for K in thinned + np.diag(lost.sum(axis=0)), exact[fine].sum(axis=0):
                 w = np.linalg.solve((K + np.diag(others - lost.sum(0)))[near][:, near], K[near, s])
                 variances.append(K[s, s] - w @ K[near, s])
-            fitted = kept[fine].sum(axis=0)
+            least[row], fitted = variances[1], kept[fine].sum(axis=0)
             weights[row] = (w @ (fitted + np.diag(others))[near] - fitted[s])[seen] @ P
             shares[row] = np.clip(1 + np.diff(variances)[0] / rest[:, s, s].sum(), 0, 1)
         among = rest.sum(axis=0)[np.ix_(self.new, self.new)]
-        return weights, among * (np.sqrt(np.outer(shares, shares)) - 1)
+        return weights, among * (np.sqrt(np.outer(shares, shares)) - 1), least
 
     def krige(self, covariance=None, Z_new=None):
         K = self.whole if covariance is None else covariance
@@ -169,7 +169,9 @@ class Dense:
         full[:, self.flat], full[:, ~self.flat] = Z_new, full[:, ~self.flat] * (covariance is None)
         P = np.linalg.inv(self.C - Z @ self.prior @ Z.T)
         spread = np.linalg.inv(Z.T @ P @ Z + np.linalg.pinv(self.prior))
-        more, less = map(sum, zip(*(self.local(label, P) for label in own), strict=True))
-        rest = full - (weights := cross @ P + more) @ Z
+        more, less, least = map(np.array, zip(*(self.local(n, P) for n in own), strict=True))
+        rest = full - (weights := cross @ P + more.sum(axis=0)) @ Z
         mean = weights @ self.r + rest @ spread @ Z.T @ P @ self.r
-        return mean, among + less - cross @ P @ cross.T + rest @ spread @ rest.T
+        among = among + less.sum(axis=0) - cross @ P @ cross.T
+        among += np.diag(np.maximum(least.max(axis=0) - among.diagonal(), 0))
+        return mean, among + rest @ spread @ rest.T
