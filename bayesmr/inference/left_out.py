@@ -18,11 +18,13 @@ def interpolated(points: Array, exact: Callable[[Array], Array]) -> Array:
     """The parts of `Checks`, (4, draws, values), given a function that finds them at some draws.
 
     They are smooth in the parameters, so a quadratic, or failing that a cubic, is fitted through
-    draws that span the others. It is used only if it predicts each of those from the rest.
+    some typical draws and some that span the others. It is used only if it predicts each of those
+    from the rest. The typical ones tell its usual error, and the extreme ones its worst.
     """
     centred = points - points.mean(axis=0)
     x = np.linalg.svd(centred, full_matrices=False)[0] * np.sqrt(len(points))
-    most, known = len(np.unique(points, axis=0)) / 3 / _PER_COEFFICIENT, dict[int, Array]()
+    distinct = np.random.default_rng(0).permutation(np.unique(points, True, axis=0)[1])
+    most, known = distinct.size / 3 / _PER_COEFFICIENT, dict[int, Array]()
 
     def at(index: Array) -> Array:
         if new := [i for i in index.tolist() if i not in known]:
@@ -32,22 +34,24 @@ def interpolated(points: Array, exact: Callable[[Array], Array]) -> Array:
     for degree in (k for k in (2, 3) if comb(x.shape[1] + k, k) <= most):
         factors = combinations_with_replacement([np.ones(len(x)), *x.T], degree)
         powers = np.column_stack([np.prod(each, axis=0) for each in factors])
-        chosen = _spanning(powers, _PER_COEFFICIENT * powers.shape[1], list(known))
-        if (found := _through(powers, chosen, at(chosen))) is not None:
+        typical = distinct[: (count := _PER_COEFFICIENT * powers.shape[1]) // 3]
+        chosen = _spanning(powers, count, list(dict.fromkeys([*known, *typical.tolist()])))
+        if (found := _through(powers, chosen, np.isin(chosen, typical), at(chosen))) is not None:
             return found
     return at(np.arange(len(points)))
 
 
-def _through(powers: Array, chosen: Array, known: Array) -> Array | None:
+def _through(powers: Array, chosen: Array, typical: Array, known: Array) -> Array | None:
     """None if the regression on the powers is not accurate enough."""
     known[1] = np.log(known[1])  # the variance
     inverse, heights = np.linalg.pinv(powers[chosen]), np.nan_to_num(known[-1])
     hat = powers[chosen] @ inverse
-    errors = np.mean(((heights - hat @ heights).T / (1 - hat.diagonal()).clip(1e-9)) ** 2, axis=1)
+    errors = ((heights - hat @ heights).T / (1 - hat.diagonal()).clip(1e-9)) ** 2
     found = powers @ (inverse @ known)
     found[:, chosen] = known
     found[1], spread = np.exp(found[1]), np.nan_to_num(found[-1]).var(axis=0)
-    usual, worst = errors.mean() / spread.mean(), np.max(errors / (spread + spread.mean()))
+    usual = errors[:, typical].mean() / spread.mean()
+    worst = np.max(errors.mean(axis=1) / (spread + spread.mean()))
     return found if usual < _USUAL_ERROR**2 and worst < _WORST_ERROR**2 else None
 
 

@@ -36,6 +36,18 @@ def test_leave_one_out_is_interpolated_only_where_that_is_accurate(shape, size, 
     assert sum(counts) == asked
 
 
+def test_an_interpolant_that_is_accepted_is_accurate_over_the_posterior():
+    rng, asked = np.random.default_rng(0), []
+    for bend in np.geomspace(0.03, 1, 40):
+        points, counts = rng.normal(size=(400, 4)), []
+        truth = np.sinh(bend * (points @ rng.normal(size=(4, 50)) / 2 + 0.5)) / bend
+        parts = np.array([truth, np.ones_like(truth), truth, truth])
+        found = interpolated(points, lambda i, p=parts, c=counts: c.append(i.size) or p[:, i])
+        assert np.sqrt(np.mean((found[-1] - truth) ** 2) / truth.var(axis=0).mean()) < 0.1
+        asked.append(sum(counts))
+    assert set(asked) == {30, 70, 400}
+
+
 @pytest.mark.slow
 def test_a_costly_posterior_is_the_same_from_fewer_evaluations(monkeypatch):
     rain, counts = bmr.datasets.rainfall()[::3], []
