@@ -29,13 +29,16 @@ def find_modes(target: Target, rng: np.random.Generator, workers: Workers) -> li
 def add_modes(target: Target, modes: list[Mode], starts: Array, workers: Workers) -> list[Mode]:
     """The modes with those reached from ``starts``, the most massive first."""
 
-    def arrived(point: Array) -> bool:
-        return not _is_new(point, modes)
-
     def climb(start: Array) -> Maximum:
-        if target.differentiable:
-            return maximize(target.logp_and_gradient, start, tolerance=1e-2, enough=arrived)
-        return maximize_by_simplex(target.logp, start)
+        if not target.differentiable:
+            return maximize_by_simplex(target.logp, start)
+        # Where a mode is known, its shape suggests the scales, which shortens the climb.
+        root = np.linalg.cholesky(modes[0].covariance) if modes else np.eye(start.size)
+        top = maximize(
+            _rescaled(target, start, root), 0 * start, None, 1e-2,
+            enough=lambda step: not _is_new(start + root @ step, modes),
+        )  # fmt: skip
+        return Maximum(start + root @ top.point, top.value, np.linalg.solve(root.T, top.gradient))
 
     tops = sorted(workers.map(climb, list(starts), "Finding modes"), key=lambda top: -top.value)
     modes = list(modes)
