@@ -57,6 +57,11 @@ class Chains(NamedTuple):
     problem: str | None
     share: float  # the least effective sample size, over the number of draws
 
+    @property
+    def note(self) -> str:
+        judged = np.prod(self.points.shape[:2]) >= _JUDGED
+        return self.problem or ("its diagnostics passed" if judged else "too few draws to judge it")
+
 
 class Sampler:
     """Adaptive multiple importance sampling: each round reweights the points of all the rounds.

@@ -153,7 +153,7 @@ def _run(
         if problem and forced:
             warn(f"The independence sampler failed: {problem}.", ConvergenceWarning)
         if chains is not None and (forced or problem is None):
-            return _collect(target, chains), "independence", problem or "its diagnostics passed"
+            return _collect(target, chains), "independence", problem or chains.note
     smooth = not target.model.discrete_value_vars and target.differentiable
     if sampler == "auto":
         _log.warning("Sampling with %s, because %s.", "NUTS" if smooth else "PyMC's steps", problem)

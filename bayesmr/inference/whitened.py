@@ -95,10 +95,7 @@ def sample_whitened(model: AdditiveModel, settings: Settings, rng: np.random.Gen
         points = top.point + standard["x"].values @ root
         attrs = standard.attrs | {"sampler_note": problem}
     else:
-        points, attrs = (
-            chains.points,
-            {"sampler": "independence", "sampler_note": "its diagnostics passed"},
-        )
+        points, attrs = chains.points, {"sampler": "independence", "sampler_note": chains.note}
         stats = xr.Dataset({name: (("chain", "draw"), v) for name, v in chains.stats.items()})
         stats = stats.assign_coords({dim: np.arange(n) for dim, n in stats.sizes.items()})
     points, betas = points.reshape(-1, size), None
