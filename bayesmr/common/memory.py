@@ -1,6 +1,8 @@
 """Refusing work that cannot fit in memory, before it is allocated."""
 
+import ctypes
 import sys
+from contextlib import suppress
 
 import psutil
 
@@ -21,6 +23,12 @@ def memory_limit() -> int:
         if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
             room = min(room, addresses - held.vms)
     return max(room, 0)
+
+
+def release_freed() -> None:
+    """glibc keeps much of what was freed, and that counts against a job's limit."""
+    with suppress(OSError, AttributeError):  # other systems have no such call
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 def how_many_fit(n_bytes: float, most: int) -> int:

@@ -71,7 +71,10 @@ class _NonNegative(_Positive):
 
 
 class Simplex(_NonNegative):
-    """Only constants are held to their sum: any non-negative weights define a Gaussian."""
+    """Only constants are held to their sum: any non-negative weights define a Gaussian.
+
+    Its volume is the product of all the weights, so the `log_volume` that it inherits is right.
+    """
 
     def check(self, name: str, value: Array) -> None:
         super().check(name, value)

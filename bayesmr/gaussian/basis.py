@@ -170,6 +170,7 @@ class ObservedBasis(Conditioned):
     def __init__(self, gaussian: BasisGaussian, precision: Array, present: Array) -> None:
         self._system, self._signal = gaussian.system, gaussian.signal
         self._precision = precision
+        self._extra: list[Array] = []  # `Detail.extra` by chunk, which is the same for all columns
         values = self._system.assemble(self._signal.scale, precision, self._signal.precision)
         self._factor = self._system.analysis.factorize(values)
         self.logdet = self._factor.logdet - self._signal.logdet - np.log(precision[present]).sum()
@@ -225,14 +226,13 @@ class ObservedBasis(Conditioned):
 
     def _added(self, solution: Solution, coefficients: Array) -> Detail:
         """`detail`, plus the basis times some coefficients."""
-        means, shares, extra, inverse = [], [], [], cache(self._factor.selected_inverse)
-        for chunk in self._signal.targets(self._fitted(solution)):
+        means, shares, extra, inverse = [], [], self._extra, cache(self._factor.selected_inverse)
+        for i, chunk in enumerate(self._signal.targets(self._fitted(solution))):
             means.append(chunk.blocks.multiply(chunk.scale, coefficients) + chunk.detail.mean)
             shares.append(chunk.detail.kept)
-            short = (
-                chunk.least - chunk.variance(inverse()) if np.any(chunk.least) else 0 * chunk.least
-            )
-            extra.append(np.maximum(short, 0))
+            if i == len(extra):
+                have = chunk.variance(inverse()) if np.any(chunk.least) else 0.0
+                extra.append(np.maximum(chunk.least - have, 0))
         kept = {key: np.concatenate([each[key] for each in shares]) for key in shares[0]}
         return Detail(np.concatenate(means), kept, np.concatenate(extra))
 

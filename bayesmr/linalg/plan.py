@@ -51,7 +51,6 @@ class Plan:
     pivots: Array  # positions of the diagonal of L
     workspace: int
     max_below: int
-    max_panel: int
     groups: list[Array]  # of fronts: one for each thread and then the trunk, or else all in one
 
     @property
@@ -113,8 +112,7 @@ def make_plan(pattern: Pattern, order: Array) -> Plan:
     owner = np.repeat(np.arange(width.size), width)
     indptr, indices, source = _permute(pattern, order)
     rows, in_parent = np.empty(row_start[-1], np.int32), np.full(row_start[-1], -1, np.int32)
-    max_panel = int((width * height).max())
-    target = np.empty(pattern.nnz, index_type(max_panel))
+    target = np.empty(pattern.nnz, index_type(int((width * height).max())))
     symbolic.front_rows(
         indptr, indices, owner, first, parent, row_start, row_start.copy(), rows, in_parent, target
     )
@@ -125,7 +123,7 @@ def make_plan(pattern: Pattern, order: Array) -> Plan:
         entry_start, source[by_front], target[by_front],
     )  # fmt: skip
     pivots = panel_start[owner] + (np.arange(pattern.size) - first[owner]) * (height[owner] + 1)
-    return Plan(order, fronts, pivots, workspace, int(below.max()), max_panel, groups)
+    return Plan(order, fronts, pivots, workspace, int(below.max()), groups)
 
 
 def inverse_permutation(order: Array) -> Array:

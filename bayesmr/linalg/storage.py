@@ -12,7 +12,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from bayesmr.common.memory import release_freed
 from bayesmr.common.types import Array
+
+_HUGE = 2**25  # values
 
 
 class _Spares(threading.local):
@@ -35,6 +38,8 @@ def recycling() -> Iterator[None]:
 def allocate(size: int) -> Array:
     """Like ``np.empty``."""
     spare = (_spares.by_size or {}).get(size)
+    if size > _HUGE and not spare:
+        release_freed()
     memory = spare.pop() if spare else np.empty(size)
     # Made from a buffer, the array is the base of its own views, so it outlives them all.
     array = np.frombuffer(memory.data)

@@ -11,7 +11,7 @@ from bayesmr.common.threads import serial_blas, together
 from bayesmr.common.types import Array
 from bayesmr.linalg import multifrontal, tangent
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, Analysis, Factor, checked_logdet
-from bayesmr.linalg.pattern import Pattern
+from bayesmr.linalg.pattern import Pattern, offsets
 from bayesmr.linalg.plan import Plan, make_plan, mended_order, nested_dissection
 from bayesmr.linalg.storage import allocate
 
@@ -75,16 +75,19 @@ class SupernodalFactor(Factor):
     def selected_inverse(self) -> Array:
         plan = self.plan
         out, work = np.empty(plan.fronts.entry_source.size), np.empty(plan.workspace)
+        sizes = [np.diff(plan.fronts.panel_start)[fronts].max(initial=0) for fronts in plan.groups]
+        starts = [*(2 * offsets(np.array(sizes[:-1], int)))[:-1], 0]  # the trunk works alone
+        spare = np.empty(2 * max(sum(sizes[:-1]), sizes[-1]))
 
-        def invert(fronts: Array) -> None:
-            front, scratch = np.empty((2, plan.max_panel))
+        def invert(i: int) -> None:
+            front, scratch = spare[starts[i] :][: 2 * sizes[i]].reshape(2, -1)
             multifrontal.selected_inverse(
-                plan.fronts, fronts, self.panels, work, front, scratch, out
+                plan.fronts, plan.groups[i], self.panels, work, front, scratch, out
             )
 
         with _blas_threads(plan):
-            invert(plan.groups[-1])
-            together(invert, plan.groups[:-1])
+            invert(-1)
+            together(invert, range(len(sizes) - 1))
         return out
 
     def inverse_sandwich(self, middle: Array) -> Array:

@@ -149,7 +149,7 @@ class Approximation(Evaluation):
     def _group(self, solution: Solution) -> Group:
         curved = self._mode.curved
         return Group(
-            np.zeros(1, int), self._search.present, curved.observed, solution, curved.design
+            np.zeros(1, int), self._search.present, curved.observed, solution.beside(curved.design)
         )
 
     @property

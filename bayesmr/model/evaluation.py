@@ -34,14 +34,16 @@ class Group(NamedTuple):
     rows: Array
     present: Array
     observed: Observed
-    residuals: Solution
-    design: Solution
+    both: Solution  # for each replicate's residuals, and then for the design
     fold: int = 0
 
-    @classmethod
-    def of(cls, rows: Array, present: Array, observed: Observed, both: Solution) -> "Group":
-        own, design = both.take(slice(rows.size)), both.take(slice(rows.size, None))
-        return cls(rows, present, observed, own, design)
+    @property
+    def residuals(self) -> Solution:
+        return self.both.take(slice(self.rows.size))
+
+    @property
+    def design(self) -> Solution:
+        return self.both.take(slice(self.rows.size, None))
 
 
 class Evaluation:
@@ -64,16 +66,15 @@ class Evaluation:
         folds = model.scoring(len(residuals))
         self._gaussians = [model.gaussian(params, form) for _, form in folds]
         self._gaps: Gaps | None = None
-        groups = [
+        self._groups = [
             group._replace(fold=fold)
             for fold, (rows, _) in enumerate(folds)
             for group in self._grouped(self._gaussians[fold], residuals, rows)
         ]
-        self._estimate(groups)
-        self._groups = [
-            g._replace(residuals=g.residuals.minus(g.design.times(self._mean[:, None])))
-            for g in groups
-        ]
+        self._estimate(self._groups)
+        for g in self._groups:  # in place, since a million rows make these large
+            for part, design in zip(g.residuals, g.design, strict=True):
+                part -= design @ self._mean[:, None]
         self.conditional_terms = np.empty(len(residuals))
         """The log-density of each replicate at `beta`."""
         for g in self._groups:
@@ -89,14 +90,13 @@ class Evaluation:
         model, design, values = self._model, self._design, residuals[rows]
         if isinstance(gaussian, DenseGaussian) and not (design.width or model.predicting):
             each = gaussian.inverse.marginals(present := ~np.isnan(values.T))
-            solution = each.solve(np.nan_to_num(values.T))
-            yield Group(rows, present, each, solution, solution.take(slice(0)))
+            yield Group(rows, present, each, each.solve(np.nan_to_num(values.T)))
             return
         patterns = missing_patterns(values)
         if model.form.shares_factor and not design.varies and worthwhile(values, len(patterns)):
             self._gaps = Gaps(gaussian, values, design.basis)
             for own, present in patterns:
-                yield Group.of(own, present, *self._gaps.observe(own, present))
+                yield Group(own, present, *self._gaps.observe(own, present))
             return
         require_memory(
             len(patterns) * float(model.form.factor_bytes),
@@ -107,7 +107,7 @@ class Evaluation:
             for own in rows[same, None] if design.varies else [rows[same]]:
                 columns = np.hstack([residuals[own].T, for_replicate(design.basis, own[0])])
                 both = observed.solve(np.where(present[:, None], columns, 0.0))
-                yield Group.of(own, present, observed, both)
+                yield Group(own, present, observed, both)
 
     def _estimate(self, groups: list[Group]) -> None:
         """The posterior of β in the design's orthonormal coordinates: a mean and a root."""
@@ -273,7 +273,7 @@ class Evaluation:
         mean, variance = np.empty((2, self._shape[0], design.shape[-2]))
         for g in self._groups:
             basis = for_replicate(bases, g.rows[0])
-            fitted, field = simple(g, g.residuals.beside(g.design))
+            fitted, field = simple(g, g.both)
             unexplained = (basis - fitted[:, g.rows.size :]) @ self._root
             mean[g.rows] = fitted[:, : g.rows.size].T + basis @ self._mean
             variance[g.rows] = field + np.sum(unexplained**2, axis=1)

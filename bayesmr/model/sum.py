@@ -99,8 +99,16 @@ class Sum(Form):
     def toward(self, targets: Rows) -> "Sum":
         """In a gap of the data, G lacks pairs of basis functions that meet at a target."""
         terms = {key: term.covering(targets.inputs[key]) for key, term in self.terms.items()}
-        form = self if terms == self.terms else Sum(cast(Any, terms), self._rows, self._engine)
-        form = form.beside(targets)
+        same = terms == self.terms
+        form = copy(self) if same else Sum(cast(Any, terms), self._rows, self._engine)
+        vars(form).pop("_kept_scatter", None)
+        form.targets, old, new = targets, self._rows.inputs, targets.inputs
+        form.kept = list(form.bases_at(targets)) if len(targets) <= _MOST_KEPT else []
+        form.refinements = {
+            key: term.refinement_at(old[key], new[key])
+            for key, term in form.terms.items()
+            if term.refines
+        }
         form.system = form.system.holding(form.target_cliques())
         return form
 
@@ -123,20 +131,6 @@ class Sum(Form):
     def bases_at(self, rows: Rows) -> Iterator[Bases]:
         starts = range(0, len(rows), CHUNK)
         return (Bases(self.terms, rows.take(slice(i, i + CHUNK))) for i in starts)
-
-    def beside(self, points: Rows) -> "Sum":
-        """With these targets, but not yet room for them in G."""
-        form = copy(self)
-        form.targets, form.kept, old = points, [], self._rows.inputs
-        form.refinements = {
-            key: term.refinement_at(old[key], points.inputs[key])
-            for key, term in self.terms.items()
-            if term.refines
-        }
-        if len(points) <= _MOST_KEPT:
-            form.kept = list(form.bases_at(points))
-        vars(form).pop("_kept_scatter", None)
-        return form
 
     @lazy
     def _kept_scatter(self) -> list[Scatter]:

@@ -1,13 +1,11 @@
 """Time and memory of the default fit and of a large map, in a new process for each size."""
 
 import argparse
-import ctypes
 import multiprocessing
 import resource
 import threading
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
 from time import perf_counter
 
 import pandas as pd
@@ -16,12 +14,12 @@ from defaults import QUIET
 from medium import simulated
 
 import bayesmr as bmr
+from bayesmr.common.memory import release_freed
 
 
 def measured(task: Callable[[], object]) -> tuple[object, float, float]:
     """The result, the seconds, and the most GB that it added to the process."""
-    with suppress(OSError, AttributeError):  # memory that earlier work freed would hide some
-        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    release_freed()  # memory that earlier work freed would hide some
     process, done = psutil.Process(), threading.Event()
     sizes, began = [process.memory_info().rss], perf_counter()
 
