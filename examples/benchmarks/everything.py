@@ -8,6 +8,7 @@ import argparse
 import subprocess
 import sys
 from pathlib import Path
+from time import monotonic
 
 FOLDER = Path(__file__).parent
 
@@ -32,7 +33,9 @@ def main() -> None:
     for name, *options in [["transforms", "--quick"]] if arguments.quick else runs:
         command = [sys.executable, FOLDER / f"{name}.py", *options]
         print(f"== {name}", flush=True)
+        began = monotonic()
         print(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
+        print(f"{name} took {(monotonic() - began) / 60:.1f} minutes", flush=True)
 
 
 if __name__ == "__main__":

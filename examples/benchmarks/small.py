@@ -2,8 +2,8 @@
 
 Both have four chains, every core, the same data, and an intercept that is integrated out. We also
 estimate the smoothness, whereas `pm.gp.Marginal` is given the true one. Its time leaves out its
-compilation. Ours is the whole fit, with the mode, the tuning and leave-one-out. Our runs are
-short and vary, so they are averaged over eight seeds.
+compilation. Ours is the whole fit, with the mode, the tuning and leave-one-out. The runs
+vary, so ours are averaged over eight seeds and its longer ones over three.
 """
 
 import argparse
@@ -31,13 +31,20 @@ def ours(table: pd.DataFrame, draws: int, seed: int = 0) -> tuple[float, float]:
     return fit.summary()["ess_bulk"][["sigma", "kappa", "nu", "noise"]].min(), seconds
 
 
-def theirs(table: pd.DataFrame, draws: int) -> tuple[float, float]:
+def theirs(table: pd.DataFrame, draws: int, seed: int) -> tuple[float, float]:
     with pm.Model(), threadpool_limits(1):  # its two processes would compete for BLAS threads
         sigma, ls = pm.Exponential("sigma", 1), pm.LogNormal("ls", np.log(0.25), 1.2)
         kernel = sigma**2 * pm.gp.cov.Matern12(2, ls) + pm.gp.cov.Constant(100)
         X, y, noise = table[["x", "y"]].values, table["value"].values, pm.Exponential("noise", 2)
         pm.gp.Marginal(cov_func=kernel).marginal_likelihood("value", X, y, sigma=noise)
-        idata = pm.sample(draws, tune=draws, chains=4, cores=2, nuts_sampler="pymc", **QUIET)
+        idata = pm.sample(
+            draws,
+            tune=draws,
+            chains=4,
+            cores=2,
+            nuts_sampler="pymc",
+            **QUIET | {"random_seed": seed},
+        )
     sizes, seconds = az.ess(idata), idata["posterior"].attrs["sampling_time"]
     return min(float(sizes[name]) for name in ("sigma", "ls", "noise")), seconds
 
@@ -50,8 +57,8 @@ def main() -> None:
     for n in (20,) if quick else (100, 300):
         given = simulated(n), 10 if quick else 500
         runs = [
-            np.mean([ours(*given, seed) for seed in range(1 if quick else 8)], 0),
-            theirs(*given),
+            np.mean([run(*given, seed) for seed in range(1 if quick else count)], 0)
+            for run, count in ((ours, 8), (theirs, 3))
         ]
         rates = [ess / seconds for ess, seconds in runs]
         print(
