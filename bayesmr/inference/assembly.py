@@ -26,6 +26,9 @@ from bayesmr.multiscale.sparse import SparseMultiscale
 MOST_DENSE = 2000
 _LEAST_NOISE = 2e-5  # of the field's standard deviation
 _PILOT_ROWS, _PILOT_CLUSTER = 1200, 6
+# The pilot's anisotropy is final, so with more data it takes more rows, at the same share of the
+# time. Its cost is cubic in them.
+_PILOT_GROWS_FROM, _PILOT_MOST_GROWTH = 20_000, 2.5
 _LAW_SHARE = 0.4  # of both limits, for a law that needs several factorisations in each evaluation
 
 
@@ -41,9 +44,9 @@ def assemble(data: Source, settings: Settings, rng: np.random.Generator) -> Addi
     if data.times is not None:
         knotted = {key: Knotted.like(field, data.rows.inputs[key]) for key, field in fields.items()}
         return data.model_of(terms | knotted, settings)
-    pilot = data.model_of(
-        terms, replace(settings, priors={}), _sample(data, int(share * _PILOT_ROWS))
-    )
+    growth = np.clip(np.cbrt(data.present.sum() / _PILOT_GROWS_FROM), 1, _PILOT_MOST_GROWTH)
+    sample = _sample(data, int(share * growth * _PILOT_ROWS))
+    pilot = data.model_of(terms, replace(settings, priors={}), sample)
     coordinates = Coordinates(pilot)
     top = ascend(Height(pilot, coordinates, True)).maximum.point if pilot.free else np.empty(0)
     params = pilot.complete(coordinates.values(top))
