@@ -153,7 +153,8 @@ def test_a_funnel_defeats_the_proposal_and_the_sampler_notices():
 
 def test_a_short_run_warns(model):
     with pytest.warns(bmr.ConvergenceWarning, match="bulk ESS is below 400"):
-        bmr.sample(20, model=model, **QUIET)
+        posterior = bmr.sample(20, model=model, **QUIET)["posterior"]
+    assert posterior.attrs["sampler_note"] == "too few draws to judge it"
 
 
 def test_bad_input(model):
