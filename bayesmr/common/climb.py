@@ -12,18 +12,18 @@ Informed = Callable[[Array, float], tuple[float, Array, Array]]
 """The value at a point and, only if it is above the given one, the gradient and the curvature."""
 
 # The radii are in log parameters, where a step of 3 is a factor of 20.
-_MOST_STEPS, _FIRST_RADIUS, _MOST_RADIUS, _MEMORY = 80, 1.5, 3.0, 3
+_MOST_STEPS, _MOST_RADIUS, _MEMORY = 80, 3.0, 3
 
 
 def climb(
-    function: Informed, start: Array, limits: Array, tolerance: float
+    function: Informed, start: Array, limits: Array, tolerance: float, radius: float = 1.5
 ) -> tuple[Maximum, Array]:
     """Newton steps in a box-shaped trust region, until one promises less than ``tolerance``.
 
     The estimate is corrected to agree with the gradients of the last few steps. Returns the top,
     and the uncorrected curvature there.
     """
-    point, radius, history = start, _FIRST_RADIUS, list[tuple[Array, Array]]()
+    point, history = start, list[tuple[Array, Array]]()
     value, gradient, curvature = function(point, -np.inf)
     for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
         matrix, room = _corrected(curvature, history), limits - point[:, None]

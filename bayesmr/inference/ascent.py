@@ -20,6 +20,7 @@ _LARGE_COUNT, _LARGE_BYTES, _LARGE_TOLERANCE = 30_000, 5e7, 0.2
 _MANY_VALUES, _FEW_NODES = 10_000, 6
 # With many parameters the information costs more than the rest of a step, and changes slowly.
 _MANY_PARAMETERS, _INFORMATION_REACH = 20, 0.5
+_ALLOWED, _ROUNDS, _LATER_RADIUS = 10, 3, 0.1  # the first is the shortfall, in tolerances
 _PILOT_RIDGE, _PILOT_TOLERANCE = 1.0, 3.0
 _ADAPTIVE_TOLERANCE, _CHEAP_TOLERANCE = 0.02, 2e-4
 
@@ -43,18 +44,25 @@ def ascend(height: Height) -> Top:
     if large or model.adapts or (model.law is not None and model.form.tells_changes):
         tolerance = _LARGE_TOLERANCE if large else _ADAPTIVE_TOLERANCE
         tolerance = _CHEAP_TOLERANCE if model.field is None and not large else tolerance
-        (top, information), allowed = (
-            climb(height.informed, start, limits, tolerance),
-            10 * tolerance,
-        )
-        if height.reach:
-            height.reach = 0.0
-            information = height.informed(top.point, -np.inf)[2]
+        (top, information), allowed = _climb(height, start, tolerance), _ALLOWED * tolerance
     else:
         top = maximize(height, start, limits, tolerance=1e-3)
         (top, information), allowed = polish(height, top, limits), 0.01
     problems = shortfall(information, top, limits, allowed)
     return Top(top, _with_the_law(height, top, information), problems)
+
+
+def _climb(height: Height, start: Array, tolerance: float) -> tuple[Maximum, Array]:
+    """On a bent ridge, old information can hide the way up. New information is the judge."""
+    limits, reach = height.coordinates.limits, height.reach
+    top, information = climb(height.informed, start, limits, tolerance)
+    for left in reversed(range(_ROUNDS if reach else 0)):
+        height.reach = 0.0
+        information, height.reach = height.informed(top.point, -np.inf)[2], reach
+        if not left or not shortfall(information, top, limits, _ALLOWED * tolerance):
+            break
+        top = climb(height.informed, top.point, limits, 2 * tolerance, _LATER_RADIUS)[0]
+    return top, information
 
 
 def _with_the_law(height: Height, top: Maximum, information: Array) -> Array:

@@ -14,7 +14,7 @@ from bayesmr.bayes.default_model import _distribution
 from bayesmr.bayes.graphs import interpret
 from bayesmr.common.transforms import Power
 from bayesmr.gaussian.mixture import NormalMixture
-from bayesmr.inference import assembly, transport
+from bayesmr.inference import ascent, assembly, transport
 from bayesmr.model import priors
 from bayesmr.model.parameters import Prior
 from tests.simulated import field, simulated
@@ -125,6 +125,18 @@ def test_splines_predict_as_the_dense_field_does(monkeypatch):
     ]
     assert errors[0] < 1.1 * errors[1]
     assert model.fit("ml", fixed=sparse.params).loglik == pytest.approx(sparse.loglik, abs=2)
+
+
+def test_a_large_search_goes_on_if_new_information_shows_it_stopped_short(monkeypatch):
+    model, climb = bmr.Model("v ~ field(x, y)", simulated(300, ranges=[0.2, 0.1])), ascent.climb
+    best, loose = model.fit("ml").loglik, [1e9]
+    monkeypatch.setattr(ascent, "_LARGE_COUNT", 0)
+    monkeypatch.setattr(
+        ascent, "climb", lambda *a: climb(*a[:3], loose.pop() if loose else a[3], *a[4:])
+    )
+    fit = model.fit("ml")
+    assert not fit.estimate.problems
+    assert fit.loglik > best - 2
 
 
 def test_the_approximation_is_close_to_the_exact_posterior(bayes_fit):
