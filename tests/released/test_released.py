@@ -1,27 +1,33 @@
-"""A program written against a release keeps working."""
+"""A program written against a release keeps working, and a fit that it saved keeps its meaning."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.released import surface
+import bayesmr as bmr
+from tests.released import meanings, surface
 
-LINES = Path(__file__).with_name("f6fb83b.jsonl").read_text().splitlines()
-RECORD = [json.loads(line) for line in LINES]
+HERE = Path(__file__).parent
+RELEASES = ("f6fb83b", "68b1da9")
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
-def promised(part):
-    found = {name: value for kind, name, value in RECORD if kind == part}
-    assert found
+@cache
+def record(release):
+    found = {}
+    for line in (HERE / f"{release}.jsonl").read_text().splitlines():
+        part, name, value = json.loads(line)
+        found.setdefault(part, {})[name] = value
     return found
 
 
-def test_every_name_keeps_its_arguments_and_new_ones_are_optional():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_keeps_its_arguments_and_new_ones_are_optional(release):
     now = surface.signatures()
-    for place, before in promised("signatures").items():
+    for place, before in record(release)["signatures"].items():
         assert place in now
         if before is None:
             continue
@@ -34,12 +40,13 @@ def test_every_name_keeps_its_arguments_and_new_ones_are_optional():
         assert all(default or "VAR" in kind for _, kind, default in added), place
 
 
-def test_every_flag_keeps_its_choices_and_its_default():
-    now, before = surface.flags(), promised("flags")
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_flag_keeps_its_choices_and_its_default(release):
+    now, before = surface.flags(), record(release)["flags"]
     for flag, old in before.items():
         assert set(old["choices"]) <= set(now[flag]["choices"]), flag
         assert old["required"] or not now[flag]["required"], flag
-        # With any flag that shaped a lattice, auto still gives what these defaults did.
+        # With any flag that shaped a lattice, auto still gives what f6fb83b's defaults did.
         automatic = flag in ("fit --model", "fit --method")
         assert now[flag]["default"] == ("auto" if automatic else old["default"]), flag
     assert not [flag for flag in now.keys() - before.keys() if now[flag]["required"]]
@@ -47,7 +54,21 @@ def test_every_flag_keeps_its_choices_and_its_default():
 
 @pytest.mark.parametrize("program", surface.PROGRAMS)
 def test_programs_give_the_same_results(program):
-    now = surface.results(program)
-    for name, value in promised(program.__name__).items():
-        # As near as two runs of the optimiser agree on different machines.
-        assert_allclose(now[name], value, rtol=2e-3, err_msg=name)
+    now = surface.results(surface.PROGRAMS[program])
+    promises = [record(release)[program] for release in RELEASES if program in record(release)]
+    assert promises
+    for promised in promises:
+        for name, value in promised.items():
+            # As near as two runs of the optimiser agree on different machines.
+            assert_allclose(now[name], value, rtol=2e-3, err_msg=name)
+
+
+@pytest.mark.parametrize("kind", meanings.KINDS)
+def test_a_saved_formula_keeps_its_meaning(kind, tmp_path):
+    expected = json.loads((HERE / "68b1da9/expected.json").read_text())[kind]
+    fit = bmr.load(HERE / f"68b1da9/{kind}.nc", progressbar=False)
+    now = meanings.results(fit)
+    assert now.keys() == expected.keys()
+    for name, value in expected.items():
+        assert_allclose(now[name], value, rtol=1e-7, atol=1e-10, err_msg=name)
+    assert meanings.results(bmr.load(fit.save(tmp_path / "again.nc"), progressbar=False)) == now
