@@ -22,7 +22,7 @@ def contributions(
     designs, where, found = _designs(data, owners, rows), Points(model.field, rows.points), {}
 
     def coefficients(scenario: Scenario) -> tuple[Array, Array]:
-        evaluation = scenario.under(model)
+        evaluation = scenario.under(model).posterior
         return evaluation.beta, evaluation.beta_root
 
     betas, roots = map(

@@ -14,6 +14,8 @@ from bayesmr.inference.objective import Height
 from bayesmr.inference.summit import polish, shortfall
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.data import Data
+from bayesmr.model.law import Law
+from bayesmr.model.structure import Field
 
 # Tolerances are in log-likelihood: 0.2 is well within the sampling error of the estimates.
 _LARGE_COUNT, _LARGE_BYTES, _LARGE_TOLERANCE = 30_000, 5e7, 0.2
@@ -35,7 +37,8 @@ def ascend(height: Height) -> Top:
     """A large or adaptive model takes average-information steps, and keeps that information."""
     model, coordinates = height.model, height.coordinates
     limits, large = coordinates.limits, _is_large(model)
-    start = _pilot(model, coordinates) if large else _best_start(height)
+    start = _pilot(model, coordinates) if large else coordinates.start
+    start = _best_start(height, start, [model.law, None if large else model.field])
     if large and start.size > _MANY_PARAMETERS:
         height.reach = _INFORMATION_REACH
     height.at(start)  # raises, with the cause, if the start is no Gaussian
@@ -80,12 +83,15 @@ def _with_the_law(height: Height, top: Maximum, information: Array) -> Array:
     return found if np.linalg.eigvalsh(found)[0] > 0 else information
 
 
-def _best_start(height: Height) -> Array:
-    coordinates, field = height.coordinates, height.model.field
-    usual = coordinates.values(coordinates.start)
-    others = [s for s in (field.other_starts() if field else []) if s.keys() <= usual.keys()]
-    starts = [coordinates.start, *(coordinates.point({**usual, **other}) for other in others)]
-    return max(starts, key=height.value) if others else starts[0]
+def _best_start(height: Height, best: Array, parts: list[Law | Field | None]) -> Array:
+    """The law's parameters are chosen first, or a rough field would win by standing in for them."""
+    coordinates = height.coordinates
+    for part in filter(None, parts):
+        usual = coordinates.values(best)
+        others = [start for start in part.other_starts() if start.keys() <= usual.keys()]
+        starts = [best, *(coordinates.point({**usual, **other}) for other in others)]
+        best = max(starts, key=height.value) if others else best
+    return best
 
 
 def _is_large(model: AdditiveModel) -> bool:

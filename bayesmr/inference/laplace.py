@@ -101,7 +101,7 @@ def covariance_root(information: Array) -> Array:
 
 
 def _by_products(evaluation: Evaluation) -> tuple[Array, Array]:
-    return evaluation.beta, np.array(evaluation.checks())
+    return evaluation.posterior.beta, np.array(evaluation.checks())
 
 
 def _doubts(misfit: float, shift: float) -> list[str]:

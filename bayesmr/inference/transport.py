@@ -49,7 +49,7 @@ def carry(density: Density, z: Array) -> Node | None:
             break
     else:
         return None
-    value, residual, extra, inverse = found[0], found[1], found[2](), np.eye(z.size)
+    value, residual, extra, inverse = found[0], found[1], found[2], np.eye(z.size)
     for tried in range(_MOST_STEPS):
         if residual @ residual < _SETTLED or (tried and value > -_DEEP):
             break
@@ -63,9 +63,10 @@ def carry(density: Density, z: Array) -> Node | None:
             turn = np.eye(z.size) - np.outer(step, change) / bend
             inverse = turn @ inverse @ turn.T + np.outer(step, step) / bend
         if found[0] > value:
-            point, value, residual, extra = point + step, found[0], found[1], found[2]()
+            point, value, residual, extra = point + step, found[0], found[1], found[2]
     step = inverse @ residual
-    return Node(point, point + step / np.maximum(np.linalg.norm(step), 1.0), residual, count, extra)
+    ahead = point + step / np.maximum(np.linalg.norm(step), 1.0)
+    return Node(point, ahead, residual, count, extra())
 
 
 def margins(normal: Array, moved: Array, scores: Array, rng: np.random.Generator) -> Array:

@@ -96,6 +96,11 @@ class Tabular(Source):
             require_informative(LAWS[family](flat), flat)
         noisy = family not in ("poisson", "binomial")
         require_distinct(self.bound, rows, np.linalg.qr(rows.design[present])[0], present, noisy)
+        if choices is None and family != "normal" and LAWS[family].dispersed:
+            for key, bound in self.bound.items():
+                if isinstance(bound.term, Multiscale):
+                    seen = present & (rows.factor(key)[:, 0] != 0)
+                    bound.term = bound.term.resolved_by(rows.inputs[key][seen])
         terms = {key: bound.term for key, bound in self.bound.items()}
         self.choices = choices or Choices(
             terms, self._power(y) if transform else None, self._slopes(flat), table.attrs["dated"]

@@ -14,7 +14,7 @@ from bayesmr.io import manifest, records
 from bayesmr.io.kinds import HDF5
 from bayesmr.io.raw import readable
 
-FORMAT = 2
+FORMAT = 3
 _GROUP, _LEAST_COMPRESSED = "bayesmr", 1000
 
 

@@ -1,9 +1,9 @@
 """Laplace's approximation to the likelihood, for a law that is not normal.
 
-At the mode it is a normal model of the working values η + ℓ′ / W with the noise variances 1 / W, so
-an `Evaluation` of that model predicts. With v the posterior variances of η, the log-determinant
-changes with the mode by u = −½ v dW/dη. Adding u / W to the working values gives both the
-gradient's share from the mode's movement and, to first order, the posterior mean.
+At the mode it is a normal model of the working values η + ℓ′ / W with the noise variances 1 / W.
+With v the posterior variances of η, the log-determinant changes with the mode by u = −½ v dW/dη.
+Adding u / W to the working values gives both the gradient's share from the mode's movement and, to
+first order, the posterior mean. Predictions need more than that, and use the `posterior`.
 """
 
 from collections.abc import Sequence
@@ -20,6 +20,7 @@ from bayesmr.model.checks import LeaveOneOut
 from bayesmr.model.evaluation import Evaluation, Group
 from bayesmr.model.law import Law
 from bayesmr.model.newton import Curved, Point, Search
+from bayesmr.model.propagation import Working, propagate
 
 if TYPE_CHECKING:
     from bayesmr.model.additive import AdditiveModel
@@ -55,10 +56,7 @@ class _Mode:
     @lazy
     def leverage(self) -> Array:
         """W times the posterior variance of η."""
-        curved, present = self.curved, self.search.present
-        through_beta = np.sum((curved.design.dual[: present.size] @ curved.root) ** 2, axis=1)
-        left = curved.observed.inverse_diagonal() - self.free * through_beta
-        return np.clip(1 - left / curved.weights, 0, 1 - 1e-12) * present
+        return self.curved.leverage(self.free)
 
     @lazy
     def skew(self) -> tuple[Solution, Point]:
@@ -69,11 +67,7 @@ class _Mode:
     @lazy
     def solution(self) -> Solution:
         """Of the working values, less the mean."""
-        point = self.point
-        working = (
-            point.eta + point.dual / self.curved.weights - self.search.design.basis @ point.beta
-        )
-        return self.curved.solve(working, False)[0]
+        return self.curved.residuals(self.point)
 
     def moved(self, step: Array) -> "_Mode":
         return _Mode(
@@ -142,15 +136,18 @@ class Approximation(Evaluation):
         return mode.point.beta + (mode.skew[1].beta if mode.free and mode.point.beta.size else 0.0)
 
     @lazy
-    def _groups(self) -> list[Group]:
-        mode = self._mode
-        return [self._group(mode.solution.minus(mode.skew[0].times(-np.eye(1))))]
-
-    def _group(self, solution: Solution) -> Group:
-        curved = self._mode.curved
-        return Group(
-            np.zeros(1, int), self._search.present, curved.observed, solution.beside(curved.design)
-        )
+    def posterior(self) -> Working:  # type: ignore[override]
+        search, mode = self._search, self._mode
+        if not mode.free:
+            mode = _Mode(search, *search.begin(mode.eta), True, mode.tolerance)
+        point, curved = mode.point, mode.curved
+        if search.law.propagates:
+            # The first-order shift is a good start, unless it is too large to be believed.
+            shift = mode.skew[1]
+            size = np.sqrt(np.max(shift.eta**2 * curved.weights / mode.leverage.clip(1e-300)))
+            with np.errstate(all="ignore"):
+                point, curved = propagate(search, point.plus(1 / max(size, 1.0), shift), curved)
+        return Working(self._model, self._params, self._values, search, point, curved)
 
     @property
     def conditional_terms(self) -> Array:  # type: ignore[override]
@@ -172,10 +169,7 @@ class Approximation(Evaluation):
 
     @property
     def edf(self) -> float:
-        whole = copy(self._mode)
-        vars(whole).pop("leverage", None)
-        whole.free = True
-        return float(whole.leverage.sum())
+        return float(self._mode.curved.leverage(True).sum())
 
     def residual_gradient(self, weights: Array) -> Array:
         """Minus the gradient in the mean."""
@@ -206,7 +200,10 @@ class Approximation(Evaluation):
     def information(self, nearby: Sequence[Params]) -> Array:
         """The working model's, and for the law's own parameters the spread of their scores."""
         mode, search, working = self._mode, self._search, copy(self)
-        vars(working)["_groups"] = [self._group(mode.solution)]
+        both = mode.solution.beside(mode.curved.design)
+        vars(working)["_groups"] = [
+            Group(np.zeros(1, int), search.present, mode.curved.observed, both)
+        ]
         scores = np.zeros((len(nearby), mode.eta.size))
         for name, (own, _, _) in search.law.by_parameter(*search.given, mode.eta).items():
             scores += np.outer([p[name] - self._params[name] for p in nearby], own - own.mean())
@@ -214,12 +211,4 @@ class Approximation(Evaluation):
         return Evaluation.information(working, nearby) + scores @ scores.T
 
     def leave_one_out(self) -> LeaveOneOut:
-        """Here the mean and the variance of each η without its own value."""
-        mode, present = self._mode, self._search.present
-        if not mode.free:
-            mode = _Mode(self._search, *self._search.begin(mode.eta), True, mode.tolerance)
-        point, variance = mode.point.plus(1.0, mode.skew[1]), mode.leverage / (1 - mode.leverage)
-        variance = np.where(present, variance / mode.curved.weights, np.nan)
-        return LeaveOneOut(
-            (self._search.offset + point.eta - variance * point.dual)[None], variance[None]
-        )
+        return self.posterior.leave_one_out()

@@ -119,6 +119,11 @@ class Evaluation:
         self._mean = self._root @ (self._root.T @ score)
 
     @property
+    def posterior(self) -> "Evaluation":
+        """The normal model that predicts."""
+        return self
+
+    @property
     def beta(self) -> Array:
         """The generalised least squares estimate, or with a prior the posterior mean."""
         return self._design.to_user @ self._mean

@@ -5,6 +5,7 @@ Throughout, ``size`` is each row's number of trials, which is 1 for every law bu
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from bayesmr.common.ranges import Rule
 from bayesmr.common.transforms import Transform
 from bayesmr.common.types import Array, Params
 from bayesmr.model.data import Data
-from bayesmr.model.parameters import Parameter, Shapes
+from bayesmr.model.parameters import Parameter, Shapes, lognormal_parameter
 from bayesmr.model.response import Response
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import Observation
@@ -23,6 +24,12 @@ from bayesmr.model.term import Observation
 _NODES, _WEIGHTS = hermite_e.hermegauss(32)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _EDGES = np.linspace(-6, 6, 13)
+# Under a log link, a mean leaves out the η that are beyond so many standard deviations, and give
+# so many times the median. No normal approximation can be believed there, and draws seldom reach
+# them, yet for a very wide η they would make all of its mean.
+_TAIL_SCORE, _TAIL_FACTOR = 4.0, 1000.0
+_MOST_LOG = 150.0  # of a mean, so that its square does not overflow
+_START_VARIATION = 0.3, 5.0  # the least and the most squared coefficient of variation
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 
 Slopes = tuple[Array, Array, Array]
@@ -33,14 +40,21 @@ def normal_nodes(mean: Array, variance: Array) -> tuple[Array, Array]:
     return mean[..., None] + np.sqrt(variance)[..., None] * _NODES, _WEIGHTS
 
 
+def tail_score(sd: Array) -> Array:
+    """In standard deviations, where a normal η ends for the purpose of a mean under a log link."""
+    return np.maximum(_TAIL_SCORE, np.log(_TAIL_FACTOR) / np.maximum(sd, 1e-3))
+
+
 class Law(Observation):
     """A new one defines the abstract methods, and is listed in ``observations/families.py``."""
 
     name: str
     discrete = False
+    dispersed = False  # whether its spread about a mean exp(η) has a parameter
     least = 0.0  # of the possible values
     least_weight = 1e-8  # added to W, so that a row that tells nothing has a finite noise
     follows_start = True  # False if the mode may depend on where its search begins
+    propagates = True  # whether expectation propagation refines the posterior for predictions
 
     def __init__(self, data: Data) -> None:
         """The data set the priors' scale."""
@@ -55,6 +69,10 @@ class Law(Observation):
     @property
     def identity(self) -> tuple[Any, ...]:
         return (self.name,)
+
+    def other_starts(self) -> list[Params]:
+        """Values that are worth a look before an optimiser sets out from the usual ones."""
+        return []
 
     def for_prediction(self) -> "Law":
         return self
@@ -157,6 +175,20 @@ class Law(Observation):
 class LogLink(Law):
     """The mean is exp(η), and the variance is a sum of multiples of its powers."""
 
+    dispersed = True
+
+    def __init__(self, data: Data) -> None:
+        rates = (data.y * np.exp(data.rows.offset.min() - data.rows.offset))[data.present]
+        variation = rates.var() / rates.mean() ** 2 if rates.any() else 0.0
+        self._variation = np.clip(variation, *_START_VARIATION)
+
+    def other_starts(self) -> list[Params]:
+        """With all the values' variation as dispersion.
+
+        From too little, a search can end where a field follows every value, with no dispersion.
+        """
+        return [{"dispersion": self._variation}] if self.dispersed else []
+
     @abstractmethod
     def variance_terms(self, params: Params) -> list[tuple[Any, Any]]:
         """Each multiple, and its power."""
@@ -169,15 +201,33 @@ class LogLink(Law):
             return np.log(np.maximum(mean, 0))
 
     def mean(self, eta: Array, size: Array) -> Array:
-        return np.exp(eta)
+        return np.exp(np.minimum(eta, _MOST_LOG))
 
     def start(self, y: Array, size: Array) -> Array:
         return np.log(y + 0.5)
 
     def moments(self, params: Params, size: Array, mean: Array, variance: Array) -> Slopes:
-        expected, terms = np.exp(mean + variance / 2), self.variance_terms(params)
-        noise = sum(factor * np.exp(k * mean + k**2 * variance / 2) for factor, k in terms)
-        return expected, expected**2 * np.expm1(variance), np.asarray(noise)
+        sd = np.sqrt(variance)
+        tail = tail_score(sd)
+
+        def inflation(power: Any) -> Array:
+            """The log of the mean of exp(power · η), less power · ``mean``."""
+            kept = special.log_ndtr(tail - power * sd) - special.log_ndtr(tail)
+            return power**2 * variance / 2 + kept
+
+        def moment(power: Any) -> Array:
+            return np.exp(np.minimum(power * mean + inflation(power), power * _MOST_LOG))
+
+        expected, terms = moment(1), self.variance_terms(params)
+        relative = np.expm1(np.clip(inflation(2) - 2 * inflation(1), 0, _MOST_LOG))
+        noise = sum(factor * moment(power) for factor, power in terms)
+        return expected, expected**2 * relative, np.asarray(noise)
+
+
+def dispersion_parameter() -> Parameter:
+    """For a variance of dispersion · μ²."""
+    found = lognormal_parameter("dispersion", 0.3, 2.0)
+    return replace(found, limits=(1e-6, 1e3), penalized=False)
 
 
 def count_faults(y: Array) -> dict[str, Array]:

@@ -34,7 +34,7 @@ class Curved:
     """The normal model with the noise variances 1 / W, factorised."""
 
     def __init__(self, search: "Search", weights: Array) -> None:
-        self.weights, self._present = weights, search.present
+        self.weights, self._present, self._basis = weights, search.present, search.design.basis
         self.gaussian = search.gaussian.noisier(1 / weights)
         self.observed = self.gaussian.observe(search.present)
         columns = np.column_stack([search.design.basis, search.present]) * search.present[:, None]
@@ -49,6 +49,17 @@ class Curved:
         solution = solution.minus(self.design.times(beta))
         dual = solution.dual[: values.size, 0]
         return solution, Point((values - dual / self.weights) * self._present, dual, beta[:, 0])
+
+    def residuals(self, point: Point) -> Solution:
+        """The solution for the working values whose kriging is ``point``, less their mean."""
+        working = point.eta + point.dual / self.weights - self._basis @ point.beta
+        return self.solve(working, False)[0]
+
+    def leverage(self, free: bool) -> Array:
+        """W times the posterior variance of η, with β integrated out if it is ``free``."""
+        through_beta = np.sum((self.design.dual[: self._present.size] @ self.root) ** 2, axis=1)
+        left = self.observed.inverse_diagonal() - free * through_beta
+        return np.clip(1 - left / self.weights, 0, 1 - 1e-12) * self._present
 
 
 class Search:

@@ -229,7 +229,7 @@ class Predictor(Kriging):
         self._aimed = self.model.changed(form=model.form.toward(self._inside))
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
-        evaluation = scenario.under(self._aimed)
+        evaluation = scenario.under(self._aimed).posterior
         mean, variance = evaluation.krige(self._inside.design)
         return self._where.fill(mean), self._where.fill(variance)
 
@@ -243,7 +243,7 @@ class Predictor(Kriging):
 
         def krige(tile: Rows) -> tuple[Array, Array]:
             aimed = model.changed(form=model.form.toward(tile))
-            return scenarios[0].under(aimed).krige(tile.design)
+            return scenarios[0].under(aimed).posterior.krige(tile.design)
 
         tiles = [rows.take(slice(i, i + _TILE)) for i in range(0, len(rows), _TILE)]
         mean, variance = np.concatenate(list(workers.map(krige, tiles, "Predicting")), axis=-1)
@@ -260,7 +260,7 @@ class Predictor(Kriging):
 
         def conditional(job: tuple[Scenario, int, np.random.Generator]) -> Array:
             scenario, count, rng = job
-            evaluation = scenario.under(self._aimed)
+            evaluation = scenario.under(self._aimed).posterior
             return np.concatenate(
                 [
                     self._complete(

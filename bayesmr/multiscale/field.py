@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, Self, cast
 
 import numpy as np
+from scipy import spatial
 
 from bayesmr.common.lazy import lazy
 from bayesmr.common.ranges import POSITIVE, REAL, Rule
@@ -34,6 +35,9 @@ _KAPPA, _KAPPA_SD, _NU, _NU_SD = np.sqrt(8) / (_SPACINGS / 2), 1.2, 0.9, 0.5
 # One standard deviation is a ratio of ranges near 2, a factor of e in a level, and 42% in the
 # spread.
 _ANISOTROPY_SD, _VERTICAL_SD, _DEVIATION_SD, _SURFACE_SD = 0.7, 1.5, 1.0, 0.35
+# A level is resolved if a typical value has so many others within its width. However few the values
+# are, the widest levels stay. One step in time counts as many extents.
+_NEIGHBOURS, _COARSEST, _FAR = 3, 0.125, 10.0
 _NOISE_WAVES = 14  # the noise's own departure from the field's surface is the smoother
 
 
@@ -50,6 +54,7 @@ class Multiscale(Field):
     adaptive: bool
     waves: Waves | None
     dynamics: Dynamics | None  # if so, the last column of its inputs is the time
+    finest: float  # in extents. Levels that are narrower fade out over an octave.
 
     def __init__(
         self,
@@ -61,9 +66,10 @@ class Multiscale(Field):
         adaptive: bool,
         waves: Waves | None,
         dynamics: Dynamics | None = None,
+        finest: float = 0.0,
     ) -> None:
         self._set(frame=frame, centre=centre, extent=extent, vertical=vertical, levels=levels)
-        self._set(adaptive=adaptive, waves=waves, dynamics=dynamics)
+        self._set(adaptive=adaptive, waves=waves, dynamics=dynamics, finest=finest)
 
     @classmethod
     def over(cls, frame: Frame, points: Array, adaptive: bool, varying: bool) -> Self:
@@ -88,10 +94,21 @@ class Multiscale(Field):
 
     def record(self) -> dict[str, Any]:
         """The arguments that make it again, but for the frame."""
-        return {
-            n: getattr(self, n)
-            for n in ("centre", "extent", "vertical", "levels", "adaptive", "waves", "dynamics")
-        }
+        names = "centre", "extent", "vertical", "levels", "adaptive", "waves", "dynamics", "finest"
+        return {name: getattr(self, name) for name in names}
+
+    def resolved_by(self, inputs: Array) -> Self:
+        """Without the levels that values at these inputs cannot tell from independent noise.
+
+        Such levels would compete with a family's dispersion. They make a log-normal noise of it,
+        whose mean is far too high for skewed values. Only values of one time resolve a field in
+        time, and repeated places resolve every level.
+        """
+        units, times = self.units(inputs), inputs[:, self.dim :]
+        apart = times if self.dynamics is None else _FAR * self.dynamics.steps(times)
+        places = np.hstack([units, apart])
+        reach = spatial.KDTree(places).query(places, [_NEIGHBOURS + 1])[0]
+        return self.changed(finest=float(min(np.median(reach), _COARSEST)))
 
     def __repr__(self) -> str:
         kind = "an adaptive" if self.adaptive else "a stationary"
@@ -112,6 +129,7 @@ class Multiscale(Field):
             self.centre,
             self.extent,
             self.vertical,
+            self.finest,
             *waves,
         )
 
@@ -192,7 +210,15 @@ class Multiscale(Field):
     def _logits(self, params: Params) -> Array:
         (v, logs), deviations = self._variances, params.get("alpha_deviations", 0.0)
         times = np.multiply.outer
-        return times(params["nu"], logs) - times(params["kappa"] ** 2, v / 2) + deviations
+        matern = times(params["nu"], logs) - times(params["kappa"] ** 2, v / 2)
+        return matern + deviations + self._fading
+
+    @lazy
+    def _fading(self) -> Array:
+        """The log of the share of each level that `finest` leaves."""
+        with np.errstate(divide="ignore"):
+            octaves_above = -np.arange(self.levels) - np.log2(self.finest)
+        return np.log(np.clip(1 + octaves_above, 1e-200, 1))
 
     def _logit_pullback(self, params: Params, by_logit: Array) -> dict[str, Array]:
         v, logs = self._variances

@@ -1,6 +1,5 @@
 """Counts with the variance μ + dispersion · μ²."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,8 @@ from scipy import special
 
 from bayesmr.common.ranges import POSITIVE, Rule
 from bayesmr.common.types import Array, Params
-from bayesmr.model.law import LogLink, Slopes, count_faults
-from bayesmr.model.parameters import Parameter, Shapes, lognormal_parameter
+from bayesmr.model.law import LogLink, Slopes, count_faults, dispersion_parameter
+from bayesmr.model.parameters import Parameter, Shapes
 
 
 class NegativeBinomial(LogLink):
@@ -22,8 +21,7 @@ class NegativeBinomial(LogLink):
         return {"dispersion": Rule(POSITIVE)}
 
     def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
-        found = lognormal_parameter("dispersion", 0.3, 2.0)
-        return [replace(found, limits=(1e-6, 1e3), penalized=False)]
+        return [dispersion_parameter()]
 
     def faults(self, y: Array, size: Array) -> dict[str, Array]:
         return count_faults(y)

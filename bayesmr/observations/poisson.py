@@ -11,6 +11,7 @@ from bayesmr.model.law import LogLink, Slopes, count_faults
 
 class Poisson(LogLink):
     name, discrete = "poisson", True
+    dispersed = False
 
     def faults(self, y: Array, size: Array) -> dict[str, Array]:
         return count_faults(y)

@@ -24,6 +24,7 @@ _GRID = np.arange(-20, 5.1, 0.4)  # log precisions, in units of about their spre
 class StudentT(Law):
     name, least, least_weight, follows_start = "student_t", -np.inf, 0.0, False
 
+    propagates = False  # it is not log-concave, and its mean does not depend on η's tails
     _expected = False
 
     def for_prediction(self) -> "StudentT":

@@ -39,6 +39,7 @@ class Tweedie(LogLink):
     name = "tweedie"
 
     def __init__(self, data: Data) -> None:
+        super().__init__(data)
         self._typical = float(np.nanmean(data.y)) or 1.0
 
     @property
@@ -50,6 +51,9 @@ class Tweedie(LogLink):
         prior = Prior("Uniform", {"lower": 1.01, "upper": 1.99})
         power = Parameter("power", _POWERS, np.array(1.5), (1.011, 1.989), prior)
         return [replace(dispersion, penalized=False), power]
+
+    def other_starts(self) -> list[Params]:
+        return [{"dispersion": self._variation * np.sqrt(self._typical)}]
 
     def faults(self, y: Array, size: Array) -> dict[str, Array]:
         return {"is negative": y < 0}

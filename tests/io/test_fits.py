@@ -29,6 +29,10 @@ def test_every_stored_format_opens_whole_and_saves_again(path, tmp_path):
         # test_dense_algebra checks exactly. That moves them by a fraction of their sd.
         (now, then), found, expected = np.array([found, expected])[:, :6], found[6:], expected[6:]
         assert np.all(np.abs(now - then).reshape(3, 2) < 0.2 * then[2:4])
+    if path.parent.name == "format-2" and fit.additive.law is not None:
+        # Its six stored predictions are from the curvature at the mode.
+        np.testing.assert_allclose(found[:6], expected[:6], rtol=1e-3)
+        found, expected = found[6:], expected[6:]
     np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
     again = bmr.load(fit.save(tmp_path / "fit.nc"), progressbar=False)
     assert results(again) == results(fit)

@@ -4,6 +4,7 @@ import json
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -12,6 +13,7 @@ from tests.released import meanings, surface
 
 HERE = Path(__file__).parent
 RELEASES = ("f6fb83b", "68b1da9")
+COUNTS = ("bernoulli", "binomial", "poisson")
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -52,6 +54,19 @@ def test_every_flag_keeps_its_choices_and_its_default(release):
     assert not [flag for flag in now.keys() - before.keys() if now[flag]["required"]]
 
 
+def tolerance(program, name):
+    """As near as two runs of the optimiser agree on different machines, but for the corrections."""
+    family, _, kind = program.removesuffix("_field").rpartition("_")
+    dispersed = family in ("negative_binomial", "gamma", "tweedie")
+    if name.startswith("key"):
+        return 0.0
+    if dispersed and kind == "default":  # the field has lost the levels finer than the data
+        return np.inf if name.startswith("summary") else 0.01 if name == "loglik" else 0.25
+    if name.startswith("predict") and (dispersed or family in COUNTS or kind == "family"):
+        return 0.04  # the posterior of the linear predictor is no longer that at the mode
+    return 2e-3
+
+
 @pytest.mark.parametrize("program", surface.PROGRAMS)
 def test_programs_give_the_same_results(program):
     now = surface.results(surface.PROGRAMS[program])
@@ -59,8 +74,7 @@ def test_programs_give_the_same_results(program):
     assert promises
     for promised in promises:
         for name, value in promised.items():
-            # As near as two runs of the optimiser agree on different machines.
-            assert_allclose(now[name], value, rtol=2e-3, err_msg=name)
+            assert_allclose(now[name], value, rtol=tolerance(program, name), err_msg=name)
 
 
 @pytest.mark.parametrize("kind", meanings.KINDS)
@@ -70,5 +84,7 @@ def test_a_saved_formula_keeps_its_meaning(kind, tmp_path):
     now = meanings.results(fit)
     assert now.keys() == expected.keys()
     for name, value in expected.items():
-        assert_allclose(now[name], value, rtol=1e-7, atol=1e-10, err_msg=name)
+        corrected = kind == "gamma" and name.startswith(("predict", "term"))
+        rtol, atol = (0.01, 0.01) if corrected else (1e-7, 1e-10)
+        assert_allclose(now[name], value, rtol, atol, err_msg=name)
     assert meanings.results(bmr.load(fit.save(tmp_path / "again.nc"), progressbar=False)) == now
