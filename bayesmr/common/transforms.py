@@ -13,7 +13,8 @@ from scipy import special
 from bayesmr.common.types import Array
 
 _NODES, _AT_ONCE = 32, 2000  # so many values at all the nodes stay in the cache
-_SHIFT = 0.05  # of the mean, so that a zero is a small value and not an infinitely small one
+_SHIFT = 0.05  # of the mean, at most, so that a zero is a small value and not an infinitely small one
+_SLIGHT = 0.1  # of the largest value: a negative one within this is a small one with an error
 _PILED = 0.1  # if this share of the values equal the least, it is a limit such as zero is
 
 
@@ -48,19 +49,19 @@ IDENTITY = Transform()
 
 @dataclass(frozen=True, eq=False)
 class Power(Transform):
-    """Box and Cox's transform of values that cannot be negative, or else Yeo and Johnson's.
+    """Box and Cox's transform of values that are positive or nearly so, or else Yeo and Johnson's.
 
     It passes through ``centre`` with the slope 1, so the model's scale has the data's units there,
-    and ``power`` 1 changes nothing. Beyond ``low`` and ``high``, where there were no data, it goes
-    on as a straight line, so that every power has finite means. ``power`` may be an array.
+    and ``power`` 1 changes nothing. Beyond ``low`` and ``high`` it goes on as a straight line, so
+    that every power has finite means. ``power`` may be an array.
     """
 
     centre: float
     scale: float
-    low: float  # −∞ for Box and Cox's, which ends at the floor instead
+    low: float  # −∞ if it ends at the floor instead
     high: float
     ties: Sequence[Sequence[float]] = ()  # an extreme value that repeats, and the end of its span
-    floor: float = 0.0  # where Box and Cox's ends
+    floor: float = 0.0  # where Box and Cox's ends, or −∞ if it goes on below ``low``
     power: Array | float = 1.0
 
     @classmethod
@@ -72,16 +73,24 @@ class Power(Transform):
                 rest = ordered[count:]
                 ties.append((float(ordered[0]), float(rest[min(count, rest.size // 2)])))
         floor = float(y[0]) if max(_PILED * y.size, 4) < np.sum(y == y[0]) < y.size else 0.0
+        if y[0] < floor and (y[y.size // 2] <= 0 or -y[0] > _SLIGHT * y[-1]):
+            return cls(float(np.median(y)), _bend(y), float(y[0]), float(y[-1]), ties)
+        # The values at the floor or below it must not become outliers. So they get as much room as
+        # the same number of values above it.
+        room = float(y[min(2 * np.sum(y <= floor), y.size) - 1] - floor)
         if y[0] < floor:
-            return cls(float(np.median(y)), float(y.std()) or 1.0, float(y[0]), float(y[-1]), ties)
+            low = max(-float(y[0]), room)
+            typical = float(np.exp(np.log(y.clip(low)).mean()))
+            return cls(typical, typical, low, float(y[-1]), ties, -np.inf)
         above = y - floor
-        shift = _SHIFT * above.mean() * (above[0] == 0) if above.any() else 1.0
+        shift = min(_SHIFT * above.mean(), room) * (above[0] == 0) if above.any() else 1.0
         typical = float(np.exp(np.log(above + shift).mean()))
         return cls(float(floor + typical - shift), typical, -np.inf, float(y[-1]), ties, floor)
 
     @property
     def signed(self) -> bool:
-        return self.low > -np.inf
+        """Whether it is Yeo and Johnson's."""
+        return self.low > -np.inf and self.floor > -np.inf
 
     def at(self, power: Array) -> "Power":
         return replace(self, power=power)
@@ -108,7 +117,7 @@ class Power(Transform):
         return np.where(np.isneginf(log), -np.inf, z)
 
     def inverse(self, z: Array) -> Array:
-        ends = [(self.high, np.maximum), *[(self.low, np.minimum)] * self.signed]
+        ends = [(self.high, np.maximum), *[(self.low, np.minimum)] * (self.low > -np.inf)]
         line = np.zeros(())
         for end, side in ends:
             if np.any(beyond := side(z - self.forward(end), 0.0)):
@@ -178,6 +187,16 @@ class Power(Transform):
     def stacked(self, each: Sequence[Transform], ndim: int) -> Transform:
         powers = [t.power for t in each if isinstance(t, Power)]
         return self.at(np.array(powers).reshape((-1, *[1] * (ndim - 1))))
+
+
+def _bend(y: Array) -> float:
+    """How far from the median Yeo and Johnson's curve bends.
+
+    The standard deviation of skewed values would leave most of them on the straight part. Only an
+    extreme power could then fit them, and its inverse would give the long tail far too much weight.
+    """
+    low, middle, high = np.quantile(y, [0.1, 0.5, 0.9])
+    return float(min(y.std(), 1.1 * min(middle - low, high - middle)) or y.std()) or 1.0
 
 
 @cache
