@@ -43,23 +43,37 @@ def _distribution(name: str) -> Any:
     return _inverse_weibull if name == "InverseWeibull" else getattr(pm, name)
 
 
-def default_model(additive: AdditiveModel, priors: Mapping[str, GivenPrior]) -> pm.Model:
-    """The coefficients are integrated out."""
+def default_model(parts: Mapping[str, tuple[AdditiveModel, Mapping[str, GivenPrior]]]) -> pm.Model:
+    """Of independent models and their priors, by what begins the names of their variables."""
     with pm.Model(model=None) as model:  # not part of any model that encloses the call
-        params = {name: pt.constant(value) for name, value in additive.fixed.items()}
-        for parameter in additive.free:
-            name, dims = parameter.name, parameter.dim and (parameter.dim,)
-            if parameter.dim and parameter.dim not in model.coords:
-                model.add_coord(parameter.dim, range(parameter.start.size))
-            if name in priors:
-                params[name] = model.register_rv(as_variable(name, priors[name]), name, dims=dims)
-            else:
-                distribution = _distribution(parameter.prior.distribution)
-                arguments = parameter.prior.arguments.items()
-                given = {key: params[v] if isinstance(v, str) else v for key, v in arguments}
-                params[name] = distribution(name, dims=dims, **given)
-        y = additive.y
-        axes = ("replicate", "point")[-y.ndim :]
-        model.add_coords({axis: range(length) for axis, length in zip(axes, y.shape, strict=True)})
-        ModelNormal(RESPONSE, additive, params, observed=y, dims=axes)
+        for key, (additive, priors) in parts.items():
+            # Beside another part, y alone would pass for the values themselves.
+            name = (key or "positive_" * (len(parts) > 1)) + RESPONSE
+            _add(model, additive, priors, key, name)
     return model
+
+
+def _add(
+    model: pm.Model,
+    additive: AdditiveModel,
+    priors: Mapping[str, GivenPrior],
+    key: str,
+    response: str,
+) -> None:
+    """The coefficients are integrated out."""
+    params = {name: pt.constant(value) for name, value in additive.fixed.items()}
+    for parameter in additive.free:
+        name, dims = parameter.name, parameter.dim and (key + parameter.dim,)
+        if dims and dims[0] not in model.coords:
+            model.add_coord(dims[0], range(parameter.start.size))
+        if name in priors:
+            params[name] = model.register_rv(as_variable(name, priors[name]), key + name, dims=dims)
+        else:
+            distribution = _distribution(parameter.prior.distribution)
+            arguments = parameter.prior.arguments.items()
+            given = {n: params[v] if isinstance(v, str) else v for n, v in arguments}
+            params[name] = distribution(key + name, dims=dims, **given)
+    y = additive.y
+    axes = ("replicate", "point")[-y.ndim :]
+    model.add_coords({axis: range(length) for axis, length in zip(axes, y.shape, strict=True)})
+    ModelNormal(response, additive, params, observed=y, dims=axes)

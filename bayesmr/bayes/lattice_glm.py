@@ -5,7 +5,7 @@ from typing import Any
 from bayesmr.bayes.variable import LAW_PARAMETERS, GaussianDistribution
 from bayesmr.lattice.base import LatticeBase, require_lattice
 from bayesmr.model.rows import Rows
-from bayesmr.observations.families import as_trials, require_family
+from bayesmr.observations.families import SINGLE, as_trials, require_family
 
 _MORE = (
     "anisotropy",
@@ -79,7 +79,7 @@ class LatticeGLM(GaussianDistribution):
         engine: str = "auto",
         **kwargs: Any,
     ) -> Any:
-        require_family(family, trials)
+        require_family(family, trials, SINGLE)
         more = {name: kwargs.pop(name, None) for name in _MORE}
         lattice, params = require_lattice(lattice).arrange(
             sigma=sigma, kappa=kappa, alpha=alpha, nu=nu, **more

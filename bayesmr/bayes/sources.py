@@ -22,7 +22,8 @@ from bayesmr.common.types import Array
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.inputs.table import Tabular
 from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.prediction import Points, Predictor, aim
+from bayesmr.model.extrapolation import excess
+from bayesmr.model.prediction import Points, aim
 from bayesmr.model.rows import Rows
 
 
@@ -108,16 +109,22 @@ class _Observed:
         new_noise = None if noise is None else as_parameter(rule, "noise", noise)
         self._scenarios = Draws(model, rv, idata, new_mean, new_noise).spread(count)
         self._rows = replace(rows, design=matrix)
+        if design is not None and additive.law is not None:
+            pairs = enumerate(zip(additive.design.matrix.T, matrix.T, strict=True))
+            beyond = {f"column {j} of design": excess(*pair) for j, pair in pairs}
+            self._rows = replace(self._rows, beyond=beyond)
 
     def predict(self, weights: Any, workers: Workers) -> xr.Dataset:
-        rows = replace(self._rows, weights=as_weights(weights, len(self._rows)))
-        return aim(self._model, rows).predict(self._scenarios, workers)
+        rows = self._rows
+        if weights is not None:
+            rows = replace(rows, weights=as_weights(weights, len(rows)))
+        return aim(self._model, rows, self._scenarios).predict(workers)
 
     def predictive(self, workers: Workers) -> Predictive:
-        return aim(self._model, self._rows).predictive(self._scenarios, workers)
+        return aim(self._model, self._rows, self._scenarios).predictive(workers)
 
     def simulate(self, draws: int, rng: np.random.Generator, workers: Workers) -> xr.DataArray:
-        return Predictor(self._model, self._rows).simulate(self._scenarios, draws, rng, workers)
+        return aim(self._model, self._rows, self._scenarios).simulate(draws, rng, workers)
 
 
 def _common_mean(rv: Any) -> Any:

@@ -16,7 +16,14 @@ import xarray as xr
 
 from bayesmr import __version__
 from bayesmr.cli.maps import planned
-from bayesmr.cli.models import chosen_model, chosen_noise, given_formula, number_list, source
+from bayesmr.cli.models import (
+    chosen_model,
+    chosen_noise,
+    columns_formula,
+    given_formula,
+    number_list,
+    source,
+)
 from bayesmr.cli.places import Rasters
 from bayesmr.cli.regions import Regions
 from bayesmr.cli.shared import cluster, require_free
@@ -25,6 +32,7 @@ from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.parallel import Workers
 from bayesmr.fitting.cells import is_even
 from bayesmr.fitting.entry import checked_settings
+from bayesmr.fitting.hurdle import kind_of_fit
 from bayesmr.fitting.model import METHODS
 from bayesmr.fitting.result import Fit
 from bayesmr.inputs.arrays import Arrays
@@ -42,7 +50,7 @@ _NEGATIONS = {"lonlat": "--planar", "day_first": "--month-first"}
 
 def run(given: SimpleNamespace) -> Iterator[str]:
     fixed, model, formula = _check(given)
-    survey = Survey(given, formula)
+    survey = Survey(given, columns_formula(given, formula))
     data = source(given, model, survey, formula)
     mapped = planned(given, data, given.time)
     regions = Regions(given.polygons, data, mapped) if mapped and given.polygons else None
@@ -61,7 +69,9 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     )
     settings = replace(settings, noise=chosen_noise(given, data, fixed))
     with cluster(given.scheduler) as executor:
-        found = Fit.of(data, settings, given.seed, executor, survey.provenance | _origin(given))
+        found = kind_of_fit(data).of(
+            data, settings, given.seed, executor, survey.provenance | _origin(given)
+        )
         given.out.mkdir(parents=True, exist_ok=True)
         found.save(saved, overwrite=given.overwrite)  # first, so that a later failure loses little
         for stale in paths[1:]:
@@ -170,7 +180,11 @@ def _summary(found: Fit, model: str) -> dict[str, Any]:
         "params": {
             name: v for name, v in found.params.items() if isinstance(v, float | np.ndarray)
         },
-        "beta": dict(zip(found.data.design.names, found.beta, strict=True)),
+        "beta": {
+            key + name: value
+            for key, part in found.parts.items()
+            for name, value in zip(part.data.design.names, part.beta, strict=True)
+        },
         "loglik": found.loglik,
         "edf": found.edf,
         "table": found.summary().to_dict("index"),

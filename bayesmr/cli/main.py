@@ -78,6 +78,10 @@ def fit(
     lonlat: o.LonLat = None,
     crs: o.Crs = None,
     family: Annotated[o.Family, option(MODEL, "The law of the values.")] = o.Family.normal,
+    presence: Annotated[
+        str | None,
+        option(MODEL, "Hurdle: the formula for being above zero, as '~ depth + field(x, y)'."),
+    ] = None,
     dynamics: Annotated[
         o.Dynamics | None, option(MODEL, "With --time: a lasting field, plus one that changes so.")
     ] = None,

@@ -12,13 +12,12 @@ from bayesmr.geometry.projection import MOST_DEGREES, enclosing
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.formula import Formula, quoted
 from bayesmr.inputs.geography import Geography
+from bayesmr.inputs.hurdle import tabular
 from bayesmr.inputs.source import Source
-from bayesmr.inputs.table import Tabular
 from bayesmr.lattice.sphere import SphereLattice
 from bayesmr.lattice.structure import Lattice
-from bayesmr.model.law import LogLink
 from bayesmr.model.structure import Structure
-from bayesmr.observations.families import LAWS, as_trials
+from bayesmr.observations.families import HURDLES, as_trials, has_log_link
 from bayesmr.taper.structure import Taper
 from bayesmr.wavelet.structure import Wavelet
 
@@ -73,8 +72,12 @@ def _check_family(given: SimpleNamespace) -> None:
         raise ValueError("--family binomial and --trials go together.")
     if given.family != "normal" and (given.log or given.weights):
         raise ValueError(f"--{'log' if given.log else 'weights'} is for --family normal.")
-    if given.exposure and not issubclass(LAWS.get(given.family, object), LogLink):
-        raise ValueError("--exposure is for --family poisson, negative_binomial, gamma or tweedie.")
+    if given.exposure and not has_log_link(given.family):
+        raise ValueError(
+            "--exposure is for --family poisson, negative_binomial, gamma or tweedie, or a hurdle."
+        )
+    if given.presence and not (given.family in HURDLES and given.formula):
+        raise ValueError("--presence goes with --formula and a hurdle family.")
     if given.dynamics and not (given.time or given.formula):
         raise ValueError("--dynamics needs --time.")
 
@@ -100,8 +103,17 @@ def given_formula(given: SimpleNamespace) -> Formula | None:
     return Formula(given.formula)
 
 
+def columns_formula(given: SimpleNamespace, formula: Formula | None) -> Formula | None:
+    """One that names every column to read."""
+    if formula is None or given.presence is None:
+        return formula
+    formula.for_presence(given.presence)  # so that a fault is shown in the user's own text
+    return Formula(f"{formula.text} + {given.presence.lstrip()[1:]}")
+
+
 def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula | None) -> Source:
     law: dict[str, Any] = {"family": str(given.family), "trials": given.trials}
+    law["presence"] = given.presence
     sizes = survey.weights
     if given.trials:
         sizes = as_trials(
@@ -111,7 +123,7 @@ def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula 
         geography = Geography(
             survey.projection or survey.crs, survey.geographic if survey.coords else None
         )
-        return Tabular(formula or _formula(given, survey), survey.table, sizes, geography, **law)
+        return tabular(formula or _formula(given, survey), survey.table, sizes, geography, **law)
     if not survey.coords:
         raise ValueError(f"--model {model} is for a field(...), and the formula has none.")
     structure = _structure(given, model, survey)
@@ -121,7 +133,7 @@ def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula 
         formula = formula or _formula(
             given, survey, survey.coords * (given.trend == "linear" and not survey.geographic)
         )
-        return Tabular(formula, survey.table, sizes, Geography(), structure, **law)
+        return tabular(formula, survey.table, sizes, Geography(), structure, **law)
     return Arrays.of(
         structure, survey.X, survey.y, survey.covariates, str(given.trend), survey.weights, None
     )

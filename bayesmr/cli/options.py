@@ -14,7 +14,8 @@ Noise = StrEnum("Noise", ["auto", "common", "by_location"])
 Scheme = StrEnum("Scheme", ["random", "blocks", "replicates", "future"])
 Family = StrEnum(
     "Family",
-    "normal bernoulli binomial poisson negative_binomial gamma tweedie student_t",
+    "normal bernoulli binomial poisson negative_binomial gamma tweedie student_t "
+    "hurdle_gamma hurdle_lognormal hurdle_poisson hurdle_negative_binomial",
 )
 Dynamics = StrEnum("Dynamics", ["iid", "ar1", "rw"])
 

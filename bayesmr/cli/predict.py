@@ -83,7 +83,8 @@ def run(given: SimpleNamespace) -> Iterator[str]:
                 weights=part[weights[0]] if weights else None,
                 executor=executor,
             ).reset_coords(drop=True)
-            return with_exponentials(found) if "log" in fit.provenance else found
+            typical = 1.0 if weights else data.typical_weight
+            return with_exponentials(found, typical) if "log" in fit.provenance else found
 
         found = (
             predict(complete)

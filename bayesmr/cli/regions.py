@@ -10,7 +10,7 @@ from bayesmr.cli.maps import Map
 from bayesmr.cli.predict import renamed
 from bayesmr.common.types import Array
 from bayesmr.fitting.result import Fit
-from bayesmr.fitting.totals import group_totals, summarized
+from bayesmr.fitting.totals import Effort, group_totals, summarized
 from bayesmr.fitting.units import logged
 from bayesmr.geometry.projection import nearest_turn
 from bayesmr.inputs.source import Source
@@ -68,14 +68,12 @@ class Regions:
     def table(self, fit: Fit, seed: int, executor: Any) -> pd.DataFrame:
         known, count = self._known, len(self.polygons.shapes)
         reached, group = np.unique(self._owner[known], return_inverse=True)
-        rng, parts = np.random.default_rng(seed), []
-        running = fit.scenarios(_POSTERIOR_DRAWS), rng, fit.settings.workers.on(executor)
-        draws = _DRAWS if fit.data.y.ndim < 2 else _DRAWS_OF_REPLICATES
+        draws, parts = _DRAWS if fit.data.y.ndim < 2 else _DRAWS_OF_REPLICATES, []
+        workers = fit.settings.workers.on(executor)
+        effort = Effort(draws, _POSTERIOR_DRAWS, np.random.default_rng(seed), workers)
         for table in self._tables:
             rows = fit.data.rows_at(self._points[known], table[known] if table.shape[1] else None)
-            found = group_totals(
-                fit, rows, group, self._areas[known], bool(logged(fit)), draws, *running
-            )
+            found = group_totals(fit, rows, group, self._areas[known], bool(logged(fit)), effort)
             parts.append(summarized(*found, 0.025))
         totals = pd.concat(parts)
         layers = len(totals) // reached.size

@@ -66,7 +66,10 @@ class OutsideDomainWarning(UserWarning):
 
 
 class ExtrapolationWarning(UserWarning):
-    """Some prediction points lie far from the data. Their results are valid, but say little.
+    """A prediction or a total rests on little data.
+
+    Some points lie far beyond the data, a few cells make most of a total, or the learned
+    transform's floor at zero shapes the predictions.
 
     Examples
     --------

@@ -13,7 +13,9 @@ from scipy import special
 from bayesmr.common.types import Array
 
 _NODES, _AT_ONCE = 32, 2000  # so many values at all the nodes stay in the cache
-_SHIFT = 0.05  # of the mean, at most, so that a zero is a small value and not an infinitely small one
+_SHIFT = (
+    0.05  # of the mean, at most, so that a zero is a small value and not an infinitely small one
+)
 _SLIGHT = 0.1  # of the largest value: a negative one within this is a small one with an error
 _PILED = 0.1  # if this share of the values equal the least, it is a limit such as zero is
 
@@ -77,7 +79,7 @@ class Power(Transform):
             return cls(float(np.median(y)), _bend(y), float(y[0]), float(y[-1]), ties)
         # The values at the floor or below it must not become outliers. So they get as much room as
         # the same number of values above it.
-        room = float(y[min(2 * np.sum(y <= floor), y.size) - 1] - floor)
+        room = float(y[min(2 * int(np.sum(y <= floor)), y.size) - 1] - floor)
         if y[0] < floor:
             low = max(-float(y[0]), room)
             typical = float(np.exp(np.log(y.clip(low)).mean()))
@@ -91,6 +93,11 @@ class Power(Transform):
     def signed(self) -> bool:
         """Whether it is Yeo and Johnson's."""
         return self.low > -np.inf and self.floor > -np.inf
+
+    @property
+    def floor_is_measured(self) -> bool:
+        """Whether several values lie at the floor, which shows it to be a true limit."""
+        return any(value == self.floor for value, _ in self.ties)
 
     def at(self, power: Array) -> "Power":
         return replace(self, power=power)

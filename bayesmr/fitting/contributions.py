@@ -48,9 +48,8 @@ def contributions(
         alone = replace(
             rows, design=design, offset=np.zeros(()), by={**rows.by, **by}, leftover=None
         )
-        found[name] = Predictor(model, alone, True).predict(scenarios, workers, True)[
-            ["mean", "sd"]
-        ]
+        predictor = Predictor(model, alone, scenarios, quiet=True, checked=False)
+        found[name] = predictor.predict(workers, transformed=True)[["mean", "sd"]]
     if rows.offset.ndim:
         found["offset"] = xr.Dataset(
             {"mean": where.label(rows.offset), "sd": where.label(np.zeros(n))}

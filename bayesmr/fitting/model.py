@@ -8,16 +8,17 @@ import numpy as np
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Seed
 from bayesmr.fitting.entry import checked_settings
+from bayesmr.fitting.hurdle import assembled_parts, kind_of_fit
 from bayesmr.fitting.result import Fit
 from bayesmr.geometry.systems import has_geometry
 from bayesmr.inference.assembly import assemble
 from bayesmr.inputs.columns import as_table, numbers
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography, placed, with_geometry
+from bayesmr.inputs.hurdle import Hurdle, tabular
 from bayesmr.inputs.source import require_same_index
-from bayesmr.inputs.table import Tabular
 from bayesmr.model.structure import Structure, require_structure
-from bayesmr.observations.families import as_trials, require_family
+from bayesmr.observations.families import FAMILIES, HURDLES, as_trials, require_family
 
 METHODS: tuple[str, ...] = ("auto", "bayes", "laplace", "ml", "reml")
 
@@ -38,7 +39,12 @@ class Model:
     family : str
         The law of the values: "normal", "bernoulli", "binomial", "poisson", "negative_binomial",
         "gamma", "tweedie" or "student_t". Proportions have a logit link, and counts and amounts a
-        log link.
+        log link. "hurdle_gamma", "hurdle_lognormal", "hurdle_poisson" and
+        "hurdle_negative_binomial" fit one model to whether a value is above zero, and another to
+        the values that are.
+    presence : str, optional
+        For a hurdle, the first part's formula, such as ``"~ depth + field(x, y)"``. The default is
+        the main formula without its offsets. That part's parameters begin with ``presence_``.
     trials : str, int or array_like
         For a binomial, the column or the numbers of trials. A prediction is of one trial, and so a
         probability, unless its table has that column.
@@ -74,6 +80,7 @@ class Model:
         table: Any,
         *,
         family: str = "normal",
+        presence: str | None = None,
         trials: Any = None,
         weights: Any = None,
         structure: Structure | None = None,
@@ -82,6 +89,10 @@ class Model:
         transform: str | None = "auto",
     ) -> None:
         parsed = Formula(formula)
+        require_family(family, trials, FAMILIES)
+        if presence is not None and family not in HURDLES:
+            raise ValueError(f"presence is for a hurdle family, not {family}.")
+        main = parsed.main_field or parsed.for_presence(presence).main_field
         if transform is not None and transform != "auto":
             raise ValueError(
                 f"transform must be 'auto' or None, got {transform!r}. For another, "
@@ -95,17 +106,16 @@ class Model:
                 raise ValueError(
                     "A structure has its own projection, so it takes no crs or lonlat."
                 )
-        if parsed.main_field is None and not (structure is None and crs is None and lonlat is None):
+        if main is None and not (structure is None and crs is None and lonlat is None):
             raise ValueError(
                 "structure, crs and lonlat are for a field(...), and the formula has none."
             )
-        if has_geometry(table) and (main := parsed.main_field) is not None:
+        if has_geometry(table) and main is not None:
             columns = [argument.text for argument in main.arguments]
             if structure is None:
                 table, crs = placed(table, columns, crs)
             else:
                 table = with_geometry("table", table, columns, structure.frame.user_crs)
-        require_family(family, trials, ("normal",))
         if family != "normal" and weights is not None:
             raise ValueError(
                 "weights are for the normal family. For an exposure, use offset(log(...))."
@@ -121,7 +131,9 @@ class Model:
             rows = as_table("table", table, [])
             sizes = as_trials(column or "trials", sizes, len(rows), rows.index)
         given = Geography(crs, lonlat), structure, transform is not None
-        self._data = Tabular(parsed, table, sizes, *given, family=family, trials=column)
+        self._data = tabular(
+            parsed, table, sizes, *given, family=family, trials=column, presence=presence
+        )
 
     def __repr__(self) -> str:
         return f"Model({self._data.formula.text!r}) of {self._data.count:,} values"
@@ -160,7 +172,7 @@ class Model:
         settings = checked_settings(
             METHODS, method, fixed, priors, draws, chains, engine, random_seed, workers, {}
         )
-        return Fit.of(self._data, settings, random_seed, executor)
+        return kind_of_fit(self._data).of(self._data, settings, random_seed, executor)
 
     def to_pymc(
         self,
@@ -172,13 +184,17 @@ class Model:
         """The ``pm.Model`` that "bayes" samples, to sample yourself or to build on.
 
         Its observed variable is ``y``, with the terms and the coefficients integrated out.
-        `bayesmr.predict` takes a table of new rows for it.
+        `bayesmr.predict` takes a table of new rows for it. A hurdle has two, ``presence_y`` and
+        ``positive_y``.
         """
         from bayesmr.bayes.default_model import default_model  # PyMC loads only when needed
 
         settings = checked_settings(
             METHODS, "bayes", fixed, priors, 500, 4, engine, None, Workers(), {}
         )
-        return default_model(
-            assemble(self._data, settings, np.random.default_rng(0)), settings.priors
-        )
+        rng = np.random.default_rng(0)
+        if isinstance(self._data, Hurdle):
+            parts = assembled_parts(self._data, settings, rng)
+        else:
+            parts = {"": (assemble(self._data, settings, rng), settings)}
+        return default_model({key: (model, own.priors) for key, (model, own) in parts.items()})

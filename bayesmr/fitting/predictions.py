@@ -10,20 +10,21 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmr.common.checks import as_count, as_response, as_weights
+from bayesmr.common.checks import as_count, as_probability, as_response, as_weights
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Seed
 from bayesmr.fitting.contributions import contributions
 from bayesmr.fitting.grid import Grid
 from bayesmr.fitting.surface import Layers, build_surface
-from bayesmr.fitting.totals import total
+from bayesmr.fitting.totals import Effort, as_areas, group_totals, grouped, summarized
 from bayesmr.fitting.units import logged
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.inference.estimate import Estimate, scenarios
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.design import Design
-from bayesmr.model.prediction import Predictor, Scenario, aim
+from bayesmr.model.prediction import USUAL, Aim, Aimed, Scenario, aim
+from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Structure
 
 if TYPE_CHECKING:
@@ -47,6 +48,14 @@ class Predictions(ABC):
     def scenarios(self, posterior_draws: int) -> list[Scenario]:
         return scenarios(self.additive, self._given, as_count("posterior_draws", posterior_draws))
 
+    def aimed(self, rows: Rows, posterior_draws: int, how: Aim = USUAL) -> Aimed:
+        scenarios = self.scenarios(posterior_draws)
+        if how.values is not None:
+            scenarios = [scenario._replace(data=how.values) for scenario in scenarios]
+        if how.new_field:
+            scenarios = [each._replace(new_mean=rows.design @ self.beta) for each in scenarios]
+        return aim(self.additive, rows, scenarios, how.quiet, how.checked)
+
     def predict(
         self,
         X_new: Any,
@@ -54,6 +63,7 @@ class Predictions(ABC):
         *,
         weights: Any = None,
         support: Any = None,
+        without: str | Sequence[str] | None = None,
         posterior_draws: int = 100,
         executor: Any = None,
     ) -> xr.Dataset:
@@ -67,10 +77,14 @@ class Predictions(ABC):
         covariates : array_like, shape (n_new, p)
             Needed if `fit` was given covariates.
         weights : array_like, shape (n_new,)
-            The weights of new observations, for ``sd_obs``. The default is 1.
+            The weights of new observations, for ``sd_obs``. The default is 1, or after a learned
+            transform, where the noise also raises the mean, the median of the data's weights.
         support : sparse matrix, shape (areas, n_new)
             Predict these linear functionals of the points, such as regional means, along the
             dimension ``area``. Then `covariates` and `weights` have one row for each.
+        without : str or list of str, optional
+            Terms of a formula to set to zero, such as ``"(1 | vessel)"``. A column's name stands
+            for every term that uses it, and the table then needs no such column.
         posterior_draws : int
             For a posterior, how many draws to average over. Each costs one factorisation.
         executor : concurrent.futures.Executor or distributed.Client, optional
@@ -83,15 +97,17 @@ class Predictions(ABC):
             which adds the noise. A posterior's include the uncertainty of the parameters. The
             dimensions are ``point``, or ``replicate`` and ``point``. After a learned transform,
             ``mean`` and ``sd`` describe a new observation's expected value, in the data's units.
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If some rows lie far beyond the data, or have a mean far above any of the values.
         """
-        scenarios, rows = (
-            self.scenarios(posterior_draws),
-            self.data.rows_at(X_new, covariates, support),
-        )
+        rows = self.data.rows_at(X_new, covariates, support, without=without)
         if weights is not None and self.additive.law is not None:
             raise ValueError("weights are for the normal family. Give any trials as their column.")
         rows = rows if weights is None else replace(rows, weights=as_weights(weights, len(rows)))
-        return aim(self.additive, rows).predict(scenarios, self._workers.on(executor))
+        return self.aimed(rows, posterior_draws).predict(self._workers.on(executor))
 
     def predictive(
         self,
@@ -109,16 +125,13 @@ class Predictions(ABC):
         """
         if (X_new is None) == (axes is None) or (axes is not None and support is not None):
             raise ValueError("Give X_new, perhaps with a support, or else axes.")
-        scenarios, workers = self.scenarios(posterior_draws), self._workers.on(executor)
+        workers = self._workers.on(executor)
         if axes is None:
-            found = aim(self.additive, self.data.rows_at(X_new, covariates, support)).predictive(
-                scenarios, workers
-            )
+            rows = self.data.rows_at(X_new, covariates, support)
+            found = self.aimed(rows, posterior_draws).predictive(workers)
         else:
-            grid, kriging = self._on_grid(axes, covariates)
-            found = kriging.predictive(
-                scenarios, workers, lambda values: grid.label(kriging.label(values))
-            )
+            grid, aimed = self._on_grid(axes, covariates, posterior_draws)
+            found = aimed.predictive(workers, lambda values: grid.label(aimed.label(values)))
         found.logged = logged(cast("Fit", self))
         if hasattr(X_new, "keys") and self.data.trials in X_new:
             found.trials = self.data.trials
@@ -147,7 +160,8 @@ class Predictions(ABC):
         covariates: Any = None,
         *,
         area: Any = 1.0,
-        by: str | None = None,
+        by: str | Sequence[str] | None = None,
+        without: str | Sequence[str] | None = None,
         level: float = 0.95,
         draws: int = 2000,
         posterior_draws: int = 24,
@@ -162,8 +176,10 @@ class Predictions(ABC):
             New rows, as for `predict`.
         area : float, str or array_like
             What multiplies each row: a number, a column, or one value for each row.
-        by : str, optional
-            A column, for a total of each of its values.
+        by : str or list of str, optional
+            Columns, for a total of each combination of their values that the table has.
+        without : str or list of str, optional
+            Terms to set to zero, as for `predict`: a vessel's effect, say.
         level : float
             The interval's probability.
         draws : int
@@ -176,20 +192,26 @@ class Predictions(ABC):
         DataFrame
             The posterior ``mean`` of each total, which has none of the bias of summing point
             estimates, and its ``sd``, ``lower`` and ``upper``.
+
+        Warns
+        -----
+        ExtrapolationWarning
+            As `predict` does, and if a few rows, or a small chance, make most of a total.
         """
-        scenarios, rng = self.scenarios(posterior_draws), np.random.default_rng(random_seed)
-        return total(
-            cast("Fit", self),
-            table,
-            covariates,
-            area,
-            by,
-            level,
-            draws,
-            scenarios,
-            rng,
+        if self.data.y.ndim > 1:
+            raise ValueError("total is for one field. For replicates, use predict with support=.")
+        tail = (1 - as_probability("level", level)) / 2
+        rows = self.data.rows_at(table, covariates, without=without)
+        group, labels = grouped(table, by, len(rows))
+        effort = Effort(
+            as_count("draws", draws, 2),
+            posterior_draws,
+            np.random.default_rng(random_seed),
             self._workers.on(executor),
         )
+        areas = as_areas(table, area, len(rows))
+        found = group_totals(cast("Fit", self), rows, group, areas, False, effort)
+        return summarized(*found, tail).set_axis(labels)
 
     def predict_grid(
         self,
@@ -209,9 +231,8 @@ class Predictions(ABC):
         covariates : dict or array_like
             By name, each a constant or an array of the grid's shape; or an array (*shape, p).
         """
-        scenarios = self.scenarios(posterior_draws)
-        grid, kriging = self._on_grid(axes, covariates)
-        return grid.fold(kriging.predict(scenarios, self._workers.on(executor)))
+        grid, aimed = self._on_grid(axes, covariates, posterior_draws)
+        return grid.fold(aimed.predict(self._workers.on(executor)))
 
     def simulate(
         self,
@@ -220,6 +241,7 @@ class Predictions(ABC):
         *,
         covariates: Any = None,
         conditional: bool = True,
+        without: str | Sequence[str] | None = None,
         random_seed: Seed = None,
         executor: Any = None,
     ) -> xr.DataArray:
@@ -227,18 +249,16 @@ class Predictions(ABC):
 
         Conditional draws have the mean and standard deviation of `predict`. Unconditional ones are
         new fields about the trend at `beta`. A posterior's draws each use other parameter values.
+        `without` sets terms to zero, as for `predict`.
         """
         draws, rng = as_count("draws", draws), np.random.default_rng(random_seed)
-        predictor = Predictor(self.additive, rows := self.data.rows_at(X_new, covariates))
-        scenarios = self.scenarios(draws)
-        if conditional:
-            return predictor.simulate(scenarios, draws, rng, self._workers.on(executor))
-        if rows.design.ndim > 2:
+        rows = self.data.rows_at(X_new, covariates, without=without)
+        if not conditional and rows.design.ndim > 2:
             raise ValueError(
                 "A new field is none of the replicates: give it one set of covariates."
             )
-        scenarios = [scenario._replace(new_mean=rows.design @ self.beta) for scenario in scenarios]
-        return predictor.simulate_prior(scenarios, draws, rng, self._workers.on(executor))
+        aimed = self.aimed(rows, draws, Aim(new_field=not conditional))
+        return aimed.simulate(draws, rng, self._workers.on(executor), conditional)
 
     def log_density(self, y: Any, *, covariates: Any = None, posterior_draws: int = 100) -> Array:
         """The predictive log-density of each new replicate at the fit's locations, about `beta`.
@@ -267,10 +287,10 @@ class Predictions(ABC):
         draws = list(self._workers.map(terms, scenarios, "Scoring"))
         return special.logsumexp(draws, axis=0) - np.log(len(draws))
 
-    def _on_grid(self, axes: Any, covariates: Any) -> tuple[Grid, Predictor]:
+    def _on_grid(self, axes: Any, covariates: Any, posterior_draws: int) -> tuple[Grid, Aimed]:
         grid = Grid(self.structure, axes)
         rows = self.data.rows_at(grid.cells, grid.covariates(covariates))
-        return grid, Predictor(self.additive, rows, grid.own)
+        return grid, self.aimed(rows, posterior_draws, Aim(quiet=grid.own))
 
     def surface(
         self,

@@ -8,13 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from bayesmr.common.checks import as_count
+from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Params
 from bayesmr.fitting.dependence import NO_FIELD, Member
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inference.assembly import assemble
-from bayesmr.inference.run import again, run
+from bayesmr.inference.run import again
 from bayesmr.model.parameters import flatten, row_labels
 from bayesmr.model.structure import Field
+from bayesmr.model.term import keyed
 
 if TYPE_CHECKING:
     from bayesmr.fitting.result import Fit
@@ -52,8 +54,11 @@ class Bootstrap:
 
 
 def _refit(fit: "Fit", y: Array, rng: np.random.Generator) -> tuple[Field | None, Params]:
-    _, refitted, estimate = run(fit.data.with_values(y), again(fit.settings, fit.additive), rng)
-    return refitted.field, refitted.reported({} if estimate is None else estimate.free)
+    refitted = fit.refitted(y, Workers(1, False), rng)
+    params: dict[str, Array] = {}
+    for key, part in refitted.parts.items():
+        params |= keyed(key, part.additive.reported(part.estimated))
+    return refitted.additive.field, params
 
 
 def _require_point_estimate(fit: "Fit", what: str) -> None:
@@ -75,28 +80,9 @@ def bootstrap(
             "The bootstrap simulates from the fitted covariance, which is not the one that this "
             "estimator aims at, so its refits would mislead."
         )
-    data = fit.data
-    model, params = fit.additive, fit.estimated
-    if (law := model.law) is not None:
-
-        def simulated(rng: np.random.Generator) -> tuple[Field | None, Params]:
-            eta = (
-                data.rows.offset
-                + data.design.matrix @ fit.beta
-                + model.gaussian(params).draw(rng, 1)[:, 0]
-            )
-            return _refit(fit, law.draw(params, data.rows.weights, eta, rng) + 0 * data.y, rng)
-
-        return Bootstrap(
-            list(fit.settings.workers.on(executor).map(simulated, rng.spawn(samples), "Bootstrap"))
-        )
-    transform = model.observation.transform(params)
-    normal = data.with_values(transform.forward(data.y))
-    mean = normal.replicates - normal.residuals()
 
     def refit(rng: np.random.Generator) -> tuple[Field | None, Params]:
-        y = mean + model.gaussian(params).draw(rng, len(mean)).T  # NaN where the data are
-        return _refit(fit, transform.inverse(y).reshape(data.y.shape), rng)
+        return _refit(fit, fit.drawn_again(rng) + 0 * fit.data.y, rng)  # NaN where the data are
 
     return Bootstrap(
         list(fit.settings.workers.on(executor).map(refit, rng.spawn(samples), "Bootstrap"))

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmr.bayes.compat import Trace
 from bayesmr.common.checks import as_count
 from bayesmr.common.errors import warn
 from bayesmr.common.lazy import lazy
+from bayesmr.common.parallel import Workers
 from bayesmr.common.threads import limited_blas
 from bayesmr.common.types import Array, Seed
 from bayesmr.fitting import dependence, resampling
@@ -20,9 +22,10 @@ from bayesmr.fitting.dependence import NO_FIELD, Member
 from bayesmr.fitting.folds import assign_folds
 from bayesmr.fitting.predictions import Predictions
 from bayesmr.fitting.validation import CrossValidation, validate
+from bayesmr.gaussian.mixture import Distribution, new_values
 from bayesmr.geometry.points import spread
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, sampled_params
-from bayesmr.inference.run import estimate, run
+from bayesmr.inference.run import again, estimate, run
 from bayesmr.inputs.cautions import cautions
 from bayesmr.inputs.location_means import MEAN_AT
 from bayesmr.inputs.source import Source
@@ -70,7 +73,7 @@ class Fit(Predictions):
         """``provenance`` is what the command line knows of the data."""
         self.data, self.settings, self.additive, self._given = data, settings, additive, estimate
         self.method, self.provenance = settings.method, dict(provenance or {})
-        self._workers, self._free = settings.workers, {} if estimate is None else estimate.free
+        self._free = {} if estimate is None else estimate.free
         self.estimated = additive.complete(self._free)
 
     @classmethod
@@ -86,9 +89,30 @@ class Fit(Predictions):
         with limited_blas(settings.workers.cores):
             for note in cautions(data, settings):
                 warn(note, UserWarning)
-            used, model, found = run(data, running, np.random.default_rng(random_seed))
-        settings = replace(settings, method=used.method)
-        return cls(cast(Source, model.data), settings, model, found, provenance)
+            fit = cls.estimate_from(data, running, np.random.default_rng(random_seed))
+        for part in {fit, *fit.parts.values()}:  # an executor is not kept
+            part.settings = replace(part.settings, workers=settings.workers)
+        fit.provenance = dict(provenance or {})
+        return fit
+
+    @classmethod
+    def estimate_from(cls, data: Source, settings: Settings, rng: np.random.Generator) -> "Fit":
+        used, model, found = run(data, settings, rng)
+        return cls(cast(Source, model.data), used, model, found)
+
+    def refitted(self, y: Array, workers: Workers, rng: np.random.Generator) -> "Fit":
+        # Quietly, to other values at the same rows.
+        settings = replace(again(self.settings, self.additive), workers=workers)
+        return self.estimate_from(self.data.with_values(y), settings, rng)
+
+    @property
+    def parts(self) -> dict[str, "Fit"]:
+        # The fits of single models that make it up, by what begins their parameters' names.
+        return {"": self}
+
+    @property
+    def _workers(self) -> Workers:  # type: ignore[override]
+        return self.settings.workers
 
     @property
     def field(self) -> Field:
@@ -114,9 +138,8 @@ class Fit(Predictions):
     def formatted_summary(self) -> pd.DataFrame:
         """Without the vectors that shape a surface, or the columns that the method leaves empty."""
         table = self.summary()
-        table = table[
-            ~table.index.str.replace(r"\[[\d, ]+\]$", "", regex=True).isin(self.additive.minor)
-        ]
+        minor = [key + name for key, part in self.parts.items() for name in part.additive.minor]
+        table = table[~table.index.str.replace(r"\[[\d, ]+\]$", "", regex=True).isin(minor)]
         table = table[~table.index.str.startswith(f"beta[{MEAN_AT}")]
         table = table.drop(
             columns=[n for n in CHAIN_CHECKS if n in table and table[n].isna().all()]
@@ -178,12 +201,16 @@ class Fit(Predictions):
 
         Its ``log_likelihood`` holds leave-one-out terms at 400 evenly spaced draws.
         """
-        return self._given and self._given.trace and self._given.trace.idata
+        return self._trace and self._trace.idata
 
     @property
     def groups(self) -> dict[str, xr.Dataset]:
         """Those of `idata`, without loading ArviZ."""
-        return self._given.trace.groups if self._given and self._given.trace else {}
+        return self._trace.groups if self._trace else {}
+
+    @property
+    def _trace(self) -> Trace | None:
+        return None if self._given is None else self._given.trace
 
     @lazy
     def model(self) -> Any:
@@ -192,7 +219,8 @@ class Fit(Predictions):
             return None
         from bayesmr.bayes.default_model import default_model
 
-        return default_model(self.additive, self.settings.priors)
+        parts = self.parts.items()
+        return default_model({key: (part.additive, part.settings.priors) for key, part in parts})
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "model"}
@@ -224,6 +252,27 @@ class Fit(Predictions):
     def _checks(self) -> dict[str, Array]:
         errors, values = self.estimate.errors, self.data.replicates
         return self.estimate.checks or self.additive.checks(errors, self.estimated, values).named()
+
+    @lazy
+    def left_out(self) -> Distribution:
+        # Of each value given the others, at `params`, in a row. A missing value's means nothing.
+        model, (error, variance) = self.additive, self.estimate.errors
+        transform = model.observation.transform(self.estimated, model.rows)
+        means = error if model.law else transform.forward(self.data.replicates) - error
+        means, variances = np.nan_to_num(means), np.nan_to_num(variance, nan=1.0)
+        return new_values(means.reshape(1, -1), variances.reshape(1, -1), np.zeros(()), transform)
+
+    def drawn_again(self, rng: np.random.Generator) -> Array:
+        # New values at every row, with new terms, at `params` and `beta`.
+        model, params, data = self.additive, self.estimated, self.data
+        terms = model.gaussian(params).draw(rng, len(data.replicates)).T
+        if model.law is not None:
+            eta = data.rows.offset + data.design.matrix @ self.beta + terms[0]
+            return model.law.draw(params, data.rows.weights, eta, rng)
+        transform = model.observation.transform(params)
+        normal = data.with_values(transform.forward(data.y))
+        mean = normal.replicates - normal.residuals()
+        return transform.inverse(mean + terms).reshape(data.y.shape)
 
     @property
     def learned_from_scored(self) -> bool:

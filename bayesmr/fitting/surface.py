@@ -21,7 +21,7 @@ from bayesmr.fitting.units import as_fitted, with_exponentials
 from bayesmr.geometry.projection import EARTH_RADIUS, unit_vectors
 from bayesmr.inputs.columns import no_such_column, require_rows
 from bayesmr.inputs.source import Source
-from bayesmr.model.prediction import Predictor
+from bayesmr.model.prediction import Aim
 from bayesmr.model.rows import Rows
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Layers(NamedTuple):
 def build_surface(
     fit: "Fit", axes: Any, covariates: Any, layers: Layers, posterior_draws: int, executor: Any
 ) -> xr.Dataset:
-    data, scenarios = fit.data, fit.scenarios(posterior_draws)
+    data = fit.data
     if isinstance(axes, pd.DataFrame):
         if covariates is not None:
             raise ValueError("A table of cells holds its own covariates, as columns.")
@@ -61,11 +61,12 @@ def build_surface(
     rows, known = _rows(fit, grid, covariates, layers.mask, times, chosen)
     workers = fit.settings.workers.on(executor)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ExtrapolationWarning)  # the distance tells of that
-        kriging = Predictor(fit.additive, rows, grid.own or layers.mask is not None)
-        found = kriging.predict(scenarios, workers)
+        # The distance tells of the points that a taper does not reach.
+        warnings.filterwarnings("ignore", r"Of \d+ prediction points", ExtrapolationWarning)
+        aimed = fit.aimed(rows, posterior_draws, Aim(quiet=grid.own or layers.mask is not None))
+        found = aimed.predict(workers)
         if layers.exceed is not None:
-            whole, level = kriging.predictive(scenarios, workers), as_fitted(fit, layers.exceed)
+            whole, level = aimed.predictive(workers), as_fitted(fit, layers.exceed)
             found["exceedance"] = whole.exceedance(level)
             found["exceedance_obs"] = whole.exceedance(level, noise=True)
     found = found.reset_coords(drop=True).assign_coords(point=np.flatnonzero(known))
@@ -76,7 +77,7 @@ def build_surface(
     elif times and data.time_names:
         found = found.expand_dims("replicate")
     found = found if chosen is None else found.isel(replicate=chosen)
-    found = with_exponentials(found) if "log" in fit.provenance else found
+    found = with_exponentials(found, data.typical_weight) if "log" in fit.provenance else found
     found["distance"] = "point", distances(fit, grid.cells)
     given, taken = grid.names, {*found.data_vars, "crs", "time", "replicate"}
     grid.names = tuple(

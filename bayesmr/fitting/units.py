@@ -46,11 +46,14 @@ def as_fitted(fit: "Fit", value: float) -> float:
     return value  # it is no mere change of units, as a ratio of two columns is not
 
 
-def with_exponentials(found: xr.Dataset) -> xr.Dataset:
-    """For a model of the log: the values themselves, as a log-normal. Noise raises their mean."""
+def with_exponentials(found: xr.Dataset, weight: float) -> xr.Dataset:
+    """For a model of the log: the values themselves, as a log-normal.
+
+    Noise raises their mean. It is that of a value with ``weight`` times the weight of ``sd_obs``.
+    """
     mean, sd, noisy = found["mean"], found["sd"], found["sd_obs"]
     logs = {
-        "mean": mean + noisy**2 / 2,
+        "mean": mean + (sd**2 + (noisy**2 - sd**2) / weight) / 2,
         "median": mean,
         "lower": mean - Z95 * sd,
         "upper": mean + Z95 * sd,

@@ -1,6 +1,6 @@
 """Cross-validation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,13 +14,7 @@ from bayesmr.common.results import Result
 from bayesmr.common.scores import Z95, averaged, score
 from bayesmr.common.style import BAND, INK
 from bayesmr.common.types import Array
-from bayesmr.gaussian.mixture import new_values
-from bayesmr.inference.estimate import scenarios
-from bayesmr.inference.run import again, run
-from bayesmr.inputs.source import Source
-from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.prediction import Scenario, aim
-from bayesmr.model.settings import Settings
+from bayesmr.model.prediction import Aim, Scenario
 
 if TYPE_CHECKING:
     from bayesmr.fitting.result import Fit
@@ -105,22 +99,18 @@ def validate(
     outer, inner = fit.settings.workers.on(executor), Workers(1, False)
     if fit.groups:  # its own work is parallel, and PyMC builds models on one thread
         outer, inner = inner, outer
-    settings = replace(again(fit.settings, model), workers=inner)
     if not refit and by != "replicates" and model.rows.leftover is not None:
         raise ValueError("A location that is held out has no mean of its own: give refit=True.")
-    kept = None if refit else fit.scenarios(_DRAWS)
 
     def predict(job: tuple[int, np.random.Generator]) -> Array:
         held = folds == job[0]
         hidden = folds >= job[0] if by == "future" else held
         y = np.where(hidden, np.nan, data.replicates).reshape(data.y.shape)
         try:
-            own, draws = (model, kept) if kept else _refitted(settings, data, y, job[1])
+            own = fit.refitted(y, inner, job[1]) if refit else fit
             if by == "replicates":
-                return _from_the_rest(own, draws, inner)[:, held]
-            return _from_elsewhere(
-                own, [s._replace(data=y) for s in draws], data.y, held, level, inner
-            )
+                return _from_the_rest(own, data.y, inner)[:, held]
+            return _from_elsewhere(own, y, data.y, held, level, inner)
         except ValueError as error:
             raise ValueError(f"Without fold {job[0] + 1}: {error}") from error
 
@@ -143,36 +133,22 @@ def validate(
     return CrossValidation(xr.Dataset(labelled, data.coordinates(), attrs), by, level, refit)
 
 
-def _refitted(
-    settings: Settings, data: Source, y: Array, rng: np.random.Generator
-) -> tuple[AdditiveModel, list[Scenario]]:
-    _, refitted, estimate = run(data.with_values(y), settings, rng)
-    return refitted, [s._replace(data=data.y) for s in scenarios(refitted, estimate, _DRAWS)]
-
-
 def _from_elsewhere(
-    model: AdditiveModel,
-    draws: list[Scenario],
-    values: Array,
-    held: Array,
-    level: float,
-    workers: Workers,
+    fit: "Fit", known: Array, values: Array, held: Array, level: float, workers: Workers
 ) -> Array:
     at = np.flatnonzero(held.any(axis=0))
-    kriging = aim(model, model.rows.take(at))
-    if "power" in model.rules or model.law is not None:
-        means, variances, noise, transform = kriging.components(draws, workers)
-        mixture, y = new_values(means, variances, noise, transform), values[at]
-        mean, *parts = transform.moments(means, variances, noise)
-        sd = np.sqrt(mean.var(axis=0) + np.sum(parts, axis=0).mean(axis=0))
-        interval = [mixture.quantile((1 + sign * level) / 2) for sign in (-1, 1)]
-        scores = mixture.pit(y), mixture.crps(y), *interval, mixture.log_density(y)
-        return np.array([mean.mean(axis=0), sd, *scores])
-    found = kriging.predict(draws, workers)
+    aimed = fit.aimed(fit.data.rows.take(at), _DRAWS, Aim(checked=False, values=known))
+    if fit.data.skewed:
+        new, y = aimed.new_values(workers), values[at]
+        interval = new.quantiles((1 + np.array([-level, level])) / 2)
+        return np.array([*new.moments(), new.pit(y), new.crps(y), *interval, new.log_density(y)])
+    found = aimed.predict(workers)
     return np.array([np.atleast_2d(found[name])[held[:, at]] for name in ("mean", "sd_obs")])
 
 
-def _from_the_rest(model: AdditiveModel, draws: list[Scenario], workers: Workers) -> Array:
+def _from_the_rest(fit: "Fit", values: Array, workers: Workers) -> Array:
+    model, draws = fit.additive, [each._replace(data=values) for each in fit.scenarios(_DRAWS)]
+
     def errors(scenario: Scenario) -> Any:
         return scenario.under(model).leave_one_out()
 

@@ -1,5 +1,6 @@
 """A mixture of normals on the model's scale, seen in the data's units."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +13,53 @@ from bayesmr.common.types import Array
 _MOST_STEPS, _TOLERANCE = 100, 1e-11
 _SCORES = np.linspace(-6, 6, 25)  # at which an expected value is tabulated
 _CRPS_SCORES = np.linspace(-4.5, 4.5, 91)
+_CRPS_DRAWS = 400
+
+
+class Distribution(ABC):
+    """Of a value at each of some rows, in the data's units."""
+
+    @abstractmethod
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation."""
+
+    @abstractmethod
+    def above(self, value: Array) -> Array: ...
+
+    @abstractmethod
+    def pit(self, y: Array) -> Array:
+        """Uniform, if the values come from this distribution."""
+
+    @abstractmethod
+    def log_density(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def quantile(self, level: Array | float) -> Array: ...
+
+    @abstractmethod
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        """Along a new first axis, and independent between the rows."""
+
+    def quantiles(self, levels: Array) -> Array:
+        """Along a new first axis."""
+        return np.array([self.quantile(level) for level in levels])
+
+    def crps(self, y: Array) -> Array:
+        """From draws, with a fixed seed."""
+        count = _CRPS_DRAWS
+        draws = np.sort(self.draws(np.random.default_rng(0), count), axis=0)
+        ranks = (2 * np.arange(count) + 1 - count) / (count * (count - 1))
+        return np.abs(draws - y).mean(axis=0) - np.tensordot(ranks, draws, 1)
+
+
+def even_scores(rng: np.random.Generator, count: int, shape: tuple[int, ...]) -> Array:
+    """Evenly spread standard normals along a new first axis, in another order at each place."""
+    scores = special.ndtri((np.arange(count) + 0.5) / count).reshape(-1, *[1] * len(shape))
+    return rng.permuted(np.broadcast_to(scores, (count, *shape)), axis=0)
 
 
 @dataclass(frozen=True, eq=False)
-class NormalMixture:
+class NormalMixture(Distribution):
     """Each array's first axis runs over the components, which have equal weights."""
 
     means: Array
@@ -30,11 +74,24 @@ class NormalMixture:
         with np.errstate(over="ignore"):
             return (self.transform.forward(value) - self.means) / self.sd
 
+    @lazy
+    def _pooled(self) -> tuple[Array, Array]:
+        """The mean and the variance on the model's scale."""
+        return self.means.mean(axis=0), np.mean(self.sd**2, axis=0) + self.means.var(axis=0)
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, *parts = self.transform.moments(self.means, self.sd**2, np.zeros(()))
+        return mean.mean(axis=0), np.sqrt(mean.var(axis=0) + np.mean(sum(parts), axis=0))
+
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        each = -(-count // len(self.means))
+        found = self._value(even_scores(rng, each, self.means.shape))
+        return found.reshape(-1, *self.means.shape[1:])[:count]
+
     def above(self, value: Array) -> Array:
         return special.ndtr(-self._score(value)).mean(axis=0)
 
     def pit(self, y: Array) -> Array:
-        """Uniform, if the values come from this distribution."""
         return 1 - self.above(y)
 
     def quantile(self, level: Array | float) -> Array:
@@ -73,10 +130,7 @@ class NormalMixture:
     def crps(self, y: Array) -> Array:
         """Twice the quantile loss, integrated over the levels by the trapezium rule."""
         total, before, lost = np.zeros(y.shape), np.zeros(y.shape), np.zeros(y.shape)
-        middle, spread = (
-            self.means.mean(axis=0),
-            np.sqrt(np.mean(self.sd**2, axis=0) + self.means.var(axis=0)),
-        )
+        middle, spread = self._pooled[0], np.sqrt(self._pooled[1])
         for score in _CRPS_SCORES:
             value = self.transform.inverse((middle + score * spread)[None]).mean(axis=0)
             level = 1 - self.above(value)

@@ -1,6 +1,6 @@
 """A predictive distribution as a mixture of normals, one for each value of the parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import numpy as np
@@ -53,7 +53,8 @@ class Predictive:
     def exceedance(self, threshold: Any, *, noise: bool = False) -> xr.DataArray:
         """The probability of a value above each threshold. If you took logs, give its log."""
         levels = as_finite("threshold", threshold)
-        found = self._stack("threshold", levels, self._mixture(noise).above)
+        above = self._mixture(noise).above
+        found = self._stack("threshold", levels, [above(level) for level in levels.ravel()])
         if self.trials and np.any((levels > 0) & (levels < 1)):
             warn(
                 f"The table has {self.trials}, so the threshold is a number of successes. For a "
@@ -76,7 +77,7 @@ class Predictive:
         """The mixture's quantiles."""
         levels = as_finite("probability", probability)
         require_all("probability", levels, (levels > 0) & (levels < 1), "strictly between 0 and 1")
-        return self._stack("probability", levels, self._mixture(noise).quantile)
+        return self._stack("probability", levels, self._mixture(noise).quantiles(levels.ravel()))
 
     def log_density(self, y: Any) -> xr.DataArray:
         """The log-density of a new observation `y` at each point. NaN in `y` gives NaN."""
@@ -108,8 +109,8 @@ class Predictive:
             }
         )
 
-    def _stack(self, name: str, values: Array, compute: Callable[[Array], Array]) -> xr.DataArray:
+    def _stack(self, name: str, values: Array, results: Iterable[Array]) -> xr.DataArray:
+        parts = list(map(self._label, results))
         if values.ndim == 0:
-            return self._label(compute(values))
-        parts = [self._label(compute(value)) for value in values.ravel()]
+            return parts[0]
         return xr.concat(parts, name).assign_coords({name: values.ravel()})

@@ -85,7 +85,7 @@ def _sample(model: AdditiveModel, settings: Settings, rng: np.random.Generator) 
     from bayesmr.bayes.hierarchy import sample_hierarchy
     from bayesmr.bayes.sampling import sample
 
-    pymc_model, workers = default_model(model, settings.priors), settings.workers
+    pymc_model, workers = default_model({"": (model, settings.priors)}), settings.workers
     if scales:
         shape, tune = (settings.chains, settings.draws), settings.options["tune"]
         return sample_hierarchy(pymc_model, scales, shape, tune, rng, workers)

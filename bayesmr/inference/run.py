@@ -33,19 +33,23 @@ def run(
     if settings.noise == "by_location":
         data = data.with_levels(learn_levels(data, settings, rng))
     model = assemble(data, settings, rng)
-    if settings.method == "auto":
-        settings = replace(settings, method=_affordable(model))
+    settings = replace(settings, method=chosen_method(settings.method, [model]))
     return settings, model, None if settings.method == "em" else estimate(model, settings, rng)
 
 
-def _affordable(model: AdditiveModel) -> str:
+def chosen_method(method: str, models: list[AdditiveModel]) -> str:
+    """One for all of some models."""
+    return method if method != "auto" else "bayes" if all(map(_affordable, models)) else "laplace"
+
+
+def _affordable(model: AdditiveModel) -> bool:
     """By a count of operations, so that the choice is the same on every machine."""
     few = sum(len(p.free_limits) for p in model.free) <= _FEW_PARAMETERS
     each = _LEAST_OPERATIONS + (model.form.factor_bytes / 8) ** 1.5 + 1e3 * len(model.rows)
     each *= 1 if model.law is None else _NEWTON
     slow = each * (_FEW_EVALUATIONS if few else _MANY_EVALUATIONS) > _MOST_OPERATIONS
     rough = any(term.rough for term in model.terms.values())
-    return "laplace" if slow and not rough else "bayes"
+    return rough or not slow
 
 
 def again(settings: Settings, model: AdditiveModel) -> Settings:

@@ -154,8 +154,15 @@ class Arrays(Source):
         return {name: column for name, column in columns if name not in self.classes}
 
     def rows_at(
-        self, X: Any, covariates: Any, support: Any = None, replicates: int | None = None
+        self,
+        X: Any,
+        covariates: Any,
+        support: Any = None,
+        replicates: int | None = None,
+        without: Any = None,
     ) -> Rows:
+        if without is not None:
+            raise ValueError("without names terms of a formula, so it is for a fit of bmr.Model.")
         require_same_index(X_new=X if support is None else None, covariates=covariates)
         rows = Rows.at(self.structure.frame.locations("X_new", X), None, support)
         names = ", ".join(self.covariate_names)

@@ -1,7 +1,7 @@
 """Things about the data that are often mistakes, or that the chosen model handles badly."""
 
 import numpy as np
-from scipy import spatial
+from scipy import spatial, special
 
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import extent
@@ -9,18 +9,30 @@ from bayesmr.geometry.projection import unit_vectors
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.inputs.source import Source
+from bayesmr.inputs.table import Tabular
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Structure
 from bayesmr.multiscale.dynamics import Dynamics
+from bayesmr.observations.families import has_log_link
 
 _SAME_TIME = 0.02  # of the gap between visits to a location
 _STRAY = 1.5  # times the extent of the locations, from the nearest other
 _THIN_LINE, _THIN_LAYER = 0.05, 0.1  # the narrow spread over the wide one
 _FEW_FOR_ML, _MOST_CODES = 30, 10
+_MASS, _LEAST_MASS = 0.1, 5  # of zeros: their share, and their number
+# An offset is suspect if it multiplies the mean by over a hundred million, or if its logarithm
+# foretells the values better by so much in the mean log-likelihood of where their sum falls.
+_WIDEST_OFFSET, _CLEAR_GAIN = 18.5, 0.1
 
 
 def cautions(data: Source, settings: Settings) -> list[str]:
-    found = _class_codes(data)
+    found = _class_codes(data) + _unlogged_offsets(data)
+    if (family := family_for_zeros(data)) is not None:
+        found.append(
+            f"{np.mean(data.y[data.present] == 0):.0%} of the values of {data.name} are zero. The "
+            f"{data.family} family cannot describe that, so its means, totals and chances of a "
+            f"zero will be off. Give Model family={family!r}, which is --family {family}."
+        )
     if data.times is not None and _uneven_clocks(data.times, data.points):
         found.append(
             "The locations are visited at slightly different times, and each time gets its own "
@@ -50,6 +62,40 @@ def cautions(data: Source, settings: Settings) -> list[str]:
     if isinstance(data, Arrays) and data.trend == "linear":
         found += _thin_line(structure.linear_terms(points)[0])
     return found + [text for text in (degrees_as_planar(structure), unequal_axes(points)) if text]
+
+
+def family_for_zeros(data: Source) -> str | None:
+    """The one to use instead, if a family for continuous values is given a mass of zeros."""
+    if data.family not in ("normal", "student_t") or data.y.ndim > 1:
+        return None
+    y = data.y[data.present]
+    zeros, positive = np.sum(y == 0), y[y > 0]
+    # With many negative values too, zero is no limit, but a value like any other.
+    if zeros < max(_MASS * y.size, _LEAST_MASS) or np.sum(y < 0) > zeros / 4 or not positive.size:
+        return None
+    if np.all(positive == 1):
+        return "bernoulli"
+    return "hurdle_gamma" if np.any(positive % 1) else "negative_binomial"
+
+
+def _unlogged_offsets(data: Source) -> list[str]:
+    """Those that look like an effort itself, where a log link needs its logarithm."""
+    if not (isinstance(data, Tabular) and has_log_link(data.family)):
+        return []
+    found, rows = [], data.table[data.present]
+    shares = data.y[data.present] / data.y[data.present].sum()
+    for offset in (e for e in data.formula.offsets if "log" not in e.text):
+        values = offset.values(rows, data.table)
+        gain = 0.0
+        if values.min() > 0:
+            gain = shares @ (np.log(values / values.sum()) - special.log_softmax(values))
+        if np.ptp(values) > _WIDEST_OFFSET or gain > _CLEAR_GAIN:
+            found.append(
+                f"offset({offset.text}) runs from {values.min():.4g} to {values.max():.4g}, and is "
+                "added to the logarithm of the mean. If it is an effort or an area, write "
+                f"offset(log({offset.text}))."
+            )
+    return found
 
 
 def _uneven_clocks(times: Array, points: Array) -> bool:

@@ -12,6 +12,8 @@ from bayesmr.geometry.frame import Frame
 from bayesmr.inputs.columns import Classes, labels
 from bayesmr.inputs.formula import Effect, Formula
 from bayesmr.inputs.geography import Geography
+from bayesmr.model.design import first_redundant
+from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Structure
 from bayesmr.multiscale.dense import DenseMultiscale
 from bayesmr.multiscale.dynamics import Dynamics
@@ -23,6 +25,8 @@ class Bound:
     """An effect whose ``by`` is a class becomes one of these for each ``level``."""
 
     term: Any  # a `Term`, or the `Structure` that makes one
+    origin = 0.0  # of a number that multiplies it
+    limits = -np.inf, np.inf  # beyond which a smooth is level
 
     def __init__(
         self, effect: Effect, data: pd.DataFrame, classes: Classes | None, level: int
@@ -51,7 +55,7 @@ class Bound:
         if self._groups is not None:
             return 1.0 * self._groups.find(self._group(table))[:, None]
         if self.effect.kind == "s":
-            return self._numbers(table).to_numpy()
+            return self._numbers(table).to_numpy().clip(*self.limits)
         points = self.term.frame.locations(self.label, self._numbers(table))
         time = self.effect.time
         return points if time is None else np.column_stack([points, time.values(table, self._data)])
@@ -60,14 +64,14 @@ class Bound:
         if (by := self.effect.by) is None:
             return None
         if self._classes is None:
-            return by.values(table, self._data)
+            return by.values(table, self._data) - self.origin
         return 1.0 * (self._classes.codes(by.classes(table, self._data)) == self._level)
 
     def default(self, geography: Geography, structure: Structure | None, varying: bool) -> Any:
         effect = self.effect
         if self._groups is not None:
             return Group(len(self._groups.levels))
-        values = self._numbers(self._data)
+        values = self._numbers(self._data).clip(*self.limits)
         if len(values.columns) < len(effect.arguments):
             raise ValueError(f"{self.label} names a column twice.")
         if effect.kind == "field" and structure is not None:
@@ -112,8 +116,12 @@ def bind(
     geography: Geography,
     structure: Structure | None,
     known: Mapping[str, Any],
+    level_beyond: Array | None = None,
 ) -> dict[str, Bound]:
-    """By key, with the main field first. ``known`` has the terms that a saved fit chose."""
+    """By key, with the main field first. ``known`` has the terms that a saved fit chose.
+
+    The smooths are level beyond the rows of any mask ``level_beyond``.
+    """
     found: dict[str, Bound] = {}
     for bound in sorted(_each(formula, data), key=lambda b: b.effect is not formula.main_field):
         names = (f"{bound.name}{n}_" for n in ("", *range(2, len(found) + 3)))
@@ -126,13 +134,37 @@ def bind(
             and bound.effect.by is None
             and bool(bound.effect.time) == bool(formula.time_columns)
         )
+        if bound.effect.kind == "s" and level_beyond is not None:
+            inputs = bound.inputs(data)[level_beyond]
+            bound.limits = inputs.min(), inputs.max()
         bound.term = known[key] if key in known else bound.default(geography, structure, varying)
         found[key] = bound
     return found
 
 
+def origins(bound: Mapping[str, Bound], rows: Rows, present: Array) -> dict[str, float]:
+    """The mean of each number whose coefficient varies in space about a fixed effect of its own.
+
+    Beside a plain field, that field should be the pattern at a typical value of the number, and not
+    at its zero, which for a calendar year is far away. Alone, the product is taken as written.
+    """
+    fields = {key: each for key, each in bound.items() if each.effect.kind == "field"}
+    if all(each.effect.by is not None for each in fields.values()):
+        return {}
+    design, found = rows.design[present], {}
+
+    def spanned(column: Array) -> bool:
+        return first_redundant(np.column_stack([design, column])) is not None
+
+    for key in (key for key, each in fields.items() if key in rows.by and not each.level):
+        by = rows.by[key][present]
+        if spanned(by) and spanned(np.ones(by.size)) and np.ptp(by):
+            found[key] = float(by.mean())
+    return found
+
+
 def require_distinct(
-    bound: Mapping[str, Bound], rows: Any, flat: Array, present: Array, noisy: bool
+    bound: Mapping[str, Bound], rows: Rows, flat: Array, present: Array, noisy: bool
 ) -> None:
     """Refuse a term that the data cannot tell from another. ``flat`` spans the fixed effects.
 

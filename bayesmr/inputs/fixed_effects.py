@@ -55,16 +55,22 @@ class FixedEffects:
             " + ".join(parts), first, context={}, output="numpy"
         ).model_spec
         described = [self._describe(name) for name in self._spec.column_names]
-        self.names, self.owners = [name for name, _ in described], [owner for _, owner in described]
+        self.names = [name for name, _ in described]
+        self.owners = [_owner(factors) for _, factors in described]
+        self.columns_of_terms = {
+            _owner(factors): [column for factor in factors for column in factor.columns]
+            for _, factors in described
+        }
 
-    def _describe(self, column: str) -> tuple[str, str]:
-        names, texts = [], []
+    def _describe(self, column: str) -> tuple[str, list[Expression]]:
+        """Its name, and its factors."""
+        names, factors = [], []
         for index, part, level in _COLUMN.findall(column):
             factor = self._factors[int(index)]
             which = self._classes[factor.text].levels[int(level)] if level else int(part) + 1
             names.append(factor.text + f"[{which}]" * bool(level or factor.degree))
-            texts.append(factor.text)
-        return ":".join(names) or "intercept", ":".join(texts) or "intercept"
+            factors.append(factor)
+        return ":".join(names) or "intercept", factors
 
     def _frame(self, table: pd.DataFrame) -> pd.DataFrame:
         columns: dict[str, Any] = {}
@@ -82,6 +88,10 @@ class FixedEffects:
         if not self._factors:
             return np.ones((len(table), len(self.names)))
         return np.array(self._spec.get_model_matrix(self._frame(table)), float)
+
+
+def _owner(factors: list[Expression]) -> str:
+    return ":".join(factor.text for factor in factors) or "intercept"
 
 
 def _classes(factor: Expression, data: pd.DataFrame, present: Array) -> Classes:

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from copy import copy
 from dataclasses import dataclass
 from keyword import iskeyword
 from typing import Any
@@ -17,6 +18,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "offset": {},
 }
 _MOST_KNOTS = 200
+_TILDE = r"~(?=[^`]*(?:`[^`]*`[^`]*)*$)"  # outside any backticks
 
 
 @dataclass(frozen=True)
@@ -176,6 +178,16 @@ class Formula:
             self.offsets += arguments
         else:
             self.effects.append(Effect(kind, label, arguments, by, options, time))
+
+    def for_presence(self, text: str | None) -> "Formula":
+        """That of a hurdle's first part. Without a ``text`` it is this one, less the offsets."""
+        if text is None:
+            same = copy(self)
+            same.offsets = []
+            return same
+        if not (isinstance(text, str) and text.lstrip().startswith("~")):
+            raise ValueError(f"presence must be like '~ depth + field(x, y)', got {text!r}.")
+        return Formula(f"{re.split(_TILDE, self.text)[0]}{text.lstrip()}")
 
     @property
     def expressions(self) -> list[Expression]:

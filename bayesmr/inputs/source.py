@@ -39,13 +39,23 @@ class Source(Data, ABC):
         """Whether a new value's distribution is other than normal."""
         return self.power is not None or self.family != "normal"
 
+    @property
+    def typical_weight(self) -> float:
+        """A new row's, wherever its noise enters its mean. The weights' scale then cancels."""
+        return float(np.median(self.rows.weights[self.present]))
+
     @abstractmethod
     def terms(self, settings: Settings, rng: np.random.Generator) -> Mapping[str, Term]:
         """By the key that begins the names of their parameters."""
 
     @abstractmethod
     def rows_at(
-        self, X: Any, covariates: Any, support: Any = None, replicates: int | None = None
+        self,
+        X: Any,
+        covariates: Any,
+        support: Any = None,
+        replicates: int | None = None,
+        without: Any = None,
     ) -> Rows:
         """From the arguments of `Fit.predict`, for the fit's own replicates or so many new ones."""
 

@@ -1,6 +1,6 @@
 """The arguments of `Model`: a formula, and a table with its columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -8,11 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayesmr.common.checks import as_locations, as_support, as_weights
+from bayesmr.common.checks import as_support, as_weights
 from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
-from bayesmr.geometry.points import column_names
-from bayesmr.geometry.systems import has_geometry
 from bayesmr.inputs.columns import (
     as_date,
     as_table,
@@ -22,13 +20,17 @@ from bayesmr.inputs.columns import (
     require_complete,
     require_rows,
 )
-from bayesmr.inputs.effects import Bound, bind, require_distinct
+from bayesmr.inputs.effects import Bound, bind, origins, require_distinct
 from bayesmr.inputs.fixed_effects import FixedEffects
 from bayesmr.inputs.formula import Formula
-from bayesmr.inputs.geography import Geography, with_geometry
-from bayesmr.inputs.source import Source, require_same_index
+from bayesmr.inputs.geography import Geography
+from bayesmr.inputs.new_rows import joined, terms_named
+from bayesmr.inputs.source import Source
+from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
-from bayesmr.model.design import Design, first_redundant
+from bayesmr.model.dense_sum import KernelTerm
+from bayesmr.model.design import first_redundant
+from bayesmr.model.extrapolation import excess
 from bayesmr.model.rows import Rows
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Field, Structure
@@ -54,10 +56,13 @@ class Choices(NamedTuple):
     power: Power | None
     trend: Mapping[int, float]  # the main field's linear terms, and their priors' deviations
     dated: Mapping[str, bool]  # the columns of times that were dates, and whether they had a zone
+    origins: Mapping[str, float]  # by a varying coefficient's key, what its number is measured from
 
 
 class Tabular(Source):
     """``owners`` names the formula's term for each column of the design."""
+
+    _level_beyond = False  # whether a smooth is level beyond the values
 
     def __init__(
         self,
@@ -85,45 +90,76 @@ class Tabular(Source):
         y, name = formula.response.values(table, table), formula.response.text
         if not (present := ~np.isnan(y)).any():
             raise ValueError(f"{name} has no values: all {y.size} are missing.")
-        self.bound = bind(formula, table, geography, structure, choices.terms if choices else {})
+        self._law, y, written = LAWS.get(family), self.modelled(y), y
+        known, limited = (
+            choices.terms if choices else {},
+            ~np.isnan(y) if self._level_beyond else None,
+        )
+        self.bound = bind(formula, table, geography, structure, known, limited)
         self.structure = self.bound[""].term if "" in self.bound else None
         self._fixed = FixedEffects(formula.fixed, formula.intercept, table, present)
         self._trend: Mapping[int, float] = {}
-        rows = replace(self._rows(table), weights=as_weights(weights, len(table)))
-        flat = Data(rows, y, name, [name for name, _ in self._columns()])
-        if family != "normal":
-            require_possible(LAWS[family](flat), flat, table.index)
-            require_informative(LAWS[family](flat), flat)
+        self._weights = as_weights(weights, len(table))
+        rows = replace(self._rows(table), weights=self._weights)
+        flat = Data(rows, written, name, [name for name, _ in self._columns()])
+        self._require_values(flat)
         noisy = family not in ("poisson", "binomial")
         require_distinct(self.bound, rows, np.linalg.qr(rows.design[present])[0], present, noisy)
-        if choices is None and family != "normal" and LAWS[family].dispersed:
-            for key, bound in self.bound.items():
-                if isinstance(bound.term, Multiscale):
-                    seen = present & (rows.factor(key)[:, 0] != 0)
-                    bound.term = bound.term.resolved_by(rows.inputs[key][seen])
-        terms = {key: bound.term for key, bound in self.bound.items()}
+
         self.choices = choices or Choices(
-            terms, self._power(y) if transform else None, self._slopes(flat), table.attrs["dated"]
+            self._chosen_terms(rows, ~np.isnan(y)),
+            self._power(y) if transform else None,
+            self._slopes(flat),
+            table.attrs["dated"],
+            origins(self.bound, rows, present),
         )
         self.power, self._trend = self.choices.power, self.choices.trend
-        names, self.owners = ([pair[i] for pair in self._columns()] for i in (0, 1))
-        prior_sd = np.insert(
-            np.full(flat.design.width, np.inf), int(formula.intercept), list(self._trend.values())
-        )
-        super().__init__(replace(self._rows(table), weights=rows.weights), y, name, names, prior_sd)
+        self.structure = self.choices.terms.get("")
+        for key, origin in self.choices.origins.items():
+            self.bound[key].origin = origin
+        self.owners = [owner for _, owner in self._columns()]
+        self._hold(y, name)
         self._restrain()
+
+        self.predictors = tuple(formula.predictors)
         self.time_names = tuple(formula.time_columns)
         self.optional_names = (*self.time_names, *formula.exposures)
         self.times = table[formula.time_columns[0]].pipe(numbers) if formula.time_columns else None
-        self.covariate_names = tuple(
-            n for n in formula.predictors if n not in self.coordinate_names
-        )
         self.class_names = tuple(
             n
-            for n in self.covariate_names
+            for n in self.predictors
             if (n in formula.class_columns or holds_classes(table[n]))
-            and n not in formula.time_columns
+            and n not in (*self.time_names, *self._written_coordinates)
         )
+
+    def modelled(self, y: Array) -> Array:
+        """What this model sees of the values on the left of the formula."""
+        return y
+
+    def _require_values(self, flat: Data) -> None:
+        if self._law is not None:
+            require_possible(self._law(flat), flat, self.table.index)
+            require_informative(self._law(flat), flat)
+
+    def _chosen_terms(self, rows: Rows, seen: Array) -> dict[str, Any]:
+        terms = {key: bound.term for key, bound in self.bound.items()}
+        for key, term in terms.items():
+            own = seen & (rows.factor(key)[:, 0] != 0)
+            if self._law and self._law.dispersed and isinstance(term, Multiscale) and own.any():
+                terms[key] = term.resolved_by(rows.inputs[key][own])
+        return terms
+
+    def _hold(self, y: Array, name: str) -> None:
+        """Become the data of these values, with flat priors on all but the trend."""
+        names, first = [name for name, _ in self._columns()], int(self.formula.intercept)
+        prior_sd = np.full(len(names), np.inf)
+        prior_sd[first : first + len(self._trend)] = list(self._trend.values())
+        rows = replace(self._rows(self.table), weights=self._weights)
+        Data.__init__(self, rows, y, name, names, prior_sd)
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(name for name in self.predictors if name not in self.coordinate_names)
 
     @property
     def _grouping(self) -> set[str]:
@@ -142,27 +178,24 @@ class Tabular(Source):
 
     def _restrain(self) -> None:
         """Give the coefficients wide priors, if the values alone would send some to infinity."""
-        if (
-            self.family == "normal"
-            or self.separated
-            or not separated(LAWS[self.family](self), self)
-        ):
+        if self._law is None or self.separated or not separated(self._law(self), self):
             return
-        design, spread = self.design, self.design.matrix[self.present].std(axis=0)
+        spread = self.design.matrix[self.present].std(axis=0)
         wide = np.divide(_SEPARATED_SD, spread, np.full(spread.size, np.inf), where=spread > 0)
-        prior_sd = np.minimum(design.prior_sd, wide)
-        self.design, self.separated = (
-            Design(design.matrix, design.names, self.present, prior_sd),
-            True,
-        )
+        self.design = self.design.with_priors(np.minimum(self.design.prior_sd, wide))
+        self.separated = True
+
+    @property
+    def _written_coordinates(self) -> tuple[str, ...]:
+        main = self.formula.main_field
+        return () if main is None else tuple(argument.text for argument in main.arguments)
 
     @property
     def coordinate_names(self) -> tuple[str, ...]:
         """The main field's columns, in the order of its own axes."""
         if self.structure is None:
             return ()
-        written = tuple(argument.text for argument in self.bound[""].effect.arguments)
-        own = self.structure.frame.user_names
+        own, written = self.structure.frame.user_names, self._written_coordinates
         return own if set(own) == set(written) else written
 
     def _power(self, y: Array) -> Power | None:
@@ -180,10 +213,7 @@ class Tabular(Source):
         constant = first_redundant(np.column_stack([design, np.ones(len(design))])) is not None
         if not constant or not self.bound[""].effect.options["trend"]:
             return {}
-        found, scale = (
-            {},
-            flat.scale() if self.family == "normal" else LAWS[self.family](flat).scale(flat),
-        )
+        found, scale = {}, flat.scale() if self._law is None else self._law(flat).scale(flat)
         for axis, column in enumerate(field.linear_terms(flat.points[flat.present])[0].T):
             if first_redundant(wider := np.column_stack([design, column])) is None:
                 design, found[axis] = wider, float(field.slope_sd[axis] * scale)
@@ -221,12 +251,15 @@ class Tabular(Source):
             for key, bound in self._smooths().items()
         ]
         design = np.hstack([fixed[:, :first], *trend, fixed[:, first:], *straight])
-        offset = sum((e.values(table, self.table) for e in self.formula.offsets), np.zeros(()))
         inputs, dim = (
             inputs or {_NOTHING: np.zeros((n, 1))},
             self.structure.dim if self.structure else None,
         )
-        return Rows(inputs, design, np.ones(n), None, offset, by, dim=dim)
+        return Rows(inputs, design, np.ones(n), None, self._offset(table), by, dim=dim)
+
+    def _offset(self, table: pd.DataFrame, omitted: Set[str] = frozenset()) -> Array:
+        kept = [e for e in self.formula.offsets if f"offset({e.text})" not in omitted]
+        return sum((e.values(table, self.table) for e in kept), np.zeros(()))
 
     def terms(self, settings: Settings, rng: np.random.Generator) -> Mapping[str, Term]:
         found = {
@@ -291,50 +324,32 @@ class Tabular(Source):
             **{n: table[n].map(partial(self.time_label, n)) for n in self.choices.dated}
         )
 
+    @property
+    def columns_of_terms(self) -> dict[str, list[str]]:
+        """By the name that `Fit.contributions` gives each term, but for the offsets."""
+        found = dict(self._fixed.columns_of_terms)
+        for bound in self.bound.values():
+            parts = *bound.effect.arguments, bound.effect.by, bound.effect.time
+            found[bound.label] = [column for part in parts if part for column in part.columns]
+        return found | {f"offset({e.text})": e.columns for e in self.formula.offsets}
+
     def rows_at(
-        self, X: Any, covariates: Any, support: Any = None, replicates: int | None = None
+        self,
+        X: Any,
+        covariates: Any,
+        support: Any = None,
+        replicates: int | None = None,
+        without: Any = None,
     ) -> Rows:
-        """``X`` is a table with every column, or else the coordinates beside ``covariates``."""
-        require_same_index(X_new=X, covariates=covariates)
-        if has_geometry(X) and self.structure is not None:
-            X = X if hasattr(X, "columns") else X.to_frame()
-            X = with_geometry("X_new", X, self.coordinate_names, self.structure.frame.user_crs)
-        if not (isinstance(X, Mapping) or hasattr(X, "columns")) and self.coordinate_names:
-            X = pd.DataFrame(
-                as_locations("X_new", X, len(self.coordinate_names)), columns=self.coordinate_names
-            )
-        if covariates is not None:
-            if not (isinstance(covariates, Mapping) or column_names(covariates)):
-                covariates = pd.DataFrame(
-                    np.reshape(covariates, (-1, len(self.covariate_names))),
-                    columns=self.covariate_names,
-                )
-            X, more = (
-                pd.DataFrame(X),
-                pd.DataFrame(
-                    covariates, None if hasattr(covariates, "index") else pd.DataFrame(X).index
-                ),
-            )
-            X = X.assign(**{str(name): column.array for name, column in more.items()})
-        self._require_usable(
-            table := as_table("X_new", X, self.formula.predictors, self.formula.time_columns)
-        )
-        for name in self.time_names:
-            if table.attrs["dated"].get(name) != (zoned := self.choices.dated.get(name)):
-                kind = {
-                    None: "numbers",
-                    False: "dates with no time zone",
-                    True: "dates with a time zone",
-                }
-                raise ValueError(
-                    f"The fit's {name} holds {kind[zoned]}, so the new rows' must too."
-                )
-        rows = self._rows(table)
+        X = joined(self, X, covariates)
+        omitted = terms_named(without, self.columns_of_terms)
+        table = self._read(X, omitted)
+        rows = self.rows_of(table, omitted)
         if self.trials is not None and self.trials in getattr(X, "columns", X):
             trials = numbers(as_table("X_new", X, [self.trials])[self.trials])
             rows = replace(rows, weights=as_trials(self.trials, trials, len(table), table.index))
         if support is None:
-            return rows
+            return replace(rows, beyond=self.beyond(table, rows))
         areas = as_support(support, len(table))
         offset = areas @ np.broadcast_to(rows.offset, len(table))
         return replace(
@@ -344,3 +359,54 @@ class Tabular(Source):
             support=areas,
             offset=offset,
         )
+
+    def _read(self, X: Any, omitted: Set[str]) -> pd.DataFrame:
+        """A column that only omitted terms use is not read. A value from the data stands in."""
+        kept = [columns for term, columns in self.columns_of_terms.items() if term not in omitted]
+        needed = [name for name in self.predictors if any(name in columns for columns in kept)]
+        times = [name for name in self.time_names if name in needed]
+        table = as_table("X_new", X, needed, times)
+        for name in times:
+            if table.attrs["dated"].get(name) != (zoned := self.choices.dated.get(name)):
+                kind = {
+                    None: "numbers",
+                    False: "dates with no time zone",
+                    True: "dates with a time zone",
+                }
+                raise ValueError(
+                    f"The fit's {name} holds {kind[zoned]}, so the new rows' must too."
+                )
+        first = np.full(len(table), self.present.argmax())
+        for name in (name for name in self.predictors if name not in needed):
+            table[name] = self.table[name].array[first]
+        return table
+
+    def rows_of(self, table: pd.DataFrame, omitted: Set[str]) -> Rows:
+        """From a table that has been read, with some terms set to zero."""
+        self._require_usable(table)
+        rows = self._rows(table)
+        rows = replace(rows, weights=np.full(len(rows), self.typical_weight if self.power else 1.0))
+        if not omitted:
+            return rows
+        by = dict(rows.by)
+        for key in (key for key, bound in self.bound.items() if bound.label in omitted):
+            if not isinstance(self.bound[key].term, BasisTerm | KernelTerm):
+                raise ValueError(f"without cannot leave out a {self.bound[key].term.title}.")
+            by[key] = np.zeros(len(rows))
+        design = rows.design * [owner not in omitted for owner in self.owners]
+        return replace(rows, design=design, by=by, offset=self._offset(table, omitted))
+
+    def beyond(self, table: pd.DataFrame, rows: Rows) -> dict[str, Array]:
+        """`Rows.beyond`. A field in time is meant to forecast, and an exposure to have any size."""
+        smooths = [bound.effect.arguments for bound in self._smooths().values()]
+        slopes = [[bound.effect.by] for bound in self.bound.values() if bound.effect.by]
+        factors = (f for product in (*self.formula.fixed, *smooths, *slopes) for f in product)
+        names = [name for f in factors if not f.is_class(self.table) for name in f.columns]
+        old = self.table
+        found = {name: excess(numbers(old[name]), numbers(table[name])) for name in names}
+        if self.structure is not None and not self.structure.frame.spherical:
+            sides = np.ptp(self.points, axis=0)
+            spans = [sides[:2].max(), sides[:2].max(), sides[-1]]
+            for axis, name in enumerate(self.coordinate_names):
+                found[name] = excess(self.points[:, axis], rows.points[:, axis], spans[axis])
+        return found

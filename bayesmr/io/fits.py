@@ -82,6 +82,7 @@ def load(path: str | Path, *, cores: int | None = None, progressbar: bool = True
                 Trace({name: g.drop_encoding() for name, g in groups.items()}) if groups else None
             )
             saved = records.from_format_1(saved) if found == 1 else saved
+            saved = records.from_format_2(saved) if found <= 2 else saved
             return records.rebuild(saved, trace, workers)
 
 

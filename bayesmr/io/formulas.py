@@ -8,6 +8,7 @@ from bayesmr.common.transforms import Power
 from bayesmr.geometry.waves import Waves
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
+from bayesmr.inputs.hurdle import Hurdle
 from bayesmr.inputs.table import Choices, Tabular
 from bayesmr.io import structures
 from bayesmr.model.additive import AdditiveModel
@@ -39,6 +40,7 @@ def describe(data: Tabular, model: AdditiveModel) -> dict[str, Any]:
         "knots": {k: [t.knots, t.steps] for k, t in model.terms.items() if isinstance(t, Knotted)},
         "trend": choices.trend,
         "dated": dict(choices.dated),
+        "origins": dict(choices.origins),
         "family": [data.family, data.trials],
     }
 
@@ -75,26 +77,38 @@ def _rebuild_term(saved: dict[str, Any]) -> Any:
     )
 
 
-def rebuild(saved: dict[str, Any]) -> tuple[Tabular, dict[str, Term]]:
-    """The data, and the terms that were made sparse for them."""
-    table = {
+def _table(saved: dict[str, Any]) -> pd.DataFrame:
+    columns = {
         name: pd.Categorical.from_codes(**column) if isinstance(column, dict) else column
         for name, column in saved["table"].items()
     }
+    return pd.DataFrame(columns, saved["row_labels"])
+
+
+def _choices(saved: dict[str, Any]) -> Choices:
     terms = {key: _rebuild_term(term) for key, term in saved["terms"].items()}
     power = saved["transform"] and Power(*saved["transform"])
-    choices = Choices(terms, power, saved["trend"], saved["dated"])
-    given = (
-        Formula(saved["formula"]),
-        pd.DataFrame(table, saved["row_labels"]),
-        saved["weights"],
-        Geography(),
-        None,
-        True,
-        choices,
-    )
+    return Choices(terms, power, saved["trend"], saved["dated"], saved["origins"])
+
+
+def rebuild(saved: dict[str, Any]) -> Tabular:
+    given = Formula(saved["formula"]), _table(saved), saved["weights"], Geography(), None, True
+    return Tabular(*given, _choices(saved), *saved["family"])
+
+
+def rebuild_hurdle(saved: dict[str, Any]) -> Hurdle:
+    """The parts' tables both hold the values as they were given."""
+    first, second = saved["parts"]
+    table = _table(second).assign(**{name: c.array for name, c in _table(first).items()})
+    given = Formula(second["formula"]), saved["presence"], table, Geography(), None
+    return Hurdle(*given, saved["hurdle"], (_choices(first), _choices(second)))
+
+
+def refined_terms(saved: dict[str, Any], data: Tabular) -> dict[str, Term]:
+    """Those that were made sparse for the data."""
+    terms = data.choices.terms
     knotted = {key: Knotted(terms[key], *parts) for key, parts in saved["knots"].items()}
-    return Tabular(*given, *saved["family"]), knotted | {
+    return knotted | {
         key: SparseMultiscale(terms[key].frame, Splines(**splines), shape, **terms[key].record())
         for key, (splines, shape) in saved["splines"].items()
     }

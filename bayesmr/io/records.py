@@ -8,9 +8,11 @@ import numpy as np
 
 from bayesmr.bayes.compat import Trace
 from bayesmr.common.parallel import Workers
+from bayesmr.fitting.hurdle import HurdleFit, trace_of_part
 from bayesmr.fitting.result import Fit
 from bayesmr.inference.estimate import Estimate, Resolution
 from bayesmr.inputs.arrays import Arrays
+from bayesmr.inputs.hurdle import PRESENCE, Hurdle
 from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.io import formulas, structures
@@ -25,6 +27,13 @@ _SETTINGS = ("method", "fixed", "options", "engine", "draws", "chains", "seed", 
 
 def describe(fit: Fit) -> dict[str, Any]:
     data, model = fit.data, fit.additive
+    if isinstance(data, Hurdle):
+        return {
+            "hurdle": data.family,
+            "presence": data.presence_text,
+            "parts": [describe(fit.parts[key]) for key in (PRESENCE, "")],
+            "provenance": fit.provenance,
+        }
     settings = {name: getattr(fit.settings, name) for name in _SETTINGS}
     # The structure that was fitted holds this option already.
     settings["options"] = {n: v for n, v in fit.settings.options.items() if n != "nonstationary"}
@@ -70,17 +79,37 @@ def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
+    """A varying coefficient multiplied its number as it was. A field kept all its levels."""
+    for term in saved.get("terms", {}).values():
+        if term["kind"] == "Multiscale":
+            term["settings"]["finest"] = 0.0
+    return saved | {"origins": {}}
+
+
 def rebuild(saved: dict[str, Any], trace: Trace | None, workers: Workers) -> Fit:
+    if "hurdle" in saved:
+        whole = formulas.rebuild_hurdle(saved)
+        presence, positive = (
+            _rebuild(own, data, trace and trace_of_part(trace, key), workers)
+            for own, data, key in zip(
+                saved["parts"], (whole.presence, whole.positive), (PRESENCE, ""), strict=True
+            )
+        )
+        return HurdleFit(whole, presence, positive, trace, saved["provenance"])
+    if "formula" in saved:
+        return _rebuild(saved, formulas.rebuild(saved), trace, workers)
+    data = Arrays(structures.rebuild(saved["structure"]), **saved["data"])
+    return _rebuild(saved, data, trace, workers)
+
+
+def _rebuild(saved: dict[str, Any], data: Source, trace: Trace | None, workers: Workers) -> Fit:
     priors = {
         name: GivenPrior(tuple(shape), *rest) for name, (shape, *rest) in saved["priors"].items()
     }
     # The engines agree to rounding, and the reader may have only the built-in one.
     settings = Settings(priors=priors, workers=workers, **saved["recipe"] | {"engine": "auto"})
-    data: Source
-    if "formula" in saved:
-        data, refined = formulas.rebuild(saved)
-    else:
-        data, refined = Arrays(structures.rebuild(saved["structure"]), **saved["data"]), {}
+    refined = formulas.refined_terms(saved, data) if isinstance(data, Tabular) else {}
     data.even_noise = saved["even_noise"]
     data = data.with_levels(saved["noise_levels"] and NoiseLevels(*saved["noise_levels"]))
     known = replace(settings, fixed=saved["constants"])  # so that nothing is learned again

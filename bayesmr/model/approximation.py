@@ -136,7 +136,7 @@ class Approximation(Evaluation):
         return mode.point.beta + (mode.skew[1].beta if mode.free and mode.point.beta.size else 0.0)
 
     @lazy
-    def posterior(self) -> Working:  # type: ignore[override]
+    def posterior(self) -> Working:
         search, mode = self._search, self._mode
         if not mode.free:
             mode = _Mode(search, *search.begin(mode.eta), True, mode.tolerance)

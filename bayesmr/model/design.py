@@ -1,6 +1,7 @@
 """The design matrix of a linear mean."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 from scipy import linalg
@@ -38,6 +39,11 @@ class Design:
         self.basis = basis.reshape(matrix.shape)
         self.to_user = linalg.solve_triangular(triangle, np.eye(self.width))
         self.logdet = float(np.log(np.abs(np.diag(triangle))).sum())
+
+    def with_priors(self, prior_sd: Array) -> "Design":
+        design = copy(self)
+        design.prior_sd = prior_sd
+        return design
 
     def log_constant(self, prior_sd: Array) -> float:
         """The part of the log of an integral over β that the covariance does not change."""

@@ -6,6 +6,7 @@ Throughout, ``size`` is each row's number of trials, which is 1 for every law bu
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ _MOST_LOG = 150.0  # of a mean, so that its square does not overflow
 _START_VARIATION = 0.3, 5.0  # the least and the most squared coefficient of variation
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 
+NONE: Params = MappingProxyType({})  # few laws need their parameters for their link
 Slopes = tuple[Array, Array, Array]
 
 
@@ -99,10 +101,10 @@ class Law(Observation):
         return np.zeros(y.shape)
 
     @abstractmethod
-    def link(self, mean: Array, size: Array) -> Array: ...
+    def link(self, mean: Array, size: Array, params: Params = NONE) -> Array: ...
 
     @abstractmethod
-    def mean(self, eta: Array, size: Array) -> Array: ...
+    def mean(self, eta: Array, size: Array, params: Params = NONE) -> Array: ...
 
     @abstractmethod
     def start(self, y: Array, size: Array) -> Array:
@@ -196,11 +198,11 @@ class LogLink(Law):
     def pulls(self, y: Array, size: Array) -> Array:
         return -1.0 * (y == 0)
 
-    def link(self, mean: Array, size: Array) -> Array:
+    def link(self, mean: Array, size: Array, params: Params = NONE) -> Array:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(mean, 0))
 
-    def mean(self, eta: Array, size: Array) -> Array:
+    def mean(self, eta: Array, size: Array, params: Params = NONE) -> Array:
         return np.exp(np.minimum(eta, _MOST_LOG))
 
     def start(self, y: Array, size: Array) -> Array:

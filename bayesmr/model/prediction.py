@@ -16,10 +16,12 @@ from bayesmr.common.parallel import Workers
 from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Detail, Observed, Solution
+from bayesmr.gaussian.mixture import Distribution, new_values
 from bayesmr.gaussian.predictive import UNKNOWN_NOISE, Predictive
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.bases import unseen_root
 from bayesmr.model.evaluation import Evaluation
+from bayesmr.model.extrapolation import at_the_floor, check_floor, check_reach, unmeasured_floor
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Structure
 from bayesmr.model.sum import Sum
@@ -54,6 +56,18 @@ class Scenario(NamedTuple):
         return model.evaluate(self.params, self.values, mean)
 
 
+class Aim(NamedTuple):
+    """What is unusual about a prediction."""
+
+    quiet: bool = False  # points outside the domain are expected
+    checked: bool = True  # it warns of predictions that the data do not support
+    values: Array | None = None  # to condition on, in place of the data
+    new_field: bool = False  # it is for draws that ignore the data, about the fitted trend
+
+
+USUAL = Aim()
+
+
 class Points:
     """New points. Those outside the domain get NaN and a warning."""
 
@@ -83,12 +97,46 @@ class Points:
         return {} if self._structure is None else self._structure.frame.coordinates(self._all)
 
 
-class Kriging(ABC):
-    """A model's predictions at some rows, mixed over scenarios."""
+class Aimed(ABC):
+    """A fitted model's predictions at some rows."""
 
-    def __init__(self, model: AdditiveModel, rows: Rows) -> None:
+    @abstractmethod
+    def label(self, values: Array) -> xr.DataArray: ...
+
+    @abstractmethod
+    def predict(self, workers: Workers) -> xr.Dataset:
+        """``mean``, ``sd`` and ``sd_obs``."""
+
+    @abstractmethod
+    def predictive(self, workers: Workers, label: Any = None) -> Predictive: ...
+
+    @abstractmethod
+    def new_values(self, workers: Workers) -> Distribution:
+        """Of new observations."""
+
+    def simulate(
+        self, draws: int, rng: np.random.Generator, workers: Workers, conditional: bool = True
+    ) -> xr.DataArray:
+        """Joint draws of the expected values: given the data, or of a new field."""
+        raise NotImplementedError
+
+
+class Kriging(Aimed):
+    """One model's predictions, mixed over scenarios."""
+
+    def __init__(
+        self, model: AdditiveModel, rows: Rows, scenarios: Sequence[Scenario], checked: bool = True
+    ) -> None:
+        """If ``checked``, it warns of predictions that the data do not support."""
         self.model, self.size = model.changed(predicting=True), len(rows)
-        self.rows = model.data.levelled(rows)
+        self.rows, self.scenarios, self._checked = model.data.levelled(rows), scenarios, checked
+
+    def _check(self, mean: Array, floored: Array) -> None:
+        """Once, however often it predicts."""
+        if self._checked:
+            self._checked = False
+            check_reach(self.model, self.rows, mean)
+            check_floor(floored)
 
     def _noise(self, scenario: Scenario) -> Array:
         """NaN where it is not known."""
@@ -106,68 +154,64 @@ class Kriging(ABC):
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
         """The mean of design and field, and its variance, each (replicates, targets)."""
 
-    @abstractmethod
-    def label(self, values: Array) -> xr.DataArray: ...
-
-    def _all_moments(
-        self, scenarios: Sequence[Scenario], workers: Workers
-    ) -> Iterator[tuple[Array, Array]]:
-        if len(scenarios) > 1:
+    def _all_moments(self, workers: Workers) -> Iterator[tuple[Array, Array]]:
+        if len(self.scenarios) > 1:
             workers = workers.holding(self.model.working_bytes)
-        return workers.map(self._moments, scenarios, "Predicting")
+        return workers.map(self._moments, self.scenarios, "Predicting")
 
-    def _krige(
-        self, scenarios: Sequence[Scenario], workers: Workers
-    ) -> Iterator[tuple[Array, Array]]:
-        moments = self._all_moments(scenarios, workers)
+    def _krige(self, workers: Workers) -> Iterator[tuple[Array, Array]]:
+        moments = self._all_moments(workers)
         leftover = 0.0 if self.rows.leftover is None else self.rows.leftover.variance
-        for (mean, variance), scenario in zip(moments, scenarios, strict=True):
+        for (mean, variance), scenario in zip(moments, self.scenarios, strict=True):
             yield (
                 scenario.like_data(mean) + scenario.new_mean + self.rows.offset,
                 scenario.like_data(variance) + leftover,
             )
 
-    def predict(
-        self, scenarios: Sequence[Scenario], workers: Workers, transformed: bool = False
-    ) -> xr.Dataset:
+    def predict(self, workers: Workers, transformed: bool = False) -> xr.Dataset:
         """The mixture's moments, by Welford's update. ``transformed`` keeps the terms' scale."""
-        mean, spread, noise = np.zeros((3, 1))
-        results = zip(self._krige(scenarios, workers), scenarios, strict=True)
+        mean, spread, noise, floored = np.zeros((4, 1))
+        results = zip(self._krige(workers), self.scenarios, strict=True)
         for count, (moments, scenario) in enumerate(results, 1):
             transform = IDENTITY if transformed else self._transform(scenario)
             value, variance, added = transform.moments(*moments, self._noise(scenario))
+            floored = floored + at_the_floor(transform, *moments, self._noise(scenario))
             step = value - mean
             mean = mean + step / count
             spread, noise = spread + variance + step * (value - mean), noise + added
-        variance, noise = spread / len(scenarios), noise / len(scenarios)
+        variance, noise = spread / count, noise / count
+        self._check(mean, floored / count)
         found = {"mean": mean, "sd": np.sqrt(variance), "sd_obs": np.sqrt(variance + noise)}
         if np.isnan(noise).all():
             warn(f"{UNKNOWN_NOISE} The result has no sd_obs.", UserWarning)
             del found["sd_obs"]
         return xr.Dataset({name: self.label(value) for name, value in found.items()})
 
-    def components(
-        self, scenarios: Sequence[Scenario], workers: Workers
-    ) -> tuple[Array, Array, Array, Transform]:
+    def _components(self, workers: Workers) -> tuple[Array, Array, Array, Transform]:
         """Each scenario's means, variances and noise on the scale of the terms, and transform."""
+        scenarios = self.scenarios
         size = 48.0 * len(scenarios) * len(scenarios[0].values) * self.size
         require_memory(
             size, "Holding each draw's prediction", "Use fewer posterior_draws or points."
         )
-        means, variances = map(np.array, zip(*self._krige(scenarios, workers), strict=True))
+        means, variances = map(np.array, zip(*self._krige(workers), strict=True))
         noise = np.reshape(
             [self._noise(s) for s in scenarios], (len(means), *[1] * (means.ndim - 2), -1)
         )
         each = [self._transform(scenario) for scenario in scenarios]
-        return means, variances, noise, each[0].stacked(each, means.ndim)
+        transform = each[0].stacked(each, means.ndim)
+        if self._checked:  # a high quantile is quicker to find than the mean, and runs away with it
+            high = transform.inverse(means + np.sqrt(variances)).mean(axis=0)
+            self._check(high, at_the_floor(transform, means, variances, noise).mean(axis=0))
+        return means, variances, noise, transform
 
-    def predictive(
-        self, scenarios: Sequence[Scenario], workers: Workers, label: Any = None
-    ) -> Predictive:
-        """The whole mixture."""
-        means, variances, noise, transform = self.components(scenarios, workers)
+    def predictive(self, workers: Workers, label: Any = None) -> Predictive:
+        means, variances, noise, transform = self._components(workers)
         known = None if np.isnan(noise).all() else noise
         return Predictive(means, variances, known, label or self.label, transform)
+
+    def new_values(self, workers: Workers) -> Distribution:
+        return new_values(*self._components(workers))
 
 
 class AreaPredictor(Kriging):
@@ -221,8 +265,16 @@ class AreaPredictor(Kriging):
 class Predictor(Kriging):
     """A model aimed at new points."""
 
-    def __init__(self, model: AdditiveModel, rows: Rows, quiet: bool = False) -> None:
-        super().__init__(model, rows)
+    def __init__(
+        self,
+        model: AdditiveModel,
+        rows: Rows,
+        scenarios: Sequence[Scenario],
+        quiet: bool = False,
+        checked: bool = True,
+    ) -> None:
+        """If ``quiet``, points outside the domain get their NaN without a warning."""
+        super().__init__(model, rows, scenarios, checked)
         self._where = Points(model.field, rows.points, quiet)
         self._inside = rows if self._where.mask.all() else rows.take(self._where.mask)
         _require_inside(model, self._inside)
@@ -233,13 +285,11 @@ class Predictor(Kriging):
         mean, variance = evaluation.krige(self._inside.design)
         return self._where.fill(mean), self._where.fill(variance)
 
-    def _all_moments(
-        self, scenarios: Sequence[Scenario], workers: Workers
-    ) -> Iterator[tuple[Array, Array]]:
+    def _all_moments(self, workers: Workers) -> Iterator[tuple[Array, Array]]:
         """With one scenario, an executor gets tiles. Each costs an analysis and a factor."""
-        model, rows = self.model, self._inside
+        model, rows, scenarios = self.model, self._inside, self.scenarios
         if workers.executor is None or len(scenarios) > 1 or len(rows) <= _TILE:
-            return super()._all_moments(scenarios, workers)
+            return super()._all_moments(workers)
 
         def krige(tile: Rows) -> tuple[Array, Array]:
             aimed = model.changed(form=model.form.toward(tile))
@@ -253,57 +303,42 @@ class Predictor(Kriging):
         return self._where.label(values)
 
     def simulate(
-        self, scenarios: Sequence[Scenario], draws: int, rng: np.random.Generator, workers: Workers
+        self, draws: int, rng: np.random.Generator, workers: Workers, conditional: bool = True
     ) -> xr.DataArray:
-        """Draws given the data, shared evenly among the scenarios."""
-        replicates = len(scenarios[0].values)
-
-        def conditional(job: tuple[Scenario, int, np.random.Generator]) -> Array:
-            scenario, count, rng = job
-            evaluation = scenario.under(self._aimed).posterior
-            return np.concatenate(
-                [
-                    self._complete(
-                        evaluation.simulate(self._inside.design, rng, size), scenario, rng
-                    )
-                    for size in self._batches(count, replicates)
-                ]
-            )
-
-        jobs = self._share(scenarios, draws, replicates, rng)
-        return self._where.label(
-            np.concatenate(list(workers.map(conditional, jobs, "Simulating"))), True
-        )
-
-    def simulate_prior(
-        self, scenarios: Sequence[Scenario], draws: int, rng: np.random.Generator, workers: Workers
-    ) -> xr.DataArray:
-        """Draws of a new field that ignores the data, about each scenario's ``new_mean``."""
-
-        def unconditional(job: tuple[Scenario, int, np.random.Generator]) -> Array:
-            scenario, count, rng = job
-            rows, params = self._inside, scenario.params
-            batches = [
-                sum(
-                    term.draw(rows.inputs[key], own(key, term, params), rng, n) * rows.factor(key)
-                    for key, term in self.model.terms.items()
-                )
-                for n in self._batches(count, 1)
-            ]
-            lasting = 0.0 if rows.leftover is None else rows.leftover.draw(rng, count)
-            return self._expected(self._where.fill(np.hstack(batches).T + lasting), scenario)
-
-        results = workers.map(unconditional, self._share(scenarios, draws, 1, rng), "Simulating")
-        return self._where.label(np.concatenate(list(results)), True)
-
-    def _share(
-        self, scenarios: Sequence[Scenario], draws: int, replicates: int, rng: np.random.Generator
-    ) -> list[tuple[Scenario, int, np.random.Generator]]:
-        size = 16.0 * draws * replicates * self.size
+        """The draws are shared evenly among the scenarios."""
+        scenarios = self.scenarios
+        size = 16.0 * draws * (len(scenarios[0].values) if conditional else 1) * self.size
         require_memory(size, f"Holding {draws:,} draws", "Ask for fewer draws or points.")
         counts = np.diff(np.arange(len(scenarios) + 1) * draws // len(scenarios))
         jobs = zip(scenarios, counts.tolist(), rng.spawn(len(scenarios)), strict=True)
-        return [job for job in jobs if job[1]]
+        draw = self._given_the_data if conditional else self._anew
+        parts = workers.map(lambda job: draw(*job), [job for job in jobs if job[1]], "Simulating")
+        found = np.concatenate(list(parts))
+        if conditional and self._checked:
+            floor = unmeasured_floor(self._transform(scenarios[0]))
+            self._check(found.mean(axis=0), np.mean(found <= floor, axis=0))
+        return self._where.label(found, True)
+
+    def _given_the_data(self, scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
+        evaluation = scenario.under(self._aimed).posterior
+        batches = [
+            self._complete(evaluation.simulate(self._inside.design, rng, size), scenario, rng)
+            for size in self._batches(count, len(scenario.values))
+        ]
+        return np.concatenate(batches)
+
+    def _anew(self, scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
+        """Draws of a new field that ignores the data, about the scenario's ``new_mean``."""
+        rows, params = self._inside, scenario.params
+        batches = [
+            sum(
+                term.draw(rows.inputs[key], own(key, term, params), rng, n) * rows.factor(key)
+                for key, term in self.model.terms.items()
+            )
+            for n in self._batches(count, 1)
+        ]
+        lasting = 0.0 if rows.leftover is None else rows.leftover.draw(rng, count)
+        return self._expected(self._where.fill(np.hstack(batches).T + lasting), scenario)
 
     def _batches(self, count: int, replicates: int) -> list[int]:
         """Sizes that keep the working arrays of a simulation small."""
@@ -321,9 +356,15 @@ class Predictor(Kriging):
         return self._transform(scenario).expected(total, self._noise(scenario))
 
 
-def aim(model: AdditiveModel, rows: Rows) -> Kriging:
+def aim(
+    model: AdditiveModel,
+    rows: Rows,
+    scenarios: Sequence[Scenario],
+    quiet: bool = False,
+    checked: bool = True,
+) -> Kriging:
     if rows.support is None:
-        return Predictor(model, rows)
+        return Predictor(model, rows, scenarios, quiet, checked)
     if model.law is not None:
         raise ValueError("With a family, use total in place of support.")
     if "power" in model.rules:
@@ -332,7 +373,7 @@ def aim(model: AdditiveModel, rows: Rows) -> Kriging:
             "Average the draws of simulate, or give Model transform=None."
         )
     _require_inside(model, rows)
-    return AreaPredictor(model, rows)
+    return AreaPredictor(model, rows, scenarios)
 
 
 def _require_inside(model: AdditiveModel, rows: Rows) -> None:

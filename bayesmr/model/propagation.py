@@ -72,7 +72,7 @@ class Working(Evaluation):
         self._mean, self._root = point.beta, curved.root
 
     @lazy
-    def _groups(self) -> list[Group]:  # type: ignore[override]
+    def _groups(self) -> list[Group]:
         curved = self._curved
         both = curved.residuals(self._point).beside(curved.design)
         return [Group(np.zeros(1, int), self._search.present, curved.observed, both)]

@@ -9,14 +9,15 @@ from scipy import special
 
 from bayesmr.common.checks import require_all
 from bayesmr.common.lazy import lazy
+from bayesmr.common.roots import continuous_quantiles, whole_quantiles
 from bayesmr.common.transforms import Transform
 from bayesmr.common.types import Array, Params
-from bayesmr.gaussian.mixture import Link, NormalMixture
+from bayesmr.gaussian.mixture import Distribution, Link, NormalMixture, even_scores
 
 if TYPE_CHECKING:
     from bayesmr.model.law import Law
 
-_MOST_HALVINGS, _CRPS_DRAWS = 60, 400
+_MOST_DRAWN = 30.0  # under a log link, a larger η would overflow the generators of counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +28,18 @@ class Response(Link):
     params: Sequence[Params]
     size: Array
 
+    @lazy
+    def _columns(self) -> Params:
+        """The law's parameters, with a row for each of several components."""
+        if len(self.params) == 1:
+            return self.params[0]
+        return {name: np.array([[p[name]] for p in self.params]) for name in self.law.rules}
+
     def forward(self, y: Array) -> Array:
-        return self.law.link(y, self.size)
+        return self.law.link(y, self.size, self._columns)
 
     def inverse(self, z: Array) -> Array:
-        return self.law.mean(z, self.size)
+        return self.law.mean(z, self.size, self._columns)
 
     def expected(self, mean: Array, variance: Array) -> Array:
         return self.inverse(mean)
@@ -58,18 +66,17 @@ class LawMixture(NormalMixture):
 
     transform: Response
 
-    def _cumulative(self, y: Array) -> Array:
-        response, (params, mean, variance) = self.transform, self._pooled
-        y, size = (np.broadcast_to(v, mean.shape) for v in (y, response.size))
-        return response.law.cumulative(
-            params, np.floor(y) if response.law.discrete else y, size, mean, variance
-        )
-
     @lazy
-    def _pooled(self) -> tuple[Params, Array, Array]:
+    def pooled(self) -> tuple[Params, Array, Array]:
+        """The law's mean parameters, and η's mean and variance."""
         each, names = self.transform.params, self.transform.law.rules
-        params = {name: np.mean([p[name] for p in each], axis=0) for name in names}
-        return params, self.means.mean(axis=0), np.mean(self.sd**2, axis=0) + self.means.var(axis=0)
+        return {name: np.mean([p[name] for p in each], axis=0) for name in names}, *self._pooled
+
+    def _cumulative(self, y: Array, rows: Array | slice = slice(None)) -> Array:
+        law, (params, mean, variance) = self.transform.law, self.pooled
+        size = np.broadcast_to(self.transform.size, mean.shape)[rows]
+        y = np.broadcast_to(np.floor(y) if law.discrete else y, size.shape)
+        return law.cumulative(params, y, size, mean[rows], variance[rows])
 
     def above(self, value: Array) -> Array:
         return 1 - self._cumulative(value)
@@ -91,31 +98,46 @@ class LawMixture(NormalMixture):
             row[seen] = law.log_predictive(params, y[seen], size[seen], mean[seen], sd[seen] ** 2)
         return special.logsumexp(terms, axis=0) - np.log(len(terms))
 
-    def quantile(self, level: Array | float) -> Array:
-        """The least value that reaches the level, by bisection within Cantelli's bounds."""
-        law, (params, mean, variance) = self.transform.law, self._pooled
-        centre, *parts = law.moments(params, self.transform.size, mean, variance)
-        reach = np.sqrt(sum(parts) / min(level, 1 - level))
-        low, high = np.maximum(centre - reach, law.least), centre + reach
-        if law.discrete:
-            low, high = np.floor(low) - 1, np.ceil(high)
-        else:
-            high = np.where(self._cumulative(low) >= level, low, high)  # an atom at zero
-        for _ in range(_MOST_HALVINGS):
-            if not (high - low > (1 if law.discrete else 1e-6 * (abs(high) + abs(centre)))).any():
-                break
-            middle = np.ceil((low + high) / 2) if law.discrete else (low + high) / 2
-            enough = self._cumulative(middle) >= level
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        return high
+    def quantiles(self, levels: Array) -> Array:
+        return self.quantile(levels.reshape(-1, *[1] * self._pooled[0].ndim))
 
-    def crps(self, y: Array) -> Array:
-        """From draws, with a fixed seed."""
-        (params, mean, variance), count = self._pooled, _CRPS_DRAWS
-        scores = special.ndtri((np.arange(count) + 0.5) / count).reshape(-1, *[1] * mean.ndim)
-        eta, response = mean + np.sqrt(variance) * scores, self.transform
-        draws = np.sort(
-            response.law.draw(params, response.size, eta, np.random.default_rng(0)), axis=0
+    def quantile(self, level: Array | float) -> Array:
+        """The least value that reaches the level, which may differ by row, and have more axes."""
+        law, (params, mean, variance), size = self.transform.law, self.pooled, self.transform.size
+        level = level + 0 * mean
+        found, (centre, *parts) = (
+            np.full(level.shape, np.nan),
+            law.moments(params, size, mean, variance),
         )
-        ranks = (2 * np.arange(count) + 1 - count) / (count * (count - 1))
-        return np.abs(draws - y).mean(axis=0) - np.tensordot(ranks, draws, 1)
+        atom = np.zeros(level.shape, bool)
+        if law.least > -np.inf:
+            atom = self._cumulative(np.array(law.least)) >= level
+            found[atom] = law.least
+        wanted = np.nonzero(~atom & np.isfinite(level))
+        rows, levels = wanted[-1], level[wanted]
+        centre, sd = centre[rows], np.sqrt(sum(parts))[rows]
+        if law.discrete:
+            high = np.ceil(centre + 2 * sd / np.sqrt(1 - levels))  # twice Cantelli's bound
+            least = np.full(rows.size, law.least)
+            found[wanted] = whole_quantiles(self._cumulative, rows, levels, least, high + 1)
+        elif law.least == 0:
+            spread = np.sqrt(np.log1p((sd / centre) ** 2))  # as if it were log-normal
+            start = np.log(centre) + spread * (special.ndtri(levels) - spread / 2)
+            logs = continuous_quantiles(
+                lambda log, rows: self._cumulative(np.exp(log.clip(-700, 700)), rows),
+                rows, levels, start, spread / 2,
+            )  # fmt: skip
+            found[wanted] = np.exp(logs)
+        else:
+            start = centre + sd * special.ndtri(levels)
+            found[wanted] = continuous_quantiles(self._cumulative, rows, levels, start, sd / 2)
+        return found
+
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        law, (params, mean, variance) = self.transform.law, self.pooled
+        eta = mean + np.sqrt(variance) * even_scores(rng, count, mean.shape)
+        if law.least > -np.inf:
+            eta = np.minimum(eta, _MOST_DRAWN)
+        return law.draw(params, self.transform.size, eta, rng)
+
+    crps = Distribution.crps

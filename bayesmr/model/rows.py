@@ -41,6 +41,11 @@ class Rows:
     noisier: Array = field(default_factory=lambda: np.ones(()))  # a factor on the noise's variance
     leftover: Leftover | None = None
     dim: int | None = None  # the main field's inputs that are coordinates, if not all
+    # For each of the user's columns, how far a new row lies outside the data's range, as a share.
+    beyond: Mapping[str, Array] = field(default_factory=dict)
+    presence: "Rows | None" = (
+        None  # under a hurdle, these are the positive part's, and this the rest
+    )
 
     @classmethod
     def at(cls, points: Array, weights: Any = None, support: Any = None) -> "Rows":
@@ -76,8 +81,12 @@ class Rows:
         rows = replace(rows, offset=offset, noisier=noisier, leftover=leftover)
         if self.support is not None:
             return replace(rows, support=self.support[index])
-        inputs, by = ({key: v[index] for key, v in part.items()} for part in (self.inputs, self.by))
-        return replace(rows, inputs=inputs, by=by)
+        inputs, by, beyond = (
+            {key: v[index] for key, v in part.items()}
+            for part in (self.inputs, self.by, self.beyond)
+        )
+        presence = None if self.presence is None else self.presence.take(index)
+        return replace(rows, inputs=inputs, by=by, beyond=beyond, presence=presence)
 
     @property
     def identity(self) -> tuple[Any, ...]:

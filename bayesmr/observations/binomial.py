@@ -5,7 +5,7 @@ from scipy import special
 
 from bayesmr.common.types import Array, Params
 from bayesmr.model.data import Data
-from bayesmr.model.law import Law, Slopes, count_faults, normal_nodes
+from bayesmr.model.law import NONE, Law, Slopes, count_faults, normal_nodes
 
 
 class Binomial(Law):
@@ -20,10 +20,10 @@ class Binomial(Law):
     def pulls(self, y: Array, size: Array) -> Array:
         return 1.0 * (y == size) - (y == 0)
 
-    def link(self, mean: Array, size: Array) -> Array:
+    def link(self, mean: Array, size: Array, params: Params = NONE) -> Array:
         return special.logit(np.clip(mean / size, 0, 1))
 
-    def mean(self, eta: Array, size: Array) -> Array:
+    def mean(self, eta: Array, size: Array, params: Params = NONE) -> Array:
         return size * special.expit(eta)
 
     def start(self, y: Array, size: Array) -> Array:

@@ -11,25 +11,41 @@ from bayesmr.common.errors import UndeterminedError
 from bayesmr.common.types import Array
 from bayesmr.model.data import Data
 from bayesmr.model.design import first_redundant
-from bayesmr.model.law import Law
+from bayesmr.model.law import Law, LogLink
 from bayesmr.observations.binomial import Bernoulli, Binomial
 from bayesmr.observations.gamma import Gamma
+from bayesmr.observations.lognormal import LogNormal
 from bayesmr.observations.negative_binomial import NegativeBinomial
 from bayesmr.observations.poisson import Poisson
 from bayesmr.observations.student_t import StudentT
+from bayesmr.observations.truncated import TruncatedNegativeBinomial, TruncatedPoisson
 from bayesmr.observations.tweedie import Tweedie
 
 _KINDS = Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma, Tweedie, StudentT
-LAWS: dict[str, type[Law]] = {kind.name: kind for kind in _KINDS}
+_PARTS = LogNormal, TruncatedPoisson, TruncatedNegativeBinomial  # only a hurdle has these
+LAWS: dict[str, type[Law]] = {kind.name: kind for kind in (*_KINDS, *_PARTS)}
+SINGLE = tuple(kind.name for kind in _KINDS)
+HURDLES = {
+    "hurdle_gamma": Gamma.name,
+    "hurdle_lognormal": LogNormal.name,
+    "hurdle_poisson": TruncatedPoisson.name,
+    "hurdle_negative_binomial": TruncatedNegativeBinomial.name,
+}
+"""Each one's law of the positive values."""
+FAMILIES = ("normal", *SINGLE, *HURDLES)
 _FIRST_LOOK = 400  # rows
 
 
-def require_family(family: str, trials: Any, others: tuple[str, ...] = ()) -> None:
-    one_of("family", family, (*others, *LAWS))
+def require_family(family: str, trials: Any, choices: tuple[str, ...]) -> None:
+    one_of("family", family, choices)
     if family == "binomial" and trials is None:
         raise ValueError("The family binomial needs trials. For 0 and 1 alone, use bernoulli.")
     if family != "binomial" and trials is not None:
         raise ValueError(f"trials are for the family binomial, not {family}.")
+
+
+def has_log_link(family: str) -> bool:
+    return issubclass(LAWS.get(HURDLES.get(family, family), object), LogLink)
 
 
 def _refuse(name: str, values: Array, labels: Any, faults: dict[str, Array], why: str) -> None:
@@ -55,6 +71,24 @@ def as_trials(name: str, trials: Any, n: int, labels: pd.Index | None = None) ->
 def require_possible(law: Law, data: Data, labels: pd.Index | None = None) -> None:
     faults = law.faults(data.y, data.rows.weights)
     _refuse(data.name, data.y, labels, faults, f"The family is {law.name}.")
+
+
+def require_hurdle(family: str, data: Data, labels: pd.Index) -> None:
+    law, y = LAWS[HURDLES[family]](data), data.y[data.present]
+    faults = law.faults(np.where(data.y == 0, np.nan, data.y), data.rows.weights)
+    _refuse(data.name, data.y, labels, faults, f"The family is {family}.")
+    if y.all():
+        instead = family.removeprefix("hurdle_").replace("lognormal", "normal")
+        raise UndeterminedError(
+            f"No value of {data.name} is zero, so there is no hurdle. Use the family {instead}."
+        )
+    if not y.any():
+        raise UndeterminedError(f"Every value of {data.name} is zero, so there is nothing to fit.")
+    if np.ptp(y[y > 0]) == 0:
+        raise UndeterminedError(
+            f"Every value of {data.name} is 0 or {y.max():g}, so the positive part has nothing to "
+            "fit. Use the family bernoulli."
+        )
 
 
 def require_informative(law: Law, data: Data) -> None:

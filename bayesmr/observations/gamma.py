@@ -22,7 +22,10 @@ class Gamma(LogLink):
         return [dispersion_parameter()]
 
     def faults(self, y: Array, size: Array) -> dict[str, Array]:
-        return {"is negative": y < 0, "is zero, which the family tweedie allows": y == 0}
+        return {
+            "is negative": y < 0,
+            "is zero, which the family tweedie allows, as does hurdle_gamma": y == 0,
+        }
 
     def variance_terms(self, params: Params) -> list[tuple[Any, Any]]:
         return [(params["dispersion"], 2)]

@@ -14,7 +14,7 @@ from scipy import special
 from bayesmr.common.ranges import POSITIVE, Above, Rule
 from bayesmr.common.types import Array, Params
 from bayesmr.model.data import Data
-from bayesmr.model.law import Law, Slopes
+from bayesmr.model.law import NONE, Law, Slopes
 from bayesmr.model.parameters import Parameter, Prior, Shapes, scale_parameter
 
 _DEGREES = Above(2.5)  # so that a new value has a variance
@@ -51,10 +51,10 @@ class StudentT(Law):
     def faults(self, y: Array, size: Array) -> dict[str, Array]:
         return {}
 
-    def link(self, mean: Array, size: Array) -> Array:
+    def link(self, mean: Array, size: Array, params: Params = NONE) -> Array:
         return mean
 
-    def mean(self, eta: Array, size: Array) -> Array:
+    def mean(self, eta: Array, size: Array, params: Params = NONE) -> Array:
         return eta
 
     def start(self, y: Array, size: Array) -> Array:

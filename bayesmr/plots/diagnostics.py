@@ -42,7 +42,9 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def sampled(fit: Fit) -> dict[str, np.ndarray]:
     """The posterior draws of each number that was estimated, by its row in the summary."""
-    return _by_row(fit.estimate.samples) if fit.groups else {}
+    parts = [(key, part) for key, part in fit.parts.items() if part.groups]
+    each = {key + name: v for key, part in parts for name, v in part.estimate.samples.items()}
+    return _by_row(each) if each else {}
 
 
 def _by_row(samples: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

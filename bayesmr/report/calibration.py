@@ -8,6 +8,7 @@ from scipy import special
 from bayesmr.common.types import Array
 from bayesmr.fitting.result import Fit
 from bayesmr.geometry.projection import nearest_turn
+from bayesmr.inputs.cautions import family_for_zeros
 
 # A coverage is off if it strays by more than this, and by more than three standard errors.
 _LEEWAY = {0.95: 0.02, 0.5: 0.1}
@@ -20,6 +21,7 @@ _OUTLYING = 1e-4  # a leave-one-out probability
 
 _WIDER = {
     "poisson": "If the counts vary more than a Poisson law allows, use negative_binomial.",
+    "hurdle_poisson": "If the positive counts vary more, use hurdle_negative_binomial.",
     "binomial": "If the trials in a row are not independent, give each row an effect, (1 | row).",
 }
 
@@ -77,6 +79,7 @@ def _gross_errors(fit: Fit, pit: Array) -> str:
     worst = np.flatnonzero(tails * fit.data.count < _GROSS)
     if (
         fit.additive.law is not None
+        or family_for_zeros(fit.data)
         or len(pit) > 1
         or fit.data.rows.support is not None
         or not worst.size
@@ -140,8 +143,10 @@ def _regional_faults(fit: Fit, pit: Array) -> list[tuple[float, str]]:
 
 def _advice(fit: Fit, pit: Array) -> str:
     model, outliers = fit.additive, np.argwhere(abs(pit - 0.5) > 0.5 - _OUTLYING)
+    if (family := family_for_zeros(fit.data)) is not None:
+        return f"The many zeros call for family={family!r}, which is --family {family}."
     if model.law is not None:
-        advice = _WIDER.get(model.law.name, "A term that the model lacks may explain it.")
+        advice = _WIDER.get(fit.data.family, "A term that the model lacks may explain it.")
     elif len(pit) > 1 and fit.data.levels is None and model.rows.support is None:
         advice = (
             "noise='by_location', which is --noise by_location, lets the locations' noise differ."

@@ -114,7 +114,7 @@ def _images(fit: Fit, surface: xr.Dataset, values: Array) -> list[list[Image]]:
         ),
     )
     if logged(fit):
-        surface = with_exponentials(surface)
+        surface = with_exponentials(surface, fit.data.typical_weight)
         surface["sd"] = surface["exp_mean"] * np.sqrt(np.expm1(surface["sd"] ** 2))
         mean = (
             "exp_median",

@@ -10,10 +10,10 @@ import xarray as xr
 
 from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.scores import score
+from bayesmr.fitting.hurdle import PART_TITLES
 from bayesmr.fitting.result import Fit
 from bayesmr.fitting.units import logged
 from bayesmr.fitting.validation import CrossValidation
-from bayesmr.gaussian.mixture import new_values
 from bayesmr.inputs.cautions import cautions
 from bayesmr.report import figures, geostatistics, maps, settings, terms, verdict
 from bayesmr.report.calibration import coverages
@@ -36,7 +36,7 @@ _ENVIRONMENT = jinja2.Environment(
 
 def _overview(fit: Fit) -> dict[str, Any]:
     learned = fit.additive.learning.happened
-    estimated = fit.additive.free or learned
+    estimated = learned or any(part.additive.free for part in fit.parts.values())
     return {
         "fit": fit,
         "model": fit.data.title(fit.additive.field),
@@ -69,12 +69,11 @@ def write_report(
         title=title or f"{'Spatial fit' if fit.data.structure else 'Fit'} of {fit.data.name}",
         measured=logged(fit) or fit.data.name,
         notes=fit.provenance.get("notes", []) + cautions(fit.data, fit.settings),
-        field=fit.data.structure and _field(fit, origins, surface),
-        smooths=terms.smooths(fit),
-        effects=terms.effects(fit),
+        field=fit.data.structure and _maps(fit, surface),
+        parts=[_part(fit, key, origins) for key in fit.parts],
         errors=_errors(fit),
         scores=_scores(fit),
-        scored=int(np.sum(~np.isnan(fit.additive.y))),
+        scored=max(int(np.sum(~np.isnan(part.additive.y))) for part in fit.parts.values()),
         posteriors=figures.posteriors(fit),
         priors=settings.priors(fit),
         checks=figures.checks(fit),
@@ -87,20 +86,36 @@ def write_report(
     return path
 
 
-def _field(fit: Fit, origins: Any, surface: xr.Dataset | None) -> dict[str, Any]:
-    deviation, contours = figures.dependence(fit, origins)
+def _maps(fit: Fit, surface: xr.Dataset | None) -> dict[str, Any]:
     return {
         "maps": maps.predictions(fit, surface),
         "times": maps.through_time(fit, surface),
+        "outlined": fit.structure.frame.user_crs is not None,
+        "projected": fit.structure.projection is not None,
+    }
+
+
+def _part(fit: Fit, key: str, origins: Any) -> dict[str, Any]:
+    """The sections that a hurdle has once for each of its models."""
+    part, several = fit.parts[key], len(fit.parts) > 1
+    return {
+        "title": f" ({PART_TITLES[key]})" * several,
+        "smooths": terms.smooths(part),
+        "effects": terms.effects(part, several),
+        "field": part.data.structure and _field(part, origins),
+    }
+
+
+def _field(fit: Fit, origins: Any) -> dict[str, Any]:
+    deviation, contours = figures.dependence(fit, origins)
+    return {
         "kriging": geostatistics.parameters(fit),
         "variogram": geostatistics.variogram(fit),
-        "outlined": fit.structure.frame.user_crs is not None,
         "correlation": figures.correlation(fit),
         "geometry": figures.geometry(fit.structure),
         "local": figures.local(fit),
         "deviation": deviation,
         "contours": contours,
-        "projected": fit.structure.projection is not None,
     }
 
 
@@ -142,11 +157,7 @@ def _scores(fit: Fit) -> dict[str, str]:
     loo = fit.leave_one_out()
     found = score(loo["observed"].where(loo["sd"].notnull()), loo["mean"], loo["sd"])
     if fit.data.skewed:  # so the normal formula is wrong
-        model, (error, variance), y = fit.additive, fit.estimate.errors, fit.data.y
-        transform = model.observation.transform(fit.estimated, model.rows)
-        means = np.nan_to_num(transform.forward(y) - error if model.law is None else error)
-        mixture = new_values(means, np.nan_to_num(variance, nan=1.0), np.zeros(()), transform)
-        found["crps"] = float(np.nanmean(mixture.crps(y)))
+        found["crps"] = float(np.nanmean(fit.left_out.crps(fit.data.y)))
     scores = {
         "Root mean squared error": f"{found['rmse']:.4g}",
         "Continuous ranked probability score": f"{found['crps']:.4g}",

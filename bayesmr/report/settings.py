@@ -23,7 +23,9 @@ def priors(fit: Fit) -> dict[str, str]:
     if not fit.groups:
         return {}
     found = {
-        p.name: f"{p.prior.distribution}({_listed(p.prior.arguments)})" for p in fit.additive.free
+        key + p.name: f"{p.prior.distribution}({_listed(p.prior.arguments)})"
+        for key, part in fit.parts.items()
+        for p in part.additive.free
     }
     return found | {name: prior.description for name, prior in fit.settings.priors.items()}
 

@@ -53,7 +53,7 @@ def smooths(fit: Fit) -> list[Image]:
     return [render(partial(draw, label), caption) for label in curves]
 
 
-def effects(fit: Fit) -> tuple[pd.DataFrame, str] | None:
+def effects(fit: Fit, in_hurdle: bool = False) -> tuple[pd.DataFrame, str] | None:
     """Those of the user's own columns, and how to read them."""
     data, (owners, labels) = fit.data, fit.data.labels
     own = {*labels.values(), "intercept", "location"}
@@ -69,9 +69,13 @@ def effects(fit: Fit) -> tuple[pd.DataFrame, str] | None:
     )
     what = "one more unit of a number, or a class in place of the first"
     if logged(fit) or data.family not in ("normal", "student_t"):
-        subject = (
-            "the odds" if data.family in ("bernoulli", "binomial") else logged(fit) or data.name
-        )
+        subject = logged(fit) or data.name
+        if data.family in ("bernoulli", "binomial"):
+            subject = "the odds" + f" that {data.name} is above zero" * in_hurdle
+        elif data.family.startswith("truncated"):
+            subject = f"the mean that {data.name} would have with its count law’s own zeros"
+        elif in_hurdle:
+            subject += " where it is above zero"
         with np.errstate(over="ignore"):
             table, text = (
                 np.exp(table),

@@ -1,12 +1,17 @@
-"""The three questions that a reader asks first, with plain answers."""
+"""The four questions that a reader asks first, with plain answers."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from bayesmr.fitting.hurdle import PART_TITLES
 from bayesmr.fitting.result import Fit
 from bayesmr.inference.resolution import advice
 from bayesmr.report.calibration import calibration
+from bayesmr.report.sums import adding_up
+
+Answer = tuple[bool | None, str]
 
 _SAMPLERS = {"independence": "independence Metropolis", "nuts": "NUTS", "compound": "PyMC's steps"}
 
@@ -30,13 +35,23 @@ def sentence(text: str) -> str:
 
 def verdicts(fit: Fit) -> list[Verdict]:
     return [
-        Verdict("converged", "Did it converge?", *_convergence(fit)),
+        Verdict("converged", "Did it converge?", *_of_each_part(fit, _convergence)),
         Verdict("calibrated", "Are the intervals calibrated?", *calibration(fit)),
-        Verdict("resolved", "Is the resolution enough?", *_resolution(fit)),
+        Verdict("resolved", "Is the resolution enough?", *_of_each_part(fit, _resolution)),
+        Verdict("adds_up", "Do the predictions add up?", *adding_up(fit)),
     ]
 
 
-def _convergence(fit: Fit) -> tuple[bool | None, str]:
+def _of_each_part(fit: Fit, judge: Callable[[Fit], Answer]) -> Answer:
+    answers = {PART_TITLES[key]: judge(part) for key, part in fit.parts.items()}
+    if len(set(answers.values())) == 1:
+        return next(iter(answers.values()))
+    judged = [good for good, _ in answers.values() if good is not None]
+    text = " ".join(f"{title.capitalize()}: {detail}" for title, (_, detail) in answers.items())
+    return all(judged) if judged else None, text
+
+
+def _convergence(fit: Fit) -> Answer:
     problems = " ".join(map(sentence, fit.estimate.problems))
     if fit.method == "laplace" and fit.groups:
         attrs = fit.groups["posterior"].attrs
@@ -76,7 +91,7 @@ def _convergence(fit: Fit) -> tuple[bool | None, str]:
     return None, "Every parameter was fixed."
 
 
-def _resolution(fit: Fit) -> tuple[bool | None, str]:
+def _resolution(fit: Fit) -> Answer:
     if (structure := fit.additive.field) is None:
         return None, "The model has no field."
     found = fit.estimate.resolution

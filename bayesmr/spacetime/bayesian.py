@@ -69,7 +69,7 @@ def deformation_model(X: Any, y: Any, *, knots: int = 25, nu: float = 0.5) -> An
     model = assemble(_data(X, y, knots, nu), settings, np.random.default_rng(0))
     start = model.complete({p.name: p.start for p in model.free})
     field = cast(Deformed, model.field)
-    return record(default_model(model, {}), field.recorded, start, field.identity, _DIMS)
+    return record(default_model({"": (model, {})}), field.recorded, start, field.identity, _DIMS)
 
 
 def deformation(

@@ -1,0 +1,158 @@
+"""A hurdle's predictions, from those of its two parts.
+
+A value is zero unless it is present. The parts share no parameter, so their posteriors are
+independent, and the expected value is the chance of presence times the mean of a positive value.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from bayesmr.common.checks import require_all
+from bayesmr.common.parallel import Workers
+from bayesmr.common.roots import continuous_quantiles
+from bayesmr.common.types import Array
+from bayesmr.gaussian.mixture import Distribution
+from bayesmr.gaussian.predictive import Predictive
+from bayesmr.model.law import normal_nodes
+from bayesmr.model.prediction import Aimed, Predictor
+from bayesmr.model.response import LawMixture
+
+
+def product_moments(chance: Array, chance_sd: Array, mean: Array, sd: Array, noisy: Array) -> Any:
+    """A hurdle's ``mean``, ``sd`` and ``sd_obs``, from the first two of presence and all three."""
+    return {
+        "mean": chance * mean,
+        "sd": np.sqrt((chance**2 + chance_sd**2) * sd**2 + (chance_sd * mean) ** 2),
+        "sd_obs": np.sqrt(chance * (noisy**2 + (1 - chance) * mean**2)),
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class HurdleValues(Distribution):
+    """New observations."""
+
+    chance: Array
+    positive: LawMixture
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, sd = self.positive.moments()
+        found = product_moments(self.chance, 0 * mean, mean, sd, sd)
+        return found["mean"], found["sd_obs"]
+
+    def above(self, value: Array) -> Array:
+        return np.where(value < 0, 1 + 0 * self.chance, self.chance * self.positive.above(value))
+
+    def pit(self, y: Array) -> Array:
+        """A zero is spread at random over its own probability, by a fixed seed."""
+        zero = (1 - self.chance) * np.random.default_rng(0).random(y.shape)
+        return np.where(y == 0, zero, 1 - self.chance * (1 - self.positive.pit(y)))
+
+    def log_density(self, y: Array) -> Array:
+        require_all("y", y, ~(y < 0), "zero or more")
+        positive = self.positive.log_density(np.where(y == 0, np.nan, y))
+        with np.errstate(divide="ignore"):
+            return np.where(y == 0, np.log1p(-self.chance), np.log(self.chance) + positive)
+
+    def quantile(self, level: Array | float) -> Array:
+        with np.errstate(divide="ignore"):
+            among_positives = 1 - (1 - level) / self.chance
+        zero = among_positives <= 0
+        return np.where(zero, 0.0, self.positive.quantile(np.where(zero, np.nan, among_positives)))
+
+    def quantiles(self, levels: Array) -> Array:
+        return self.quantile(levels[:, None])
+
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        amounts = self.positive.draws(rng, count)
+        return amounts * (rng.random(amounts.shape) < self.chance)
+
+
+@dataclass(frozen=True, eq=False)
+class HurdleMeans:
+    """Expected values. Each part's mixture is pooled into one normal linear predictor."""
+
+    presence: LawMixture
+    positive: LawMixture
+
+    def _above(self, value: Array, rows: Array) -> Array:
+        """The part that varies less is the one integrated over, so the integrand is smooth."""
+        (params, mean, variance), law = self.positive.pooled, self.positive.transform.law
+        logit, logit_variance = (part[rows] for part in self.presence.pooled[1:])
+        mean, variance, one = mean[rows], variance[rows], np.ones(())
+        sd, logit_sd = (np.sqrt(v).clip(1e-150) for v in (variance, logit_variance))
+        rise = np.log(law.mean(mean + sd, one, params) / law.mean(mean - sd, one, params))
+        own = special.log_expit(logit + logit_sd) - special.log_expit(logit - logit_sd) < rise
+        found = np.empty(rows.size)
+
+        nodes, weights = normal_nodes(logit[own], logit_variance[own])
+        needed = law.link(value[own, None] / special.expit(nodes).clip(1e-300), one, params)
+        found[own] = special.ndtr((mean[own, None] - needed) / sd[own, None]) @ weights
+
+        nodes, weights = normal_nodes(mean[~own], variance[~own])
+        needed = special.logit((value[~own, None] / law.mean(nodes, one, params)).clip(0, 1))
+        found[~own] = special.ndtr((logit[~own, None] - needed) / logit_sd[~own, None]) @ weights
+        return found
+
+    def above(self, value: Array) -> Array:
+        rows = np.arange(self.positive.means.shape[1])
+        return self._above(np.broadcast_to(value, rows.size), rows)
+
+    def quantiles(self, levels: Array) -> Array:
+        _, mean, variance = self.positive.pooled
+        centre = mean + special.log_expit(self.presence.pooled[1])
+        found = np.full((levels.size, mean.size), np.nan)
+        which, rows = np.nonzero(np.isfinite(centre + 0 * levels[:, None]))
+        logs = continuous_quantiles(
+            lambda log, rows: 1 - self._above(np.exp(log.clip(-700, 700)), rows),
+            rows, levels[which], centre[rows], 0.5 + np.sqrt(variance[rows]),
+        )  # fmt: skip
+        found[which, rows] = np.exp(logs)
+        return found
+
+
+class HurdlePredictive(Predictive):
+    def __init__(
+        self, presence: LawMixture, positive: LawMixture, label: Callable[[Array], xr.DataArray]
+    ) -> None:
+        super().__init__(positive.means, positive.sd**2, np.zeros(()), label, positive.transform)
+        self._parts = presence, positive
+
+    def _mixture(self, noise: bool) -> Any:
+        presence, positive = self._parts
+        return HurdleValues(presence.moments()[0], positive) if noise else HurdleMeans(*self._parts)
+
+
+class HurdlePredictor(Aimed):
+    def __init__(self, presence: Predictor, positive: Predictor) -> None:
+        self._presence, self._positive = presence, positive
+
+    def label(self, values: Array) -> xr.DataArray:
+        return self._positive.label(values)
+
+    def predict(self, workers: Workers) -> xr.Dataset:
+        chance, amount = self._presence.predict(workers), self._positive.predict(workers)
+        parts = chance["mean"], chance["sd"], amount["mean"], amount["sd"], amount["sd_obs"]
+        found = product_moments(*(part.values for part in parts))
+        return xr.Dataset({name: self.label(values) for name, values in found.items()})
+
+    def predictive(self, workers: Workers, label: Any = None) -> Predictive:
+        presence, positive = (
+            cast(LawMixture, part.new_values(workers)) for part in (self._presence, self._positive)
+        )
+        return HurdlePredictive(presence, positive, label or self.label)
+
+    def new_values(self, workers: Workers) -> HurdleValues:
+        positive = cast(LawMixture, self._positive.new_values(workers))
+        return HurdleValues(self._presence.new_values(workers).moments()[0], positive)
+
+    def simulate(
+        self, draws: int, rng: np.random.Generator, workers: Workers, conditional: bool = True
+    ) -> xr.DataArray:
+        """Each part's draws come in the order of its parameters' values, so one is shuffled."""
+        chances = self._presence.simulate(draws, rng, workers, conditional).values
+        return self._positive.simulate(draws, rng, workers, conditional) * rng.permutation(chances)
