@@ -12,6 +12,30 @@ OWN = {
     "tweedie": {"dispersion": 1.7, "power": 1.4},
     "student_t": {"noise": 0.8, "df": 4.5},
 }
+PARTS = {  # the positive parts that only a hurdle has
+    "lognormal": {"dispersion": 0.6},
+    "truncated_poisson": {},
+    "truncated_negative_binomial": {"dispersion": 0.4},
+}
+
+
+class Truncated:
+    """A law of counts, given that they are not zero."""
+
+    def __init__(self, whole):
+        self.whole = whole
+
+    def logpdf(self, y):
+        return self.whole.logpmf(y) - self.whole.logsf(0)
+
+    def cdf(self, y):
+        return 1 - self.whole.sf(y) / self.whole.sf(0)
+
+    def mean(self):
+        return self.whole.mean() / self.whole.sf(0)
+
+    def rvs(self, random_state):
+        return self.whole.ppf(random_state.uniform(self.whole.cdf(0), 1))
 
 
 class Tweedie:
@@ -41,7 +65,12 @@ class Tweedie:
 
 def law(family, eta, size, params):
     mean, dispersion = np.exp(eta), params.get("dispersion")
+    if family.startswith("truncated_"):
+        return Truncated(law(family.removeprefix("truncated_"), eta, size, params))
     return {
+        "lognormal": lambda: stats.lognorm(
+            np.sqrt(np.log1p(dispersion)), scale=mean / np.sqrt(1 + dispersion)
+        ),
         "bernoulli": lambda: stats.binom(1, special.expit(eta)),
         "binomial": lambda: stats.binom(np.asarray(size, int), special.expit(eta)),
         "poisson": lambda: stats.poisson(mean),

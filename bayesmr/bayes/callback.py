@@ -1,15 +1,14 @@
 """The NumPy side of the Ops: a model that takes its arguments by position."""
 
-import hashlib
 import os
 import threading
-from collections.abc import Iterable
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from bayesmr.bayes.compat import drawing_from_posterior
+from bayesmr.common.digest import digest
 from bayesmr.common.errors import ParameterError, warn
 from bayesmr.common.types import Array
 from bayesmr.linalg.storage import recycling
@@ -30,17 +29,6 @@ _PRIOR_COEFFICIENTS = (
 
 Coefficients = dict[str, tuple[Array, Array]]
 """The conditional mean of β and a root of its covariance, by the hash of an evaluation's inputs."""
-
-
-def digest(parts: Iterable[Any]) -> str:
-    hasher = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            hasher.update(f"{part.dtype.str}{part.shape}".encode())
-            hasher.update(part.tobytes())
-        else:
-            hasher.update(repr(part).encode())
-    return hasher.hexdigest()
 
 
 def shared(callback: Any) -> Any:

@@ -9,10 +9,11 @@ import xarray as xr
 from pytensor.compile.ops import ViewOp
 from pytensor.scalar import Identity
 
-from bayesmr.bayes.callback import digest, shared
+from bayesmr.bayes.callback import shared
 from bayesmr.bayes.draws import Inputs
 from bayesmr.bayes.ops import FieldValues
 from bayesmr.bayes.variable import as_parameter
+from bayesmr.common.digest import digest
 from bayesmr.common.errors import ParameterError
 from bayesmr.common.parallel import Workers
 from bayesmr.common.ranges import check_proposal

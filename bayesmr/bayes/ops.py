@@ -10,8 +10,9 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayesmr import __version__
-from bayesmr.bayes.callback import call, digest
+from bayesmr.bayes.callback import call
 from bayesmr.bayes.portable import PortableOp
+from bayesmr.common.digest import digest
 
 
 class CallbackOp(PortableOp):

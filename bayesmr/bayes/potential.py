@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 
-from bayesmr.bayes.callback import digest, shared
+from bayesmr.bayes.callback import shared
 from bayesmr.bayes.ops import CallbackOp
+from bayesmr.common.digest import digest
 from bayesmr.common.errors import ParameterError
 from bayesmr.common.types import Array
 

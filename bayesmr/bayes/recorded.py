@@ -5,8 +5,9 @@ from typing import Any
 
 import pymc as pm
 
-from bayesmr.bayes.callback import digest, shared
+from bayesmr.bayes.callback import shared
 from bayesmr.bayes.ops import CallbackOp
+from bayesmr.common.digest import digest
 from bayesmr.common.types import Array, Params
 
 Function = Callable[[Params], dict[str, Array]]

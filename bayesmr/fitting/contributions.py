@@ -22,7 +22,7 @@ def contributions(
     designs, where, found = _designs(data, owners, rows), Points(model.field, rows.points), {}
 
     def coefficients(scenario: Scenario) -> tuple[Array, Array]:
-        evaluation = scenario.under(model).posterior
+        evaluation = scenario.posterior(model)
         return evaluation.beta, evaluation.beta_root
 
     betas, roots = map(

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from bayesmr.common.digest import digest
 from bayesmr.common.errors import UndeterminedError
 from bayesmr.common.lazy import lazy
 from bayesmr.common.ranges import POSITIVE_OR_INFINITE, Rule, check_proposal, require_known
@@ -14,7 +15,7 @@ from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Gaussian
 from bayesmr.gaussian.mixture import Link
 from bayesmr.linalg import resolve_engine
-from bayesmr.model.approximation import Approximation
+from bayesmr.model.approximation import Approximation, restored
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.checks import Checks, LeaveOneOut, law_checks
 from bayesmr.model.data import Data
@@ -22,12 +23,14 @@ from bayesmr.model.dense_sum import DenseSum, KernelTerm
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.law import Law
 from bayesmr.model.parameters import Parameter, Shapes, stacked
+from bayesmr.model.propagation import Sites
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Learning
 from bayesmr.model.sum import Sum
 from bayesmr.model.term import Form, Observation, Part, Term, own
 
 _COSTLY_BYTES = 5e6  # such a factor takes about a hundredth of a second
+_MOST_SITES = 2_000_000  # rows, over all the posteriors that are kept: about 50 MB
 
 
 class AdditiveModel:
@@ -59,6 +62,7 @@ class AdditiveModel:
         self.fixed: Params = {}
         self.free: list[Parameter] = []
         self.names: list[str] = []
+        self._sites: dict[str, Sites] = {}  # copies share it, so they must keep the rows to predict
 
     @property
     def adapts(self) -> bool:
@@ -190,6 +194,20 @@ class AdditiveModel:
             if self.law is None:
                 return Evaluation(self, params, values - mean)
             return Approximation(self, params, values, mean, warm or self.warm)
+
+    def posterior(self, params: Params, values: Array, mean: Array) -> Evaluation:
+        """The normal model that predicts. A law's takes a search, so recent ones are kept."""
+        model = self if self.predicting else self.changed(predicting=True)
+        if self.law is None:
+            return model.evaluate(params, values, mean)
+        key = digest([*params, *map(np.asarray, params.values()), values, mean])
+        if (sites := self._sites.get(key)) is not None:
+            return restored(model, params, values, mean, sites)
+        found = cast(Approximation, model.evaluate(params, values, mean)).posterior
+        if len(self._sites) * len(self.rows) > _MOST_SITES:
+            self._sites.clear()
+        self._sites[key] = found.sites
+        return found
 
     def at(self, free: Params, warm: Any = None) -> Evaluation:
         """`evaluate` for the model's own data."""

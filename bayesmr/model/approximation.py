@@ -20,13 +20,15 @@ from bayesmr.model.checks import LeaveOneOut
 from bayesmr.model.evaluation import Evaluation, Group
 from bayesmr.model.law import Law
 from bayesmr.model.newton import Curved, Point, Search
-from bayesmr.model.propagation import Working, propagate
+from bayesmr.model.propagation import Sites, Working, propagate
 
 if TYPE_CHECKING:
     from bayesmr.model.additive import AdditiveModel
 
 # The first search for the mode only gives a start, so it may be rough.
 _MOST_ROUNDS, _ROUGHLY = 50, 1e-2
+# For the posterior, at the worst row. Leave-one-out is an approximation of its own, and needs less.
+_PREDICTING_TOLERANCE, _CHECKING_TOLERANCE = 0.03, 0.15
 
 
 class Warm(NamedTuple):
@@ -79,21 +81,34 @@ class _Mode:
         )
 
 
+def _search(model: "AdditiveModel", params: Params, values: Array, mean: Array) -> Search:
+    if len(values) > 1:
+        raise ValueError("With a family, the values must be one field, not replicates.")
+    law, rows, design = cast(Law, model.observation), model.rows, model.design
+    law = law.for_prediction() if model.predicting else law
+    offset = np.broadcast_to(rows.offset + mean, values.shape)[0]
+    beta_sd = np.broadcast_to(params.get("beta_sd", design.prior_sd), design.width)
+    given = values[0], rows.weights, offset, model.gaussian(params)
+    return Search(law, params, *given, design, beta_sd)
+
+
+def restored(
+    model: "AdditiveModel", params: Params, values: Array, mean: Array, sites: Sites
+) -> Working:
+    """An `Approximation.posterior` that was found before."""
+    search = _search(model, params, values, mean)
+    return Working(model, params, values, search, sites.point, Curved(search, sites.weights))
+
+
 class Approximation(Evaluation):
     """β is integrated out, or maximised over if the model has a ``profile_tolerance``."""
 
     def __init__(
         self, model: "AdditiveModel", params: Params, values: Array, mean: Array, warm: Warm | None
     ) -> None:
-        if len(values) > 1:
-            raise ValueError("With a family, the values must be one field, not replicates.")
         self._begin(model, params, values)
-        law, rows = cast(Law, model.observation), model.rows
-        law = law.for_prediction() if model.predicting else law
-        offset = np.broadcast_to(rows.offset + mean, values.shape)[0]
-        given = values[0], rows.weights, offset, model.gaussian(params)
-        self._search = search = Search(law, params, *given, model.design, self._beta_sd)
-        warm = warm if law.follows_start else None
+        self._search = search = _search(model, params, values, mean)
+        warm = warm if search.law.follows_start else None
         point, curved = search.begin(warm and warm.eta)
         self._gain, self._away = 0.0, np.zeros(model.design.width)
         if model.profile_tolerance is None or not model.design.width:
@@ -145,8 +160,10 @@ class Approximation(Evaluation):
             # The first-order shift is a good start, unless it is too large to be believed.
             shift = mode.skew[1]
             size = np.sqrt(np.max(shift.eta**2 * curved.weights / mode.leverage.clip(1e-300)))
+            point = point.plus(1 / max(size, 1.0), shift)
+            tolerance = _PREDICTING_TOLERANCE if self._model.predicting else _CHECKING_TOLERANCE
             with np.errstate(all="ignore"):
-                point, curved = propagate(search, point.plus(1 / max(size, 1.0), shift), curved)
+                point, curved = propagate(search, point, curved, tolerance)
         return Working(self._model, self._params, self._values, search, point, curved)
 
     @property

@@ -49,11 +49,17 @@ class Scenario(NamedTuple):
         shape = np.broadcast_shapes(self.data.shape, self.mean.shape)
         return np.broadcast_to(self.data, shape).reshape(-1, shape[-1])
 
-    def under(self, model: AdditiveModel) -> Evaluation:
+    @property
+    def _means(self) -> Array:
         if not np.isfinite(self.mean).all():
             raise ValueError("mu must be finite: a NaN in it would hide an observation.")
-        mean = self.mean.reshape(-1, self.mean.shape[-1]) if self.mean.ndim else self.mean
-        return model.evaluate(self.params, self.values, mean)
+        return self.mean.reshape(-1, self.mean.shape[-1]) if self.mean.ndim else self.mean
+
+    def under(self, model: AdditiveModel) -> Evaluation:
+        return model.evaluate(self.params, self.values, self._means)
+
+    def posterior(self, model: AdditiveModel) -> Evaluation:
+        return model.posterior(self.params, self.values, self._means)
 
 
 class Aim(NamedTuple):
@@ -281,7 +287,7 @@ class Predictor(Kriging):
         self._aimed = self.model.changed(form=model.form.toward(self._inside))
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
-        evaluation = scenario.under(self._aimed).posterior
+        evaluation = scenario.posterior(self._aimed)
         mean, variance = evaluation.krige(self._inside.design)
         return self._where.fill(mean), self._where.fill(variance)
 
@@ -293,7 +299,7 @@ class Predictor(Kriging):
 
         def krige(tile: Rows) -> tuple[Array, Array]:
             aimed = model.changed(form=model.form.toward(tile))
-            return scenarios[0].under(aimed).posterior.krige(tile.design)
+            return scenarios[0].posterior(aimed).krige(tile.design)
 
         tiles = [rows.take(slice(i, i + _TILE)) for i in range(0, len(rows), _TILE)]
         mean, variance = np.concatenate(list(workers.map(krige, tiles, "Predicting")), axis=-1)
@@ -320,7 +326,7 @@ class Predictor(Kriging):
         return self._where.label(found, True)
 
     def _given_the_data(self, scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
-        evaluation = scenario.under(self._aimed).posterior
+        evaluation = scenario.posterior(self._aimed)
         batches = [
             self._complete(evaluation.simulate(self._inside.design, rng, size), scenario, rng)
             for size in self._batches(count, len(scenario.values))

@@ -6,7 +6,7 @@ instead gives each row the working value and the weight under which the normal p
 that row's `Tilted` one. The result is still a normal model, so every form can krige it.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -22,15 +22,17 @@ if TYPE_CHECKING:
     from bayesmr.model.additive import AdditiveModel
 
 _MOST_ROUNDS = 500
-_TOLERANCE = 0.03  # in each variance as a share of itself, and in each mean in standard deviations
 # A row's change of weight is judged as if so many rows made it together, as a region of zeros does.
 _TOGETHER = 50
 
 
-def propagate(search: Search, point: Point, curved: Curved) -> tuple[Point, Curved]:
+def propagate(
+    search: Search, point: Point, curved: Curved, tolerance: float
+) -> tuple[Point, Curved]:
     """From a normal approximation with the mean ``point``, to the one that matches every row.
 
-    All the rows move at once, so they can overshoot together. One that turns back slows down.
+    All the rows move at once, so they can overshoot together. One that turns back slows down. The
+    ``tolerance`` is in each variance as a share of itself, and in each mean in standard deviations.
     """
     present = search.present
     rate, before = np.ones(present.sum()), np.zeros(present.sum())
@@ -44,15 +46,22 @@ def propagate(search: Search, point: Point, curved: Curved) -> tuple[Point, Curv
 
         change = (wanted - weight) / (weight + 1 / (_TOGETHER * variance))
         rate = np.where(change * before < 0, rate / 2, np.minimum(1.5 * rate, 1.0))
-        before, settled = change, np.abs(change).max() < _TOLERANCE
+        before, settled = change, np.abs(change).max() < tolerance
         if not settled:
             curved = Curved(search, search.spread(weight + rate * (wanted - weight), 1.0))
             pull = rate * pull
         step = curved.solve(search.spread(pull) / curved.weights, True)[1]
         point = point.plus(1.0, step)
-        if settled and np.max(step.eta[present] ** 2 / variance) < _TOLERANCE**2:
+        if settled and np.max(step.eta[present] ** 2 / variance) < tolerance**2:
             return point, curved
     raise ParameterError("The posterior of the linear predictor did not settle.")
+
+
+class Sites(NamedTuple):
+    """What makes a `Working` model again, at the cost of one factorisation."""
+
+    point: Point
+    weights: Array
 
 
 class Working(Evaluation):
@@ -70,6 +79,10 @@ class Working(Evaluation):
         self._begin(model, params, values)
         self._search, self._point, self._curved = search, point, curved
         self._mean, self._root = point.beta, curved.root
+
+    @property
+    def sites(self) -> Sites:
+        return Sites(self._point, self._curved.weights)
 
     @lazy
     def _groups(self) -> list[Group]:

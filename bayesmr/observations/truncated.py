@@ -5,13 +5,18 @@ gains −log(1 − exp(−h)), and the mean and the mean square are divided by 1
 """
 
 from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
+from bayesmr.common.ranges import Rule
 from bayesmr.common.types import Array, Params
+from bayesmr.model.data import Data
 from bayesmr.model.law import NONE, LogLink, Slopes, tail_score
+from bayesmr.model.parameters import Parameter, Shapes
 from bayesmr.observations.negative_binomial import NegativeBinomial
 from bayesmr.observations.poisson import Poisson
 
@@ -25,9 +30,26 @@ def _bounded(eta: Array) -> Array:
 
 
 class Truncated(LogLink):
-    """A subclass also inherits the law that it truncates, which `super` then reaches."""
+    discrete, least = True, 1.0
+    kind: type[LogLink]  # the law that is truncated
 
-    least = 1.0
+    def __init__(self, data: Data) -> None:
+        super().__init__(data)
+        self._whole = self.kind(data)
+
+    @property
+    def rules(self) -> Mapping[str, Rule]:
+        return self._whole.rules
+
+    def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+        return self._whole.parameters(given, scale)
+
+    def variance_terms(self, params: Params) -> list[tuple[Any, Any]]:
+        """Before the truncation."""
+        return self._whole.variance_terms(params)
+
+    def constant(self, params: Params, y: Array, size: Array) -> Array:
+        return self._whole.constant(params, y, size)
 
     @abstractmethod
     def _hazard(self, params: Params, eta: Array) -> tuple[Array, Array, Array, Array]:
@@ -38,7 +60,7 @@ class Truncated(LogLink):
         """The Poisson mean of the events that follow a first one."""
 
     def faults(self, y: Array, size: Array) -> dict[str, Array]:
-        return super().faults(y, size) | {"is zero": y == 0}  # type: ignore[safe-super]
+        return self._whole.faults(y, size) | {"is zero": y == 0}
 
     def pulls(self, y: Array, size: Array) -> Array:
         return -1.0 * (y == 1)
@@ -60,7 +82,7 @@ class Truncated(LogLink):
         return np.where(mean <= 1, -np.inf, high)
 
     def kernel(self, params: Params, y: Array, size: Array, eta: Array) -> Array:
-        whole = super().kernel(params, y, size, eta)  # type: ignore[safe-super]
+        whole = self._whole.kernel(params, y, size, eta)
         return whole - np.log(self._positive(params, eta)) - np.minimum(eta - _LEAST_ETA, 0)
 
     def _gain(self, h: Array) -> Slopes:
@@ -70,7 +92,7 @@ class Truncated(LogLink):
 
     def slopes(self, params: Params, y: Array, size: Array, eta: Array) -> Slopes:
         """For a small count with a large η, W may be slightly negative. It is then taken as 0."""
-        slope, weight, change = super().slopes(params, y, size, eta)  # type: ignore[safe-super]
+        slope, weight, change = self._whole.slopes(params, y, size, eta)
         h, first, second, third = self._hazard(params, _bounded(eta))
         a, b, c = self._gain(h)
         weight = weight - b * first**2 - a * second
@@ -79,7 +101,7 @@ class Truncated(LogLink):
 
     def below(self, params: Params, y: Array, size: Array, eta: Array) -> Array:
         eta = np.maximum(eta, -15.0)  # below that it is 1, and the quotient would lose its digits
-        above = 1 - super().below(params, y, size, eta)  # type: ignore[safe-super]
+        above = 1 - self._whole.below(params, y, size, eta)
         return np.clip(1 - above / self._positive(params, eta), 0, 1)
 
     def draw(self, params: Params, size: Array, eta: Array, rng: np.random.Generator) -> Array:
@@ -100,8 +122,8 @@ class Truncated(LogLink):
         return expected, spread, np.sum(weights * noise.clip(0), axis=-1)
 
 
-class TruncatedPoisson(Truncated, Poisson):
-    name, dispersed = "truncated_poisson", False
+class TruncatedPoisson(Truncated):
+    name, kind, dispersed = "truncated_poisson", Poisson, False
 
     def _hazard(self, params: Params, eta: Array) -> tuple[Array, Array, Array, Array]:
         return (h := np.exp(eta)), h, h, h
@@ -112,8 +134,8 @@ class TruncatedPoisson(Truncated, Poisson):
         return np.maximum(np.exp(eta) - used, 0)
 
 
-class TruncatedNegativeBinomial(Truncated, NegativeBinomial):
-    name = "truncated_negative_binomial"
+class TruncatedNegativeBinomial(Truncated):
+    name, kind = "truncated_negative_binomial", NegativeBinomial
 
     def _hazard(self, params: Params, eta: Array) -> tuple[Array, Array, Array, Array]:
         k = 1 / params["dispersion"]
@@ -121,7 +143,7 @@ class TruncatedNegativeBinomial(Truncated, NegativeBinomial):
         return k * np.logaddexp(0, eta - np.log(k)), k * p, k * p * q, k * p * q * (q - p)
 
     def by_parameter(self, params: Params, y: Array, size: Array, eta: Array) -> dict[str, Slopes]:
-        own, slope, weight = super().by_parameter(params, y, size, eta)["dispersion"]
+        own, slope, weight = self._whole.by_parameter(params, y, size, eta)["dispersion"]
         h, first, second, third = self._hazard(params, _bounded(eta))
         a, b, c = self._gain(h)
         # h is k times a function of η − log k, so these are the derivatives of h, h′ and h″.

@@ -21,7 +21,7 @@ from bayesmr.model.rows import Rows
 from bayesmr.observations.families import LAWS
 from bayesmr.report.verdict import verdicts
 from tests import dense, laws
-from tests.laws import OWN
+from tests.laws import OWN, PARTS
 
 QUIET = {"progressbar": False, "random_seed": 0}
 PLAIN = "v ~ a + field(x, y, stationary=True)"
@@ -117,14 +117,15 @@ def test_every_form_and_term_has_the_dense_marginal(family, form, monkeypatch):
         assert profiled[name] == pytest.approx(slope, abs=1e-4)
 
 
-@pytest.mark.parametrize("family", OWN)
+@pytest.mark.parametrize("family", OWN | PARTS)
 def test_predictive_probabilities_are_integrals_over_the_linear_predictor(family):
-    law, params = LAWS[family](Data(Rows.at(np.zeros((1, 1))), np.ones(1))), OWN[family]
+    law, params = LAWS[family](Data(Rows.at(np.zeros((1, 1))), np.ones(1))), (OWN | PARTS)[family]
     y = (
         np.array([0.0, 1, 1, 0])
         if family == "bernoulli"
         else np.array([0.0, 1, 7, 20]) + 0.3 * (family == "gamma")
     )
+    y = y + (family in PARTS)
     size = np.array([3.0, 5, 7, 40]) if family == "binomial" else np.ones(4)
     mean, sd, scores = (
         np.array([-1, 0.5, 1, 2.5]),
