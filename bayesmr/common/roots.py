@@ -1,6 +1,6 @@
 """Many quantiles at once, by inverting distribution functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
@@ -10,6 +10,8 @@ from bayesmr.common.types import Array
 _AT_ONCE = 10_000  # each takes a quadrature of some fifty nodes
 _TOLERANCE = 1e-5  # in normal scores
 _TINY = 1e-15
+# A table costs as much as a few searches. Halving a spline's step cuts its error sixteen times.
+_MANY, _TABLE, _ROUGH_ERROR = 8, 33, 2e-3
 
 Cumulative = Callable[[Array, Array], Array]
 """From values, and the row that each is for, to the probability of no more than that value."""
@@ -18,7 +20,50 @@ Cumulative = Callable[[Array, Array], Array]
 def continuous_quantiles(
     cumulative: Cumulative, rows: Array, levels: Array, start: Array, width: Array
 ) -> Array:
-    """The search is in normal scores, and begins within ``width`` of ``start``."""
+    """For each pair of a row and a level. A search begins within ``width`` of ``start``.
+
+    A row with many levels searches only for its lowest and highest, and tabulates between them.
+    """
+    found = np.full(rows.size, np.nan)
+
+    def search(own: Array) -> None:
+        found[own] = _searched(cumulative, rows[own], levels[own], start[own], width[own])
+
+    order = np.lexsort((levels, rows))
+    groups = np.split(order, np.flatnonzero(np.diff(rows[order])) + 1)
+    many = [own for own in groups if own.size > _MANY]
+    for first in range(0, len(many), _AT_ONCE // _TABLE):
+        batch = many[first : first + _AT_ONCE // _TABLE]
+        ends = np.array([own[[0, -1]] for own in batch])
+        search(ends.ravel())
+        tables = _tabulated(cumulative, rows[ends[:, 0]], *found[ends.T])
+        for own, (values, chances, smooth) in zip(batch, tables, strict=True):
+            if smooth:
+                found[own[1:-1]] = np.interp(levels[own[1:-1]], chances, values)
+    search(np.flatnonzero(np.isnan(found)))
+    return found
+
+
+def _tabulated(
+    cumulative: Cumulative, rows: Array, low: Array, high: Array
+) -> Iterator[tuple[Array, Array, Array]]:
+    """For each row: a fine table from a spline, and whether half its knots would nearly do."""
+    from scipy.interpolate import CubicSpline
+
+    knots, fine = np.linspace(0, 1, _TABLE), np.linspace(0, 1, 16 * _TABLE)
+    values = np.linspace(low, high, _TABLE, axis=1)
+    chances = cumulative(values.ravel(), rows.repeat(_TABLE)).reshape(values.shape)
+    scores = special.ndtri(chances.clip(_TINY, 1 - _TINY))
+    rough = special.ndtr(CubicSpline(knots[::2], scores[:, ::2], axis=1)(knots))
+    smooth = np.abs(rough - chances).max(axis=1) < _ROUGH_ERROR
+    curves = special.ndtr(CubicSpline(knots, scores, axis=1)(fine))
+    return zip(np.linspace(low, high, fine.size, axis=1), curves, smooth, strict=True)
+
+
+def _searched(
+    cumulative: Cumulative, rows: Array, levels: Array, start: Array, width: Array
+) -> Array:
+    """In normal scores, in which a distribution function is nearly straight."""
     from scipy.optimize import elementwise  # slow to load
 
     def miss(value: Array, row: Array, goal: Array) -> Array:

@@ -136,7 +136,7 @@ def _check_shares(groups: list[tuple[Array, Array]]) -> None:
         few = order[: max(np.searchsorted(np.cumsum(areas[order]), _FEW * areas.sum(), "right"), 1)]
         if means.size >= _LEAST_ROWS and areas[few].mean() < 2 * areas.mean() and areas @ means:
             share = areas[few] @ means[few] / (areas @ means)
-            worst, count = max(worst, (share, few.size, means.size)), count + (share > 0.5)
+            worst, count = max(worst, (share, few.size, means.size)), count + int(share > 0.5)
     if count:
         share, size, rows = worst
         which = "the total" if len(groups) == 1 else f"{count} of the {len(groups)} totals"

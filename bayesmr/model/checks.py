@@ -67,8 +67,8 @@ def law_checks(link: Link, errors: LeaveOneOut, values: Array) -> Checks:
     centre, variance = (np.nan_to_num(part) for part in errors)
     mixture = link.observations(centre[None], np.sqrt(variance)[None])
     mean, *parts = link.moments(centre, variance, np.zeros(()))
-    pit = mixture.pit(np.where(np.isnan(values), 0.0, values)).clip(1e-15, 1 - 1e-15)
+    with np.errstate(over="ignore"):  # a value that no other tells of has a boundless predictor
+        pit = mixture.pit(np.where(np.isnan(values), 0.0, values)).clip(1e-15, 1 - 1e-15)
+        log_density = mixture.log_density(values)
     gap = 0 * values
-    return Checks(
-        values - mean, sum(parts) + gap, special.ndtri(pit) + gap, mixture.log_density(values)
-    )
+    return Checks(values - mean, sum(parts) + gap, special.ndtri(pit) + gap, log_density)

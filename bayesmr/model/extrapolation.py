@@ -32,7 +32,7 @@ def check_reach(model: AdditiveModel, rows: Rows, mean: Array) -> None:
     }
     highest = np.nanmax(relative, initial=0)
     if any(counts.values()):
-        text = f"Of {len(rows):,} rows, {_listed(counts)}, so their predictions are guesses."
+        text = f"Of {len(rows):,} rows, {_listed(counts)}, where predictions are guesses."
         if highest > _HIGH_BEYOND:
             text += f" The highest mean is {highest:.3g} times the largest value that was fitted."
     elif highest > _HIGH_WITHIN:
@@ -42,7 +42,7 @@ def check_reach(model: AdditiveModel, rows: Rows, mean: Array) -> None:
         )
     else:
         return
-    warn(f"{text} Leave such rows out of a map or a total.", ExtrapolationWarning)
+    warn(f"{text} Check them before you use them in a map or a total.", ExtrapolationWarning)
 
 
 def _listed(counts: Mapping[str, int]) -> str:

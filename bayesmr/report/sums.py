@@ -6,26 +6,29 @@ import numpy as np
 
 from bayesmr.common.types import Array
 from bayesmr.fitting.result import Fit
+from bayesmr.fitting.units import logged
 from bayesmr.inputs.cautions import family_for_zeros
 
 _HIGHEST, _LEAST_ROWS = 0.05, 20
 # A sum is off if it strays by more than this share, and further than nearly all simulated sums do.
 _LEEWAY_OF_ALL, _LEEWAY_OF_HIGHEST, _TAIL = 0.1, 0.2, 0.005
-# A model whose own predictions have a very long tail can excuse any sum. But not this factor.
-_MOST_FACTOR = 1.5
+# Predictions with a very long tail can excuse any sum, so these factors are too much regardless: for
+# all but the highest predictions, and for all, which one poorly known row can multiply.
+_MOST_OF_THE_REST, _MOST_OF_ALL = 2.0, 10.0
 _MOST_DRAWS, _LEAST_DRAWS, _MOST_VALUES = 1000, 20, 5_000_000
 # Without a value that has so much leverage on the fixed effects, the others say little of it.
 _MOST_LEVERAGE = 0.25
 
-_AMOUNTS = "family='hurdle_gamma', which fits the absences and the amounts apart"
-_COUNTS = "family='hurdle_negative_binomial', which fits the absences and the counts apart"
-_WITH_ZEROS = {
-    "poisson": "family='negative_binomial', which lets the counts vary more",
-    "negative_binomial": _COUNTS,
-    "tweedie": _AMOUNTS,
-    "hurdle_poisson": "family='hurdle_negative_binomial', which lets the counts vary more",
-    "hurdle_gamma": "family='hurdle_lognormal', whose large values have a longer tail",
-    "hurdle_lognormal": "family='hurdle_gamma', which fits the mean and not the logarithm",
+_MORE_SPREAD = "lets the counts vary more"
+_INSTEAD = {
+    "poisson": ("negative_binomial", _MORE_SPREAD),
+    "hurdle_poisson": ("hurdle_negative_binomial", _MORE_SPREAD),
+    "negative_binomial": ("hurdle_negative_binomial", "fits the absences and the counts apart"),
+    "tweedie": ("hurdle_gamma", "fits the absences and the amounts apart"),
+    "hurdle_lognormal": (
+        "hurdle_gamma",
+        "fits the mean of the amounts and not of their logarithms",
+    ),
 }
 
 
@@ -35,10 +38,19 @@ class _Sum(NamedTuple):
     off: bool
 
 
-def _judged(mean: Array, y: Array, draws: Array, leeway: float) -> _Sum:
-    low, high = np.quantile(draws.sum(axis=1), [_TAIL, 1 - _TAIL])
-    large = abs(mean.sum() - y.sum()) > leeway * np.abs(y).sum()
-    return _Sum(mean.sum(), y.sum(), bool(large and not low <= y.sum() <= high))
+def _judged(mean: Array, y: Array, draws: Array, rows: Array, leeway: float) -> _Sum:
+    """The sum over the rows of the highest predictions, which may be all the rows.
+
+    Among rows that are alike, the highest held-out predictions are those of the lowest values. So
+    chance is judged on a sum that goes on below these rows, with weights that fall smoothly.
+    """
+    least = min(y.min(), mean.min(), 0.0)
+    weights = np.minimum((mean - least + 1e-300) / (mean[rows].min() - least + 1e-300), 1) ** 2
+    low, high = np.quantile(draws @ weights, [_TAIL, 1 - _TAIL])
+    gap = mean[rows].sum() - y[rows].sum()
+    unlikely = y @ weights < low if gap > 0 else y @ weights > high
+    large = abs(gap) > leeway * np.abs(y[rows]).sum()
+    return _Sum(mean[rows].sum(), y[rows].sum(), bool(large and unlikely))
 
 
 def _usable(fit: Fit) -> Array:
@@ -56,12 +68,16 @@ def adding_up(fit: Fit) -> tuple[bool | None, str]:
     if (count := int(usable.sum())) < _LEAST_ROWS:
         return None, f"The test needs {_LEAST_ROWS} values that the others can predict."
     mean, y = (loo[name].values.ravel()[usable] for name in ("mean", "observed"))
-    size = int(np.clip(_MOST_VALUES // usable.size, _LEAST_DRAWS, _MOST_DRAWS))
-    draws = fit.left_out.draws(np.random.default_rng(0), size)[:, usable]
+    repeats = int(np.clip(_MOST_VALUES // usable.size, _LEAST_DRAWS, _MOST_DRAWS))
+    draws = fit.left_out.draws(np.random.default_rng(0), repeats)[:, usable]
     top = np.argsort(-mean, kind="stable")[: int(np.ceil(_HIGHEST * count))]
-    whole = _judged(mean, y, draws, _LEEWAY_OF_ALL)
-    highest = _judged(mean[top], y[top], draws[:, top], _LEEWAY_OF_HIGHEST)
-    runaway = whole.predicted - whole.observed > (_MOST_FACTOR - 1) * np.abs(y).sum()
+    whole = _judged(mean, y, draws, np.arange(count), _LEEWAY_OF_ALL)
+    highest = _judged(mean, y, draws, top, _LEEWAY_OF_HIGHEST)
+    size = np.abs(y).sum()
+    runaway = (
+        whole.predicted - highest.predicted > _MOST_OF_THE_REST * size
+        or whole.predicted > _MOST_OF_ALL * size
+    )
     text = (
         f"Left out one at a time, {count:,} values that sum to {_shown(whole.observed)} are "
         f"predicted to sum to {_shown(whole.predicted)}. The highest {top.size:,} predictions sum "
@@ -79,17 +95,17 @@ def _shown(value: float) -> str:
 
 
 def _remedy(fit: Fit) -> str:
-    data, y = fit.data, fit.data.y[~np.isnan(fit.data.y)]
-    if data.family in ("normal", "student_t") and data.y.ndim == 1:
+    data, least = fit.data, np.nanmin(fit.data.y)
+    family, why = _INSTEAD.get(data.family, (None, ""))
+    if data.family in ("normal", "student_t") and data.y.ndim == 1 and not logged(fit):
         if (family := family_for_zeros(data)) is not None:
-            return f"Give Model family={family!r}, which allows for the many zeros."
-        if y.min() > 0:
-            return "Give Model family='gamma', which fits the mean of skewed values directly."
-        if y.min() == 0:
-            return "Give Model family='tweedie', which fits the mean of skewed values directly."
-        return "Give Model transform=None and the normal family, which fit the mean directly."
-    if data.family in _WITH_ZEROS and (y.min() == 0 or data.family == "poisson"):
-        return f"Give Model {_WITH_ZEROS[data.family]}."
-    if data.family in ("gamma", "tweedie"):
-        return "Give Model the normal family, whose learned transform allows a longer tail."
-    return "Look for a covariate that the formula lacks, or give a covariate a smooth, s(...)."
+            why = "allows for the many zeros"
+        elif least >= 0:
+            family, why = "gamma" if least else "tweedie", "fits the mean of skewed values"
+        elif data.skewed:
+            return "Give Model the normal family and transform=None, which fit the mean itself."
+    elif least > 0 and family and family.startswith("hurdle"):
+        family = None
+    if family is None:
+        return "Look for a covariate that the formula lacks, or give a covariate a smooth, s(...)."
+    return f"Give Model family={family!r}, which {why}. In a command that is --family {family}."

@@ -118,6 +118,7 @@ def test_leave_one_out_is_close_to_refitting():
     assert_allclose(loo["pit"][rows["v"].values > 0], exact["pit"][rows["v"].values > 0], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_posterior_is_checked_compared_saved_and_reported(fitted, tmp_path):
     fit, rows, new = fitted
     assert {"sigma", "presence_sigma", "beta", "presence_beta"} <= set(fit.idata["posterior"])
@@ -216,6 +217,7 @@ def test_intervals_cover(family):
     assert stats.kstest(np.ravel(pits), "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [
