@@ -12,6 +12,7 @@ from bayesmr.bayes.priors import as_variable
 from bayesmr.bayes.variable import GaussianDistribution
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.parameters import GivenPrior
+from bayesmr.model.term import own
 
 
 class ModelNormal(GaussianDistribution):
@@ -73,6 +74,9 @@ def _add(
             arguments = parameter.prior.arguments.items()
             given = {n: params[v] if isinstance(v, str) else v for n, v in arguments}
             params[name] = distribution(key + name, dims=dims, **given)
+    for own_key, term in ((k, term) for k, term in additive.terms.items() if term.restrained):
+        excess = term.excess(own(own_key, term, params), pt.exp)
+        pm.Potential(f"{key}{own_key}unresolved", -(excess**2) / 2)
     y = additive.y
     axes = ("replicate", "point")[-y.ndim :]
     model.add_coords({axis: range(length) for axis, length in zip(axes, y.shape, strict=True)})

@@ -10,7 +10,7 @@ from bayesmr.common.types import Array, Params
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.parameters import GivenPrior, Parameter
 from bayesmr.model.priors import log_density
-from bayesmr.model.term import keyed, own
+from bayesmr.model.term import Term, keyed, own
 
 # The shear moves σ's coordinate, so its limits are widened by more than any anchor.
 _STEP, _ANCHOR_ROOM = 1e-4, 40.0
@@ -118,15 +118,24 @@ class Coordinates:
         free, shear = self.unsheared(values), self.shear(values)
         found = [self._prior(p, free[self._places[p.name]]) for p in self._free]
         heights, slopes, curvatures = zip(*found, strict=True)
-        return (
-            float(sum(heights)),
-            np.concatenate(slopes) @ shear,
-            shear.T * np.concatenate(curvatures) @ shear,
-        )
+        height, slope = float(sum(heights)), np.concatenate(slopes) @ shear
+        information = shear.T * np.concatenate(curvatures) @ shear
+        for key, term, params in self._restraints(values):
+            excess = float(term.excess(params))
+            rise = self.pullback(values, keyed(key, term.excess_gradient(params)))
+            height, slope = height - excess**2 / 2, slope - excess * rise
+            information += 2 * np.outer(rise, rise)  # it grows exponentially in the coordinates
+        return height, slope, information
+
+    def _restraints(self, values: Params) -> list[tuple[str, Term, Params]]:
+        params, terms = {**self._model.fixed, **values}, self._model.terms.items()
+        return [(key, term, own(key, term, params)) for key, term in terms if term.restrained]
 
     def log_prior(self, samples: Params) -> Array:
         """For stacked values, the log-density with every prior, up to another constant."""
-        return sum((self._density(p, samples[p.name]) for p in self._free), np.zeros(()))
+        each = [self._density(p, samples[p.name]) for p in self._free]
+        each += [-(term.excess(params) ** 2) / 2 for _, term, params in self._restraints(samples)]
+        return sum(each, np.zeros(()))
 
     def _density(self, p: Parameter, values: Array) -> Array:
         """In the free coordinates, for each of some values."""

@@ -79,6 +79,7 @@ class Term(Part):
 
     rough: tuple[str, ...] = ()  # parameters that have no gradient
     needs_noise = True  # or else it can be observed exactly
+    restrained = False  # whether it has an `excess`
 
     def anchor(self, params: Params) -> Array:
         """The log of ``sigma`` over an amplitude that data determine better.
@@ -90,6 +91,16 @@ class Term(Part):
 
     def anchor_gradient(self, params: Params) -> dict[str, Array]:
         return {}
+
+    def excess(self, params: Params, exp: Any = np.exp) -> Any:
+        """If it is ``restrained``, a quantity with a standard normal prior beside the usual ones.
+
+        The parameters may be stacked, or be tensors with their own ``exp``.
+        """
+        raise NotImplementedError
+
+    def excess_gradient(self, params: Params) -> dict[str, Array]:
+        raise NotImplementedError
 
     def apply(self, first: Array, second: Array, columns: Array, params: Params) -> Array:
         """The covariance between two sets of inputs, times the columns."""

@@ -38,6 +38,8 @@ _ANISOTROPY_SD, _VERTICAL_SD, _DEVIATION_SD, _SURFACE_SD = 0.7, 1.5, 1.0, 0.35
 # A level is resolved if a typical value has so many others within its width. However few the values
 # are, the widest levels stay. One step in time counts as many extents.
 _NEIGHBOURS, _COARSEST, _FAR = 3, 0.125, 10.0
+# The scale of the half-normal prior on the unresolved variance. As noise it is a spread of 80%.
+_UNRESOLVED_VARIANCE = 0.5
 _NOISE_WAVES = 14  # the noise's own departure from the field's surface is the smoother
 
 
@@ -54,7 +56,9 @@ class Multiscale(Field):
     adaptive: bool
     waves: Waves | None
     dynamics: Dynamics | None  # if so, the last column of its inputs is the time
-    finest: float  # in extents. Levels that are narrower fade out over an octave.
+    finest: (
+        float  # in extents. The variance of narrower levels is held back, as `resolved_by` says.
+    )
 
     def __init__(
         self,
@@ -98,11 +102,11 @@ class Multiscale(Field):
         return {name: getattr(self, name) for name in names}
 
     def resolved_by(self, inputs: Array) -> Self:
-        """Without the levels that values at these inputs cannot tell from independent noise.
+        """With a prior against the levels that values at these inputs cannot tell from noise.
 
-        Such levels would compete with a family's dispersion. They make a log-normal noise of it,
-        whose mean is far too high for skewed values. Only values of one time resolve a field in
-        time, and repeated places resolve every level.
+        Such levels compete with a family's dispersion. A little of them gives the values a longer
+        tail. But in its place they are a log-normal noise, whose mean is far too high for skewed
+        values. Only values of one time resolve a field in time, and repeated places resolve all.
         """
         units, times = self.units(inputs), inputs[:, self.dim :]
         apart = times if self.dynamics is None else _FAR * self.dynamics.steps(times)
@@ -209,16 +213,30 @@ class Multiscale(Field):
 
     def _logits(self, params: Params) -> Array:
         (v, logs), deviations = self._variances, params.get("alpha_deviations", 0.0)
-        times = np.multiply.outer
-        matern = times(params["nu"], logs) - times(params["kappa"] ** 2, v / 2)
-        return matern + deviations + self._fading
+        nu, kappa = (_as_column(params[name]) for name in ("nu", "kappa"))
+        return nu * logs - kappa**2 * (v / 2) + deviations
 
     @lazy
-    def _fading(self) -> Array:
-        """The log of the share of each level that `finest` leaves."""
+    def _unresolved(self) -> Array:
+        """How far each level counts as finer than the data resolve, from 0 to 1 over an octave."""
         with np.errstate(divide="ignore"):
-            octaves_above = -np.arange(self.levels) - np.log2(self.finest)
-        return np.log(np.clip(1 + octaves_above, 1e-200, 1))
+            return np.clip(np.arange(self.levels) + np.log2(self.finest), 0, 1)
+
+    def excess(self, params: Params, exp: Any = np.exp) -> Any:
+        """The variance of the unresolved levels, in units of `_UNRESOLVED_VARIANCE`."""
+        logits = self._logits(params)
+        weights = exp(logits - logits.max(axis=-1, keepdims=True))
+        share = (weights * self._unresolved).sum(axis=-1) / weights.sum(axis=-1)
+        return params["sigma"] ** 2 * share / _UNRESOLVED_VARIANCE
+
+    def excess_gradient(self, params: Params) -> dict[str, Array]:
+        each = params["sigma"] ** 2 * self.shares(params) * self._unresolved / _UNRESOLVED_VARIANCE
+        nowhere = np.zeros((1, len(self.following)))
+        return self.scale_pullback(nowhere, params, 2 * each[None])
+
+    @property
+    def restrained(self) -> bool:  # type: ignore[override]
+        return self.finest > 0
 
     def _logit_pullback(self, params: Params, by_logit: Array) -> dict[str, Array]:
         v, logs = self._variances
@@ -360,6 +378,11 @@ class Multiscale(Field):
     @property
     def refinement(self) -> str:
         return "Measurements made together may share an error: give them a term (1 | group)."
+
+
+def _as_column(value: Any) -> Any:
+    """A number, or stacked ones, to go with a last axis of levels. It may be a tensor."""
+    return value[..., None] if getattr(value, "ndim", 0) else value
 
 
 def _flat(frame: Frame, points: Array) -> Array:

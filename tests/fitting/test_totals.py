@@ -152,7 +152,8 @@ def test_a_total_says_when_a_few_cells_or_a_small_chance_make_most_of_it():
     with pytest.warns(bmr.ExtrapolationWarning, match=r"few cells make most.*2 of 100 rows hold"):
         fit.total(grid)
     fit.total(grid.assign(a=0.0), area=np.r_[1000, np.ones(99)])  # one large cell is no fault
-    rows = sites().assign(count=lambda r: r["count"] * (r["vessel"] > 0))
+    rows = sites().assign(vessel=np.r_[0, 0, 1 + np.arange(118) % 7])
+    rows.loc[:1, "count"] = 0
     with pytest.warns(UserWarning, match="a class has only zeros"):
         fit = bmr.Model("count ~ C(vessel)", rows, family="poisson").fit("reml")
     with pytest.warns(bmr.ExtrapolationWarning, match="mean of 1 of the 8 totals is over twice"):

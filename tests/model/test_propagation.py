@@ -11,6 +11,7 @@ from scipy import special, stats
 import bayesmr as bmr
 from bayesmr.bayes.compat import from_groups
 from bayesmr.inference import assembly
+from bayesmr.inference.coordinates import Coordinates
 from bayesmr.model import propagation
 from bayesmr.model.data import Data
 from bayesmr.model.rows import Rows
@@ -153,19 +154,43 @@ def test_the_field_leaves_skewed_values_their_dispersion(family, on_lattice):
     assert fit.predict(rows)["mean"].sum() == pytest.approx(rows["v"].sum(), rel=0.3)
 
 
-def test_only_the_levels_that_the_data_resolve_stay():
+def test_only_the_levels_that_the_data_cannot_resolve_are_held_back():
     rows = hauls("poisson", 100).assign(v=lambda r: r["v"] + 1, t=np.arange(100) % 4)
 
     def finest(family, table, right="field(x, y, stationary=True)"):
-        fixed = {"sigma": 1.0, "kappa": 0.5, "nu": 0.0} | laws.OWN[family]
-        fit = model(family, table, right).fit("reml", fixed=fixed)
-        return fit.field.extent / 2 ** np.flatnonzero(fit.params["alpha"] > 1e-9).max()
+        field = model(family, table, right)._data.structure
+        return field.finest * field.extent
 
-    gap = 0.1  # between 100 points in the unit square
-    assert finest("poisson", rows) < gap / 8
-    assert gap / 2 < finest("gamma", rows) < gap
-    assert finest("gamma", pd.concat([rows[:25]] * 4)) < gap / 8  # stations, visited again
-    assert finest("gamma", rows, "field(x, y, stationary=True, time=t, dynamics='iid')") > 0.6 * gap
+    assert finest("poisson", rows) == 0
+    assert 0.08 < finest("gamma", rows) < 0.11  # the third nearest of 100 points in the square
+    assert finest("gamma", pd.concat([rows[:25]] * 4)) == 0  # stations, visited again
+    assert finest("gamma", rows, "field(x, y, time=t, dynamics='iid')") > 0.12
+
+
+def test_the_prior_on_them_has_its_gradient_and_is_the_same_in_pymc():
+    built = model("gamma", hauls("poisson", 60).assign(v=lambda r: r["v"] + 1), "field(x, y)")
+    additive = built.fit("reml", **QUIET).additive
+    coordinates = Coordinates(additive, {})
+    values = {p.name: p.start for p in additive.free} | {"kappa": np.array(4.0)}
+    point, field = coordinates.point(values), additive.field
+    widths = 0.5 ** np.arange(field.levels)
+    unresolved = np.clip(np.log2(field.finest / widths), 0, 1) @ field.shares(values)
+    penalty = (values["sigma"] ** 2 * unresolved / 0.5) ** 2 / 2
+    assert penalty > 0.5
+
+    free = Coordinates(additive.changed(terms={"": field.changed(finest=0.0)}), {})
+    assert free.prior(values)[0] - coordinates.prior(values)[0] == pytest.approx(penalty)
+    samples = coordinates.samples(point[None])
+    assert free.log_prior(samples) - coordinates.log_prior(samples) == pytest.approx(penalty)
+    up, down = (
+        np.array([coordinates.prior(coordinates.values(at))[0] for at in point + steps])
+        for steps in (1e-5 * np.eye(point.size), -1e-5 * np.eye(point.size))
+    )
+    assert_allclose(coordinates.prior(values)[1], (up - down) / 2e-5, atol=1e-4)
+    pymc_model = built.to_pymc()
+    given = {pymc_model[name]: value for name, value in values.items()}
+    found = pymc_model["unresolved"].eval(given, mode="FAST_COMPILE", on_unused_input="ignore")
+    assert found == pytest.approx(-penalty)
 
 
 @pytest.mark.parametrize("family", ["tweedie", "gamma", "student_t", "negative_binomial"])
