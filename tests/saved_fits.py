@@ -1,9 +1,11 @@
 """The fixtures of the saved format: a small fit of each kind, and what it predicted.
 
-`python -m tests.saved_fits` writes those of a new format. Those of a released one never change.
+`python -m tests.saved_fits PREFIX` writes those of a new format, for the kinds whose names begin so.
+Those of a released format never change.
 """
 
 import json
+import sys
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -118,6 +120,15 @@ KINDS = {
         "v ~ offset(log(n)) + field(lon, lat) + field(lon, lat, time=day)", "laplace",
         most_dense=9, family="tweedie",
     ),
+    "formula-varying": lambda: formula(
+        "v ~ n + field(lon, lat, stationary=True) + field(lon, lat, by=n, stationary=True)",
+        table=TABLE.assign(v=np.exp(TABLE["v"] - 5) - np.exp(TABLE["v"].min() - 4.99)),
+    ),
+    "formula-hurdle": lambda: formula(
+        "v ~ soil + s(a, k=4) + field(lon, lat, stationary=True)", "laplace",
+        table=TABLE.assign(v=TABLE["v"] * (TABLE["soil"] != "c") * (TABLE["n"] > 6)),
+        family="hurdle_gamma", presence="~ field(lon, lat, time=day, stationary=True)",
+    ),
 }  # fmt: skip
 
 
@@ -135,7 +146,7 @@ if __name__ == "__main__":
     groups._PRIOR_DRAWS = 50  # to keep the files small
     (folder := FOLDER / f"format-{FORMAT}").mkdir()
     expected = {}
-    for name, make in KINDS.items():
-        (made := make()).save(folder / f"{name}.nc")
+    for name in (name for name in KINDS if name.startswith(sys.argv[1])):
+        (made := KINDS[name]()).save(folder / f"{name}.nc")
         expected[name] = results(made)
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
