@@ -1,6 +1,6 @@
 """The fixtures of the saved format: a small fit of each kind, and what it predicted.
 
-`python -m tests.saved_fits PREFIX` writes those of a new format, for the kinds whose names begin so.
+`python -m tests.saved_fits PREFIX` writes those of a new format, for the kinds that begin so.
 Those of a released format never change.
 """
 

@@ -69,6 +69,11 @@ class Power(Transform):
     @classmethod
     def suiting(cls, y: Array) -> "Power":
         y = np.sort(y[~np.isnan(y)])
+        if y[0] < 0 and max(_PILED * y.size, 4) < np.sum(y == 0):
+            # Beside a mass of zeros, a slightly negative value can lie within their shift.
+            plain = cls.suiting(y.clip(0))
+            if -y[0] < (plain.scale - plain.centre) / 2:
+                return replace(plain, floor=float(y[0]))
         ties = []
         for ordered in y, y[::-1]:
             if 1 < (count := np.sum(ordered == ordered[0])) < y.size:
@@ -97,7 +102,7 @@ class Power(Transform):
     @property
     def floor_is_measured(self) -> bool:
         """Whether several values lie at the floor, which shows it to be a true limit."""
-        return any(value == self.floor for value, _ in self.ties)
+        return any(value <= max(self.floor, 0) for value, _ in self.ties)
 
     def at(self, power: Array) -> "Power":
         return replace(self, power=power)

@@ -61,5 +61,5 @@ def _designs(data: Source, owners: list[str], rows: Rows) -> dict[str, Array]:
     """With an intercept, it takes the other columns' means, so that their origins do not matter."""
     centred = "intercept" in owners[:1]
     means = data.design.matrix[data.informative].mean(axis=0) * centred
-    designs = {name: (rows.design - means) * [o == name for o in owners] for name in owners}
+    designs = {name: data.only(rows.design - means, [o == name for o in owners]) for name in owners}
     return designs | ({"intercept": np.tile(means, (len(rows), 1))} if centred else {})

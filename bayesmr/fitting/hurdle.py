@@ -177,13 +177,14 @@ class HurdleFit(Fit):
 
     def aimed(self, rows: Rows, posterior_draws: int, how: Aim = USUAL) -> Aimed:
         first = how._replace(quiet=how.quiet or bool(self._positive.data.structure))
-        second = how
+        first, second = first._replace(checked=False), how._replace(checked=False)
         if how.values is not None:
             first = first._replace(values=self.data.presence.modelled(how.values))
             second = second._replace(values=self.data.positive.modelled(how.values))
         positive = self._positive.aimed(rows, posterior_draws, second)  # it refuses a support
-        presence = self._presence.aimed(cast(Rows, rows.presence), posterior_draws, first)
-        return HurdlePredictor(cast(Predictor, presence), cast(Predictor, positive))
+        others = replace(cast(Rows, rows.presence), placed=rows.placed)
+        presence = self._presence.aimed(others, posterior_draws, first)
+        return HurdlePredictor(cast(Predictor, presence), cast(Predictor, positive), how.checked)
 
     def contributions(
         self,

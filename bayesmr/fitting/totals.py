@@ -64,6 +64,12 @@ def as_areas(table: Any, area: Any, n: int) -> Array:
     return np.broadcast_to(values, n)
 
 
+def _features(rows: Rows) -> Array:
+    """Rows that are close in these vary together."""
+    columns = [*rows.inputs.values(), *(by[:, None] for by in rows.by.values())]
+    return np.hstack(columns if rows.points.size else [*columns, rows.design])
+
+
 def _sample(
     rows: Rows, own: Array, sizes: Array, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -72,10 +78,7 @@ def _sample(
         return own, np.arange(own.size)
     chances = sizes + 0.1 * sizes.mean() + 1e-300
     chosen = np.sort(rng.choice(own.size, count, False, chances / chances.sum()))
-    features = np.hstack(
-        [*(v[own] for v in rows.inputs.values()), *(v[own, None] for v in rows.by.values())]
-    )
-    features = features if rows.points.size else np.hstack([features, rows.design[own]])
+    features = np.hstack([_features(part)[own] for part in (rows, rows.presence) if part])
     features = features / np.where(np.ptp(features, axis=0) > 0, features.std(axis=0), 1)
     return own[chosen], spatial.KDTree(features[chosen]).query(features)[1]
 

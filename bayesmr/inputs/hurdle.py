@@ -1,19 +1,22 @@
 """The data of a hurdle family: whether each value is zero, and the values that are not."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Sequence, Set
 from copy import copy
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from bayesmr.common.types import Array
+from bayesmr.inputs.columns import numbers
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
 from bayesmr.inputs.table import Choices, Tabular
 from bayesmr.model.data import Data
 from bayesmr.model.design import first_redundant
+from bayesmr.model.extrapolation import FAR, excess
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Structure
 from bayesmr.observations.families import HURDLES, require_hurdle
@@ -38,11 +41,13 @@ class Positives(_Part):
     """The zeros are missing values here, so that the terms still cover all the rows.
 
     Nothing in this part tells what the values would be where there are only zeros. So a smooth is
-    level beyond the positive values, and a class that has none is like the average class.
+    level beyond the positive values, as is a slope where zeros go on far beyond them. A class that
+    has none is like the average class.
     """
 
     _level_beyond = True
     _mapping: Array | None = None  # from the formula's columns to those that are fitted
+    _limits: Mapping[str, tuple[float, float]] = MappingProxyType({})
 
     def modelled(self, y: Array) -> Array:
         return np.where(y == 0, np.nan, y)
@@ -51,7 +56,19 @@ class Positives(_Part):
         rows = super()._rows(table)
         return rows if self._mapping is None else replace(rows, design=rows.design @ self._mapping)
 
+    def _fixed_columns(self, table: pd.DataFrame) -> Array:
+        held = {name: numbers(table[name]).clip(*ends) for name, ends in self._limits.items()}
+        return super()._fixed_columns(table.assign(**held))
+
+    def only(self, design: Array, kept: Sequence[bool]) -> Array:
+        mapping = cast(Array, self._mapping)
+        return (design @ np.linalg.inv(mapping) * kept) @ mapping
+
     def _hold(self, y: Array, name: str) -> None:
+        factors = [f for product in self.formula.fixed for f in product]
+        classes = {column for f in factors if f.is_class(self.table) for column in f.columns}
+        columns = {column for f in factors for column in f.columns} - classes
+        self._limits = {c: _limits(numbers(self.table[c]), ~np.isnan(y)) for c in columns}
         self._mapping = None
         self._mapping, unseen = _anchored(self._rows(self.table).design, ~np.isnan(y))
         super()._hold(np.zeros(y.size), name)  # all the rows together give the design its rank
@@ -63,6 +80,13 @@ class Positives(_Part):
         Positives._hold(data, y, self.name)
         Positives._restrain(data)
         return data
+
+
+def _limits(column: Array, seen: Array) -> tuple[float, float]:
+    """The ends of the positive values' range, on each side where other rows go far beyond it."""
+    low, high = column[seen].min(), column[seen].max()
+    below, above = excess(column[seen], np.array([column.min(), column.max()])) > FAR
+    return low if below else -np.inf, high if above else np.inf
 
 
 def _anchored(design: Array, seen: Array) -> tuple[Array, Array]:

@@ -44,6 +44,10 @@ class Source(Data, ABC):
         """A new row's, wherever its noise enters its mean. The weights' scale then cancels."""
         return float(np.median(self.rows.weights[self.present]))
 
+    def only(self, design: Array, kept: Sequence[bool]) -> Array:
+        """What some of the user's columns add to a design."""
+        return design * kept
+
     @abstractmethod
     def terms(self, settings: Settings, rng: np.random.Generator) -> Mapping[str, Term]:
         """By the key that begins the names of their parameters."""

@@ -241,8 +241,11 @@ class Tabular(Source):
             found[first:first] = [(names[axis], main.label) for axis in self._trend]
         return found + [(bound.label, bound.label) for bound in self._smooths().values()]
 
+    def _fixed_columns(self, table: pd.DataFrame) -> Array:
+        return self._fixed.matrix(table)
+
     def _rows(self, table: pd.DataFrame) -> Rows:
-        n, first, fixed = len(table), int(self.formula.intercept), self._fixed.matrix(table)
+        n, first, fixed = len(table), int(self.formula.intercept), self._fixed_columns(table)
         inputs = {key: bound.inputs(table) for key, bound in self.bound.items()}
         by = {key: v for key, bound in self.bound.items() if (v := bound.by(table)) is not None}
         trend = [self.bound[""].term.linear_terms(inputs[""])[0][:, [axis]] for axis in self._trend]
@@ -343,13 +346,18 @@ class Tabular(Source):
     ) -> Rows:
         X = joined(self, X, covariates)
         omitted = terms_named(without, self.columns_of_terms)
-        table = self._read(X, omitted)
-        rows = self.rows_of(table, omitted)
+        kept = [columns for term, columns in self.columns_of_terms.items() if term not in omitted]
+        needed = [name for name in self.predictors if any(name in columns for columns in kept)]
+        places = self.coordinate_names  # they label the results, even if no term needs them
+        placed = all(name in needed or name in getattr(X, "columns", X) for name in places)
+        table = self._read(X, list(dict.fromkeys([*needed, *places * placed])))
+        rows = replace(self.rows_of(table, omitted), placed=placed)
         if self.trials is not None and self.trials in getattr(X, "columns", X):
             trials = numbers(as_table("X_new", X, [self.trials])[self.trials])
             rows = replace(rows, weights=as_trials(self.trials, trials, len(table), table.index))
         if support is None:
-            return replace(rows, beyond=self.beyond(table, rows))
+            beyond = {name: v for name, v in self.beyond(table, rows).items() if name in needed}
+            return replace(rows, beyond=beyond)
         areas = as_support(support, len(table))
         offset = areas @ np.broadcast_to(rows.offset, len(table))
         return replace(
@@ -360,10 +368,8 @@ class Tabular(Source):
             offset=offset,
         )
 
-    def _read(self, X: Any, omitted: Set[str]) -> pd.DataFrame:
-        """A column that only omitted terms use is not read. A value from the data stands in."""
-        kept = [columns for term, columns in self.columns_of_terms.items() if term not in omitted]
-        needed = [name for name in self.predictors if any(name in columns for columns in kept)]
+    def _read(self, X: Any, needed: list[str]) -> pd.DataFrame:
+        """For the columns that are not needed, a value from the data stands in."""
         times = [name for name in self.time_names if name in needed]
         table = as_table("X_new", X, needed, times)
         for name in times:
@@ -393,7 +399,7 @@ class Tabular(Source):
             if not isinstance(self.bound[key].term, BasisTerm | KernelTerm):
                 raise ValueError(f"without cannot leave out a {self.bound[key].term.title}.")
             by[key] = np.zeros(len(rows))
-        design = rows.design * [owner not in omitted for owner in self.owners]
+        design = self.only(rows.design, [owner not in omitted for owner in self.owners])
         return replace(rows, design=design, by=by, offset=self._offset(table, omitted))
 
     def beyond(self, table: pd.DataFrame, rows: Rows) -> dict[str, Array]:

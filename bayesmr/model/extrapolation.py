@@ -11,7 +11,7 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.law import LogLink
 from bayesmr.model.rows import Rows
 
-_FAR = 0.25  # of the data's range in a column
+FAR = 0.25  # of the data's range in a column
 # How many times the largest value a mean may be: beyond the data's ranges, and within them.
 _HIGH_BEYOND, _HIGH_WITHIN = 3.0, 100.0
 _BOUND_SCORE = 0.84  # a floor binds where a fifth of the new values would lie below it
@@ -27,7 +27,7 @@ def check_reach(model: AdditiveModel, rows: Rows, mean: Array) -> None:
     """Name the columns in which some rows lie far beyond the data, or have a runaway mean."""
     relative = _over_the_largest(model, rows, np.atleast_2d(mean))
     counts = {
-        name: int(np.sum((beyond > _FAR) | ((beyond > 0) & (relative > _HIGH_BEYOND))))
+        name: int(np.sum((beyond > FAR) | ((beyond > 0) & (relative > _HIGH_BEYOND))))
         for name, beyond in rows.beyond.items()
     }
     highest = np.nanmax(relative, initial=0)

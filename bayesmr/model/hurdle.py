@@ -18,6 +18,7 @@ from bayesmr.common.roots import continuous_quantiles
 from bayesmr.common.types import Array
 from bayesmr.gaussian.mixture import Distribution
 from bayesmr.gaussian.predictive import Predictive
+from bayesmr.model.extrapolation import check_reach
 from bayesmr.model.law import normal_nodes
 from bayesmr.model.prediction import Aimed, Predictor
 from bayesmr.model.response import LawMixture
@@ -128,31 +129,47 @@ class HurdlePredictive(Predictive):
 
 
 class HurdlePredictor(Aimed):
-    def __init__(self, presence: Predictor, positive: Predictor) -> None:
-        self._presence, self._positive = presence, positive
+    def __init__(self, presence: Predictor, positive: Predictor, checked: bool) -> None:
+        """If ``checked``, it warns once of predictions that the data do not support."""
+        self._presence, self._positive, self._checked = presence, positive, checked
+        self._mapped = presence if positive.model.field is None else positive
+
+    def _check(self, mean: Callable[[], Array]) -> None:
+        if self._checked:
+            self._checked = False
+            check_reach(self._positive.model, self._positive.rows, mean())
 
     def label(self, values: Array) -> xr.DataArray:
-        return self._positive.label(values)
+        return self._mapped.label(values)
 
     def predict(self, workers: Workers) -> xr.Dataset:
         chance, amount = self._presence.predict(workers), self._positive.predict(workers)
         parts = chance["mean"], chance["sd"], amount["mean"], amount["sd"], amount["sd_obs"]
         found = product_moments(*(part.values for part in parts))
+        self._check(lambda: found["mean"])
         return xr.Dataset({name: self.label(values) for name, values in found.items()})
 
-    def predictive(self, workers: Workers, label: Any = None) -> Predictive:
+    def _parts(self, workers: Workers) -> tuple[LawMixture, LawMixture]:
         presence, positive = (
             cast(LawMixture, part.new_values(workers)) for part in (self._presence, self._positive)
         )
-        return HurdlePredictive(presence, positive, label or self.label)
+        self._check(lambda: presence.moments()[0] * positive.moments()[0])
+        return presence, positive
+
+    def predictive(self, workers: Workers, label: Any = None) -> Predictive:
+        return HurdlePredictive(*self._parts(workers), label or self.label)
 
     def new_values(self, workers: Workers) -> HurdleValues:
-        positive = cast(LawMixture, self._positive.new_values(workers))
-        return HurdleValues(self._presence.new_values(workers).moments()[0], positive)
+        presence, positive = self._parts(workers)
+        return HurdleValues(presence.moments()[0], positive)
 
     def simulate(
         self, draws: int, rng: np.random.Generator, workers: Workers, conditional: bool = True
     ) -> xr.DataArray:
         """Each part's draws come in the order of its parameters' values, so one is shuffled."""
-        chances = self._presence.simulate(draws, rng, workers, conditional).values
-        return self._positive.simulate(draws, rng, workers, conditional) * rng.permutation(chances)
+        other = self._positive if self._mapped is self._presence else self._presence
+        factors = rng.permutation(other.simulate(draws, rng, workers, conditional).values)
+        found = self._mapped.simulate(draws, rng, workers, conditional) * factors
+        if conditional:
+            self._check(lambda: found.values.mean(axis=0))
+        return found

@@ -281,7 +281,7 @@ class Predictor(Kriging):
     ) -> None:
         """If ``quiet``, points outside the domain get their NaN without a warning."""
         super().__init__(model, rows, scenarios, checked)
-        self._where = Points(model.field, rows.points, quiet)
+        self._where = Points(model.field if rows.placed else None, rows.points, quiet)
         self._inside = rows if self._where.mask.all() else rows.take(self._where.mask)
         _require_inside(model, self._inside)
         self._aimed = self.model.changed(form=model.form.toward(self._inside))

@@ -43,6 +43,7 @@ class Rows:
     dim: int | None = None  # the main field's inputs that are coordinates, if not all
     # For each of the user's columns, how far a new row lies outside the data's range, as a share.
     beyond: Mapping[str, Array] = field(default_factory=dict)
+    placed: bool = True  # False if the points only stand in, for a field that is left out
     presence: "Rows | None" = (
         None  # under a hurdle, these are the positive part's, and this the rest
     )

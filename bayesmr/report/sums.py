@@ -12,8 +12,8 @@ from bayesmr.inputs.cautions import family_for_zeros
 _HIGHEST, _LEAST_ROWS = 0.05, 20
 # A sum is off if it strays by more than this share, and further than nearly all simulated sums do.
 _LEEWAY_OF_ALL, _LEEWAY_OF_HIGHEST, _TAIL = 0.1, 0.2, 0.005
-# Predictions with a very long tail can excuse any sum, so these factors are too much regardless: for
-# all but the highest predictions, and for all, which one poorly known row can multiply.
+# Predictions with a very long tail can excuse any sum, so these factors are too much regardless:
+# for all but the highest predictions, and for all, which one poorly known row can multiply.
 _MOST_OF_THE_REST, _MOST_OF_ALL = 2.0, 10.0
 _MOST_DRAWS, _LEAST_DRAWS, _MOST_VALUES = 1000, 20, 5_000_000
 # Without a value that has so much leverage on the fixed effects, the others say little of it.

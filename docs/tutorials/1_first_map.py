@@ -93,7 +93,7 @@ ax = bmr.plots.calibration(fit)
 # Write the report
 # ----------------
 #
-# The report is one file to send to a colleague. It opens with three verdicts, and says what to do
+# The report is one file to send to a colleague. It opens with four verdicts, and says what to do
 # about any that is "No".
 #
 # .. code-block:: python

@@ -1,6 +1,7 @@
 """Counts, presences, catches and daily series: `bmr.Model` on held-out data, beside GPBoost.
 
-All parts but "growth" and "exact" need a folder with the surveys that docs/families.md lists.
+All parts but "growth" and "exact" need a folder with the surveys that docs/families.md lists,
+and "rain" needs its own file.
 """
 
 import timing  # noqa: F401  # isort: skip
@@ -15,16 +16,18 @@ from time import perf_counter
 import numpy as np
 import pandas as pd
 import pymc as pm
-from defaults import timed
+from defaults import ASKED, scored, timed
 from scipy import signal, special, stats
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 import bayesmr as bmr
+from bayesmr.report.verdict import verdicts
 
 Table, Given = pd.DataFrame, argparse.Namespace
 QUIET = {"random_seed": 0, "progressbar": False, "cores": 1}
 DEPTH, CLIMATE = ["depth_scaled", "depth_scaled2"], ["MIN", "MAX", "SUP", "WIP", "AET", "DEF"]
+SDMTMB_INDEX = 949, 1531, 1651, 374, 724, 1287, 1562, 1367, 653  # its Tweedie model's, in tonnes
 # The file, the family, the value, the covariates, the coordinates and any dynamics.
 SURVEYS = {
     "cod": ("pcod.csv", "bernoulli", "present", DEPTH, "X, Y", None),
@@ -116,21 +119,52 @@ def scores(given: Given) -> None:
 
 def cod(given: Given) -> None:
     """The models of sdmTMB's introduction, on all the trawls."""
-    tows, grid = (pd.read_csv(given.data / f"pcod{end}.csv") for end in ("", "_grid"))
+    tows = pd.read_csv(given.data / "pcod.csv")
     depth, field = " + ".join(DEPTH), "field(X, Y, stationary=True"
     for more in "", f" + {field})":
         print(bmr.Model(f"present ~ {depth}{more}", tows, family="bernoulli").fit("ml", **QUIET))
-    formula = f"density ~ 0 + C(year) + {depth} + {field}) + {field}, time=year, dynamics='iid')"
-    seconds, fit = timed(lambda: bmr.Model(formula, tows, family="tweedie").fit("ml", **QUIET))
-    cells = grid.merge(tows[["year"]].drop_duplicates(), how="cross")
-    more, totals = timed(lambda: fit.total(cells, area=4 / 1000, by="year", random_seed=0))
-    print(
-        fit, f"{seconds:.0f} s, and {more:.0f} s for the totals in tonnes", totals.round(), sep="\n"
-    )
     counts = pd.read_csv(given.data / "rongelap.csv")
     print(
         bmr.Model("count ~ offset(log(time)) + field(x, y)", counts, family="poisson").fit(**QUIET)
     )
+
+
+def index(given: Given) -> None:
+    """Cod biomass by year, beside sdmTMB's, and whether held-out predictions add up."""
+    tows, grid = (pd.read_csv(given.data / f"pcod{end}.csv") for end in ("", "_grid"))
+    cells = grid.merge(tows[["year"]].drop_duplicates(), how="cross")
+    for family, stationary in ("hurdle_gamma", False), ("hurdle_gamma", True), ("tweedie", True):
+        field = f"field(X, Y, stationary={stationary}"
+        terms = ["0", "C(year)", *DEPTH, f"{field})", f"{field}, time=year, dynamics='iid')"]
+        model = bmr.Model(f"density ~ {' + '.join(terms)}", tows, family=family)
+        fit = model.fit("ml" if stationary else "auto", **QUIET)
+        tonnes = 4 / 1000 * fit.predict(cells, posterior_draws=6)["mean"].to_numpy()
+        print(f"{family} by {fit.method}: {tonnes.sum() / sum(SDMTMB_INDEX):.2f} of sdmTMB's index")
+        print(pd.Series(tonnes).groupby(cells["year"]).sum().round().tolist())
+        held_out = {"leave-one-out": fit.leave_one_out()}
+        if stationary:
+            held_out["five folds"] = fit.cross_validate(refit=False, random_seed=0).predictions
+        for name, found in held_out.items():
+            mean, caught = found["mean"].to_numpy(), found["observed"].to_numpy()
+            top = np.argsort(-mean)[: mean.size // 20]
+            print(
+                f"{name}: predicted over caught {mean.sum() / caught.sum():.2f}, "
+                f"and in the highest twentieth {mean[top].sum() / caught[top].sum():.2f}"
+            )
+        print(verdicts(fit)[-1].answer, verdicts(fit)[-1].detail, flush=True)
+
+
+def rain(given: Given) -> None:
+    """One day's rain in Europe, of which 70% of the values are zero."""
+    table = pd.read_csv(given.rain)
+    train, test = table[table["train"] == 1], table[table["train"] == 0]
+    for family in "hurdle_gamma", "hurdle_lognormal", "tweedie":
+        fit = bmr.Model("rain ~ field(lon, lat)", train, family=family).fit(**QUIET)
+        whole = fit.predictive(test)
+        seconds, quantiles = timed(partial(whole.quantile, ASKED, noise=True))
+        crps = scored(quantiles.values, test["rain"].to_numpy())["crps"].mean()
+        brier = np.mean((whole.exceedance(0, noise=True).values - (test["rain"] > 0)) ** 2)
+        print(f"{family}: CRPS {crps:.3f}, Brier score {brier:.3f}, quantiles in {seconds:.1f} s")
 
 
 def ozone(given: Given) -> None:
@@ -209,17 +243,22 @@ def exact(given: Given) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (growth, exact, speed, scores, cod, ozone)}
+    parts = {
+        part.__name__: part for part in (growth, exact, speed, scores, cod, index, ozone, rain)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--data", type=Path, help="the folder with the surveys")
+    parser.add_argument("--rain", type=Path, help="the file of one day's rain")
     parser.add_argument("--only", action="append", choices=SURVEYS, help="for speed and scores")
     parser.add_argument("--quick", action="store_true", help="a tiny run, to test the script")
     given = parser.parse_args()
     if given.quick:
         warnings.simplefilter("ignore", UserWarning)
     with threadpool_limits(1):
-        for name in given.parts or list(parts)[: None if given.data else 2]:
+        for name in (
+            given.parts or list(parts)[: 2 if not given.data else None if given.rain else -1]
+        ):
             print(f"\n== {name}", flush=True)
             parts[name](given)
 

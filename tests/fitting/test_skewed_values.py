@@ -32,6 +32,14 @@ def test_one_value_at_or_just_below_zero_does_not_move_a_total(least):
     assert total(values) == pytest.approx(total(SKEWED["v"]), rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*of the values of v are zero")
+@pytest.mark.parametrize("share", [0.3, 0.6])
+def test_nor_does_one_among_many_zeros(share):
+    values = SKEWED["v"].where(SKEWED["v"] > SKEWED["v"].quantile(share), 0.0)
+    spoiled = values.where(SKEWED["v"] > SKEWED["v"].min(), -0.01)
+    assert total(spoiled) == pytest.approx(total(values), rel=0.03)
+
+
 @pytest.mark.parametrize(("sign", "shift"), [(1, -1.0), (1, -3.0), (-1, 0.0)])
 def test_skewed_values_of_either_sign_keep_their_total(sign, shift):
     found = sign * (total(sign * SKEWED["v"] + shift) - 100 * shift)

@@ -96,6 +96,8 @@ def test_without_takes_a_term_s_share_from_the_prediction(without, terms):
     unused = ["vessel"] if len(terms) == 1 else ["hours", "x", "y"]
     found = fit.predict(rows.drop(columns=unused), without=without)
     assert_allclose(found["mean"], expected, atol=1e-8)
+    assert ("x" in found.coords) == ("x" not in unused)
+    assert_allclose(fit.predict(rows, without=without)["x"], rows["x"])
     draws = fit.simulate(rows, 3000, without=without, random_seed=0)
     assert_allclose(draws.mean("draw"), expected, atol=0.1 * found["sd"].max().item())
     assert_allclose(draws.std("draw"), found["sd"], 0.06)

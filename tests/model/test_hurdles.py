@@ -168,10 +168,16 @@ def test_both_parts_may_change_in_time(most_dense, monkeypatch):
     assert fit.surface(4, times=[1, 5])["mean"].sizes["time"] == 2
 
 
-def test_only_the_presence_has_a_field():
+def test_only_the_presence_has_a_field(monkeypatch):
     rows = survey("hurdle_gamma", 70)
     model = bmr.Model("v ~ a", rows, family="hurdle_gamma", presence="~ field(x, y, time=t)")
-    surface = model.fit("ml").surface(4)
+    surface = (fit := model.fit("ml")).surface(4)
+    assert_allclose(fit.predict(rows)["x"], rows["x"])
+    many = survey("hurdle_gamma", 400, 1).assign(a=0.0)
+    whole = fit.total(many, random_seed=0)["sd"].item()
+    monkeypatch.setattr("bayesmr.fitting.totals._ROWS_AT_ONCE", 150)
+    monkeypatch.setattr("bayesmr.fitting.totals._FEWEST_SAMPLED", 150)
+    assert fit.total(many, random_seed=0)["sd"].item() == pytest.approx(whole, rel=0.12)
     assert surface["mean"].std() > 0
     assert "t = 2" in surface.attrs["comment"]
 
@@ -187,6 +193,29 @@ def test_a_class_with_no_positive_value_is_like_the_others(right, empty):
     found = np.bincount(rows["t"], fit.predict(rows)["mean"])
     caught = np.bincount(rows["t"], rows["v"])
     assert_allclose(found, caught, 0.15, 0.03 * caught.max())
+
+
+@pytest.mark.filterwarnings("ignore:Some fixed effects separate")
+def test_such_a_class_disturbs_no_other_term():
+    rows = survey("hurdle_gamma", 150).assign(v=lambda r: r["v"] * (r["t"] != 2))
+    rows["a"] += 1.0 * (rows["t"] == 2)
+    new = pd.DataFrame({"a": 0.5, "t": [0, 1, 2]})
+    for order in True, False:
+        table = rows.sort_values("t", ascending=order)
+        fit = bmr.Model("v ~ a + C(t)", table, family="hurdle_gamma").fit("ml")
+        assert_allclose(fit.predict(new, without="t")["mean"], fit.predict(new)["mean"][0].item())
+        assert np.ptp(fit.contributions(new)["mean"].sel(term="a").values) < 1e-9
+
+
+@pytest.mark.filterwarnings("error::bayesmr.ExtrapolationWarning")
+def test_a_slope_of_the_positive_values_does_not_run_on_among_the_zeros():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"z": rng.uniform(0, 10, 200)})
+    rows["v"] = rng.gamma(3, np.exp(1.2 * rows["z"]) / 3) * (rows["z"] < rng.uniform(2, 3.5, 200))
+    fit = bmr.Model("v ~ z", rows, family="hurdle_gamma").fit("ml")
+    assert fit.predict(rows)["mean"].sum() == pytest.approx(rows["v"].sum(), rel=0.15)
+    with pytest.warns(bmr.ExtrapolationWarning, match="1 lies beyond the data in z"):
+        fit.predictive({"z": [1.0, 20.0]})
 
 
 @pytest.mark.slow
