@@ -208,7 +208,7 @@ def _bend(y: Array) -> float:
     extreme power could then fit them, and its inverse would give the long tail far too much weight.
     """
     low, middle, high = np.quantile(y, [0.1, 0.5, 0.9])
-    return float(min(y.std(), 1.1 * min(middle - low, high - middle)) or y.std()) or 1.0
+    return float(min(y.std(), 1.5 * min(middle - low, high - middle)) or y.std()) or 1.0
 
 
 @cache

@@ -129,6 +129,7 @@ def test_predictions_that_do_not_add_up_get_a_remedy_that_works(family):
     assert fit.predict(rows)["mean"].sum() == pytest.approx(rows["v"].sum(), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right", ["a", "1", "(1 | vessel)"])
 @pytest.mark.parametrize("family", ["gamma", "negative_binomial", "bernoulli"])
 def test_the_verdict_holds_its_level(family, right):

@@ -81,9 +81,10 @@ def independent_at_data(kept, rest, n):
 def terms(fit, params, levels):
     """Each term's covariance over all the rows. It fills in a sparse field's ``levels``."""
     found, a, same = {}, BOTH["a"].to_numpy(), BOTH["g"].to_numpy()[:, None] == BOTH["g"].to_numpy()
+    centred = a - DATA["a"][DATA["v"].notna()].mean()  # beside a plain field and a fixed effect
     for key, label, by in (
         ("", "field(x, y)", 1.0),
-        ("field_a_", "field(x, y, by=a)", np.outer(a, a)),
+        ("field_a_", "field(x, y, by=a)", np.outer(centred, centred)),
     ):
         field = fit.additive.terms[key]
         if hasattr(field, "mesh"):

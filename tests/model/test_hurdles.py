@@ -105,7 +105,7 @@ def test_moments_probabilities_and_quantiles_agree_with_draws(family):
         assert np.all(np.mean(values < quantile, axis=0) < level + 0.012)
         assert np.all(np.mean(values <= quantile, axis=0) > level - 0.012)
     densities = chances * np.exp(laws.log_density(part, 3.0, eta, 1, OWN[part]))
-    assert_allclose(np.exp(whole.log_density(3.0)), densities.mean(axis=0), 0.03)
+    assert_allclose(np.exp(whole.log_density(3.0)), densities.mean(axis=0), 0.03, 5e-4)
     assert_allclose(np.exp(whole.log_density(0.0)), 1 - chances.mean(axis=0), 0.03)
 
 

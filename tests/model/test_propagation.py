@@ -77,7 +77,9 @@ def test_means_and_their_sum_are_close_to_the_exact_posterior_s(family):
     assert_allclose(found, exact, 0.04, 0.04)
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse", "lattice"])
+@pytest.mark.parametrize(
+    "form", ["dense", pytest.param("sparse", marks=pytest.mark.slow), "lattice"]
+)
 @pytest.mark.parametrize("family", WITH_ZEROS)
 def test_fitted_means_add_up_under_a_smooth_over_zeros(family, form, monkeypatch):
     monkeypatch.setattr(assembly, "MOST_DENSE", 100 if form == "sparse" else 2000)

@@ -60,8 +60,8 @@ def tolerance(program, name):
     dispersed = family in ("negative_binomial", "gamma", "tweedie")
     if name.startswith("key"):
         return 0.0
-    if dispersed and kind == "default":  # the field has lost the levels finer than the data
-        return np.inf if name.startswith("summary") else 0.01 if name == "loglik" else 0.25
+    if dispersed and kind == "default":  # a prior now holds back the field's finest levels
+        return np.inf if name.startswith("summary alpha") else 2e-3 if name == "loglik" else 0.08
     if name.startswith("predict") and (dispersed or family in COUNTS or kind == "family"):
         return 0.04  # the posterior of the linear predictor is no longer that at the mode
     return 2e-3
@@ -83,8 +83,12 @@ def test_a_saved_formula_keeps_its_meaning(kind, tmp_path):
     fit = bmr.load(HERE / f"68b1da9/{kind}.nc", progressbar=False)
     now = meanings.results(fit)
     assert now.keys() == expected.keys()
+    if kind == "transform-with-weights":  # it gave new rows the weight 1, beside the data's 175
+        at_one = fit.predict(meanings.NEW, weights=np.ones(3))
+        now = now | {f"predict {name}": values for name, values in at_one.items()}
     for name, value in expected.items():
         corrected = kind == "gamma" and name.startswith(("predict", "term"))
         rtol, atol = (0.01, 0.01) if corrected else (1e-7, 1e-10)
         assert_allclose(now[name], value, rtol, atol, err_msg=name)
-    assert meanings.results(bmr.load(fit.save(tmp_path / "again.nc"), progressbar=False)) == now
+    again = bmr.load(fit.save(tmp_path / "again.nc"), progressbar=False)
+    assert meanings.results(again) == meanings.results(fit)
