@@ -169,9 +169,9 @@ class Hurdle(Tabular):
         rows = self.positive.rows_of(table, omitted)
         return replace(rows, presence=self.presence.rows_of(table, omitted))
 
-    def beyond(self, table: pd.DataFrame, rows: Rows) -> dict[str, Array]:
-        first = self.presence.beyond(table, cast(Rows, rows.presence))
-        return first | self.positive.beyond(table, rows)
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.positive.formula, self.presence.formula]
 
     def typical(self) -> dict[str, Any]:
         both = self.presence.typical() | self.positive.typical()

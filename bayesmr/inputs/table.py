@@ -24,13 +24,12 @@ from bayesmr.inputs.effects import Bound, bind, origins, require_distinct
 from bayesmr.inputs.fixed_effects import FixedEffects
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
-from bayesmr.inputs.new_rows import joined, terms_named
+from bayesmr.inputs.new_rows import beyond, joined, read, terms_named
 from bayesmr.inputs.source import Source
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
 from bayesmr.model.dense_sum import KernelTerm
 from bayesmr.model.design import first_redundant
-from bayesmr.model.extrapolation import excess
 from bayesmr.model.rows import Rows
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Field, Structure
@@ -90,11 +89,10 @@ class Tabular(Source):
         y, name = formula.response.values(table, table), formula.response.text
         if not (present := ~np.isnan(y)).any():
             raise ValueError(f"{name} has no values: all {y.size} are missing.")
-        self._law, y, written = LAWS.get(family), self.modelled(y), y
-        known, limited = (
-            choices.terms if choices else {},
-            ~np.isnan(y) if self._level_beyond else None,
-        )
+        self._law = LAWS.get(family)
+        written, y = y, self.modelled(y)
+        known = choices.terms if choices else {}
+        limited = ~np.isnan(y) if self._level_beyond else None
         self.bound = bind(formula, table, geography, structure, known, limited)
         self.structure = self.bound[""].term if "" in self.bound else None
         self._fixed = FixedEffects(formula.fixed, formula.intercept, table, present)
@@ -131,6 +129,10 @@ class Tabular(Source):
             if (n in formula.class_columns or holds_classes(table[n]))
             and n not in (*self.time_names, *self._written_coordinates)
         )
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.formula]
 
     def modelled(self, y: Array) -> Array:
         """What this model sees of the values on the left of the formula."""
@@ -350,14 +352,14 @@ class Tabular(Source):
         needed = [name for name in self.predictors if any(name in columns for columns in kept)]
         places = self.coordinate_names  # they label the results, even if no term needs them
         placed = all(name in needed or name in getattr(X, "columns", X) for name in places)
-        table = self._read(X, list(dict.fromkeys([*needed, *places * placed])))
+        table = read(self, X, list(dict.fromkeys([*needed, *places * placed])))
         rows = replace(self.rows_of(table, omitted), placed=placed)
         if self.trials is not None and self.trials in getattr(X, "columns", X):
             trials = numbers(as_table("X_new", X, [self.trials])[self.trials])
             rows = replace(rows, weights=as_trials(self.trials, trials, len(table), table.index))
         if support is None:
-            beyond = {name: v for name, v in self.beyond(table, rows).items() if name in needed}
-            return replace(rows, beyond=beyond)
+            outside = {name: v for name, v in beyond(self, table, rows).items() if name in needed}
+            return replace(rows, beyond=outside)
         areas = as_support(support, len(table))
         offset = areas @ np.broadcast_to(rows.offset, len(table))
         return replace(
@@ -367,25 +369,6 @@ class Tabular(Source):
             support=areas,
             offset=offset,
         )
-
-    def _read(self, X: Any, needed: list[str]) -> pd.DataFrame:
-        """For the columns that are not needed, a value from the data stands in."""
-        times = [name for name in self.time_names if name in needed]
-        table = as_table("X_new", X, needed, times)
-        for name in times:
-            if table.attrs["dated"].get(name) != (zoned := self.choices.dated.get(name)):
-                kind = {
-                    None: "numbers",
-                    False: "dates with no time zone",
-                    True: "dates with a time zone",
-                }
-                raise ValueError(
-                    f"The fit's {name} holds {kind[zoned]}, so the new rows' must too."
-                )
-        first = np.full(len(table), self.present.argmax())
-        for name in (name for name in self.predictors if name not in needed):
-            table[name] = self.table[name].array[first]
-        return table
 
     def rows_of(self, table: pd.DataFrame, omitted: Set[str]) -> Rows:
         """From a table that has been read, with some terms set to zero."""
@@ -401,18 +384,3 @@ class Tabular(Source):
             by[key] = np.zeros(len(rows))
         design = self.only(rows.design, [owner not in omitted for owner in self.owners])
         return replace(rows, design=design, by=by, offset=self._offset(table, omitted))
-
-    def beyond(self, table: pd.DataFrame, rows: Rows) -> dict[str, Array]:
-        """`Rows.beyond`. A field in time is meant to forecast, and an exposure to have any size."""
-        smooths = [bound.effect.arguments for bound in self._smooths().values()]
-        slopes = [[bound.effect.by] for bound in self.bound.values() if bound.effect.by]
-        factors = (f for product in (*self.formula.fixed, *smooths, *slopes) for f in product)
-        names = [name for f in factors if not f.is_class(self.table) for name in f.columns]
-        old = self.table
-        found = {name: excess(numbers(old[name]), numbers(table[name])) for name in names}
-        if self.structure is not None and not self.structure.frame.spherical:
-            sides = np.ptp(self.points, axis=0)
-            spans = [sides[:2].max(), sides[:2].max(), sides[-1]]
-            for axis, name in enumerate(self.coordinate_names):
-                found[name] = excess(self.points[:, axis], rows.points[:, axis], spans[axis])
-        return found

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import hermite_e
 from scipy import special
 
-from bayesmr.common.ranges import Rule
+from bayesmr.common.ranges import POSITIVE, Rule
 from bayesmr.common.transforms import Transform
 from bayesmr.common.types import Array, Params
 from bayesmr.model.data import Data
@@ -184,6 +184,15 @@ class LogLink(Law):
         variation = rates.var() / rates.mean() ** 2 if rates.any() else 0.0
         self._variation = np.clip(variation, *_START_VARIATION)
 
+    @property
+    def rules(self) -> Mapping[str, Rule]:
+        return {"dispersion": Rule(POSITIVE)} if self.dispersed else {}
+
+    def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+        """The prior suits a variance that has the term dispersion · μ²."""
+        found = lognormal_parameter("dispersion", 0.3, 2.0)
+        return [replace(found, limits=(1e-6, 1e3), penalized=False)] if self.dispersed else []
+
     def other_starts(self) -> list[Params]:
         """With all the values' variation as dispersion.
 
@@ -224,12 +233,6 @@ class LogLink(Law):
         relative = np.expm1(np.clip(inflation(2) - 2 * inflation(1), 0, _MOST_LOG))
         noise = sum(factor * moment(power) for factor, power in terms)
         return expected, expected**2 * relative, np.asarray(noise)
-
-
-def dispersion_parameter() -> Parameter:
-    """For a variance of dispersion · μ²."""
-    found = lognormal_parameter("dispersion", 0.3, 2.0)
-    return replace(found, limits=(1e-6, 1e3), penalized=False)
 
 
 def count_faults(y: Array) -> dict[str, Array]:

@@ -5,21 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayesmr.common.ranges import POSITIVE, Rule
 from bayesmr.common.types import Array, Params
-from bayesmr.model.law import LogLink, Slopes, dispersion_parameter
-from bayesmr.model.parameters import Parameter, Shapes
+from bayesmr.model.law import LogLink, Slopes
 
 
 class LogNormal(LogLink):
     name = "lognormal"
-
-    @property
-    def rules(self) -> dict[str, Rule]:
-        return {"dispersion": Rule(POSITIVE)}
-
-    def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
-        return [dispersion_parameter()]
 
     def faults(self, y: Array, size: Array) -> dict[str, Array]:
         return {"is negative": y < 0, "is zero": y == 0}

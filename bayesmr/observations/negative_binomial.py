@@ -5,23 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayesmr.common.ranges import POSITIVE, Rule
 from bayesmr.common.types import Array, Params
-from bayesmr.model.law import LogLink, Slopes, count_faults, dispersion_parameter
-from bayesmr.model.parameters import Parameter, Shapes
+from bayesmr.model.law import LogLink, Slopes, count_faults
 
 
 class NegativeBinomial(LogLink):
     """With k = 1 / dispersion, it is a binomial likelihood of y among y + k, at η − log k."""
 
     name, discrete = "negative_binomial", True
-
-    @property
-    def rules(self) -> dict[str, Rule]:
-        return {"dispersion": Rule(POSITIVE)}
-
-    def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
-        return [dispersion_parameter()]
 
     def faults(self, y: Array, size: Array) -> dict[str, Array]:
         return count_faults(y)

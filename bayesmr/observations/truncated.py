@@ -5,18 +5,15 @@ gains −log(1 − exp(−h)), and the mean and the mean square are divided by 1
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from bayesmr.common.ranges import Rule
 from bayesmr.common.types import Array, Params
 from bayesmr.model.data import Data
 from bayesmr.model.law import NONE, LogLink, Slopes, tail_score
-from bayesmr.model.parameters import Parameter, Shapes
 from bayesmr.observations.negative_binomial import NegativeBinomial
 from bayesmr.observations.poisson import Poisson
 
@@ -36,13 +33,6 @@ class Truncated(LogLink):
     def __init__(self, data: Data) -> None:
         super().__init__(data)
         self._whole = self.kind(data)
-
-    @property
-    def rules(self) -> Mapping[str, Rule]:
-        return self._whole.rules
-
-    def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
-        return self._whole.parameters(given, scale)
 
     def variance_terms(self, params: Params) -> list[tuple[Any, Any]]:
         """Before the truncation."""
