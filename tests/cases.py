@@ -8,13 +8,17 @@ import numpy as np
 from scipy import sparse
 
 import bayesmr as bmr
+from bayesmr.bayes.variable import GaussianDistribution
+from bayesmr.geometry.frame import Frame
+from bayesmr.model.rows import Rows
+from bayesmr.multiscale.dense import DenseMultiscale
 from tests import dense
 
 
 @dataclass(frozen=True)
 class Case:
     structure: object
-    distribution: str
+    distribution: object  # or the name of a public one
     params: dict
     kernel: Callable  # (A, B, params) to the field's dense covariance
     X: np.ndarray
@@ -23,6 +27,7 @@ class Case:
         default_factory=dict
     )  # what the distribution takes that has no gradient
     options: dict = field(default_factory=dict)  # what both it and `fit` take
+    knots: int | None = None  # if so, it takes the inverse Cholesky solver, with every neighbour
 
     @property
     def weights(self):
@@ -142,7 +147,35 @@ def weights(count, dim, rng):
 
 
 ANISOTROPIC = {"anisotropic": True}
+
+
+class FieldNormal(GaussianDistribution):
+    """The default field has no distribution of its own, but the shared one can take it."""
+
+    @classmethod
+    def dist(
+        cls, field, X, *, mu=0.0, weights=None, design=None, beta_sd=None, engine="auto", **more
+    ):
+        params = {name: more.pop(name) for name in (*field.rules, "noise")}
+        return cls._from_term(
+            field, Rows.at(X, weights), mu, params, design, beta_sd, engine, **more
+        )
+
+
+def multiscale(dim, knots=None, **params):
+    X, X_new = locations(dim)
+    frame, points = Frame.of(X, None)
+    structure = DenseMultiscale.over(frame, points, "anisotropy" in params, False)
+    params = {"sigma": 1.7, "kappa": 0.9, "nu": 0.7, **params, "noise": 0.6}
+    kernel = partial(dense.multiscale_covariance, structure)
+    return Case(structure, FieldNormal, params, kernel, X, X_new, knots=knots)
+
+
 CASES = {
+    "default 1d": lambda: multiscale(1),
+    "default 3d": lambda: multiscale(3, anisotropy=[0.5, -0.7], vertical=2.0),
+    "default, a few knots": lambda: multiscale(2, 4, anisotropy=[0.5, -0.7]),
+    "default, every place a knot": lambda: multiscale(2, 30),
     "anisotropic": lambda: variant(
         2, 3, ANISOTROPIC, True, kappa=[0.6, 0.9], anisotropy=[0.5, -0.7]
     ),

@@ -6,6 +6,7 @@ from threadpoolctl import threadpool_limits
 import bayesmr as bmr
 from bayesmr.linalg import available_engines
 from tests import cases
+from tests.solvers.exactly import use_every_neighbour
 
 matplotlib.use("Agg")
 
@@ -25,8 +26,11 @@ def engine(request):
 
 
 @pytest.fixture(params=list(cases.CASES))
-def case(request):
-    return cases.get(request.param)
+def case(request, monkeypatch):
+    found = cases.get(request.param)
+    if found.knots:
+        use_every_neighbour(monkeypatch, len(found.X), found.knots)
+    return found
 
 
 @pytest.fixture(scope="session")

@@ -292,3 +292,18 @@ def assert_draws_match(draws, mean, covariance):
     assert np.all(np.abs(draws.mean(axis=0) - mean) < 5 * np.sqrt(variance / n))
     error = np.sqrt((np.outer(variance, variance) + covariance**2) / n)
     assert np.all(np.abs(np.cov(draws.T) - covariance) < 5 * error)
+
+
+def multiscale_covariance(field, A, B, params):
+    """Gaussian correlations an octave apart, mixed as in a Matérn field."""
+    dim, level = A.shape[1], np.arange(field.levels)
+    stretch = np.eye(dim)
+    if "anisotropy" in params:
+        u, v = params["anisotropy"]
+        stretch[:2, :2] = np.hypot(1, np.hypot(u, v)) * np.eye(2) + [[u, v], [v, -u]]
+    if dim == 3:
+        stretch[2, 2] = params["vertical"] ** -2.0
+    squares = cdist(A, B, "mahalanobis", VI=np.linalg.inv(stretch)) ** 2 / field.extent**2
+    weights = 4.0 ** (-level * params["nu"]) * np.exp(-50 * params["kappa"] ** 2 / 4.0**level)
+    correlations = np.exp(-squares[..., None] * 4.0**level / 2)
+    return params["sigma"] ** 2 * correlations @ weights / weights.sum()

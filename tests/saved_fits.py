@@ -17,8 +17,9 @@ import xarray as xr
 from scipy import sparse
 
 import bayesmr as bmr
-from bayesmr.inference import assembly, groups
+from bayesmr.inference import groups
 from bayesmr.io.fits import FORMAT
+from bayesmr.solvers import choice
 
 FOLDER = Path(__file__).parent / "data"
 RNG = np.random.default_rng(0)
@@ -49,7 +50,7 @@ ROWS = TABLE[:2].assign(lon=NEW[:, 0], lat=NEW[:, 1], day=["2024-02-29", "2024-0
 
 
 def formula(text, method="ml", table=TABLE, most_dense=2000, **options):
-    with warnings.catch_warnings(), mock.patch.object(assembly, "MOST_DENSE", most_dense):
+    with warnings.catch_warnings(), mock.patch.object(choice, "MOST_DENSE", most_dense):
         warnings.simplefilter("ignore")
         model = bmr.Model(text, table, **options)
         return model.fit(method, draws=8, chains=2, random_seed=0, progressbar=False)

@@ -54,7 +54,10 @@ def distribution(case, **options):
         "weights": case.weights,
         **options,
     }
-    return getattr(bmr, case.distribution).dist(case.structure, case.X, **arguments)
+    kind = case.distribution
+    return (getattr(bmr, kind) if isinstance(kind, str) else kind).dist(
+        case.structure, case.X, **arguments
+    )
 
 
 def test_covariance(case):

@@ -26,6 +26,7 @@ from bayesmr.model.rows import Rows
 from bayesmr.model.term import Observation, Term
 from bayesmr.observations.families import LAWS, require_possible
 from bayesmr.observations.normal import Exact, Normal
+from bayesmr.solvers.choice import choose
 
 LAW_PARAMETERS = ("dispersion", "power", "noise", "df")
 
@@ -142,8 +143,9 @@ class GaussianDistribution(Distribution):
             observation = _law(family, data, _observed is not None, params)
         elif "noise" in params:
             observation = Normal(data, terms, vector=True)
+        form = choose(terms, data, engine, family is None)
         return cls._from_model(
-            AdditiveModel(data, terms, observation, engine), mu, params, **kwargs
+            AdditiveModel(data, terms, observation, form, engine), mu, params, **kwargs
         )
 
     @classmethod

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from threading import Event
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -22,7 +23,7 @@ from rich.progress import (
 from bayesmr.common import remote
 from bayesmr.common.checks import as_count
 from bayesmr.common.memory import how_many_fit
-from bayesmr.common.threads import limited_blas, serial_blas, usual_threads
+from bayesmr.common.threads import abandonable, limited_blas, serial_blas, usual_threads
 
 T = TypeVar("T")
 
@@ -98,7 +99,10 @@ class Workers:
         with ExitStack() as stack:
             stack.enter_context(serial_blas())
             advance = stack.enter_context(progress(label, len(items), self.progressbar))
-            executor = self.executor or stack.enter_context(ThreadPoolExecutor(self.count))
+            if (executor := self.executor) is None:
+                executor, ended = stack.enter_context(ThreadPoolExecutor(self.count)), Event()
+                stack.callback(ended.set)
+                function = abandonable(function, ended)
             for result in stack.enter_context(closing(remote.results(executor, function, items))):
                 advance()
                 yield result

@@ -77,11 +77,45 @@ def free_threads() -> int:
     return min(serial_blas.allowed, usual_threads())
 
 
+class Abandoned(BaseException):
+    """Nobody waits for this thread's result any more, as after Ctrl-C."""
+
+
+_OWN = threading.local()
+
+
+def abandonable(function: Callable[[Any], T], signal: threading.Event | None) -> Callable[[Any], T]:
+    """For a pool's thread. Once the signal is set, it ends at the next `stop_if_abandoned`."""
+
+    def run(item: Any) -> T:
+        _OWN.signal = signal
+        return function(item)
+
+    return run
+
+
+def stop_if_abandoned() -> None:
+    if (signal := getattr(_OWN, "signal", None)) is not None and signal.is_set():
+        raise Abandoned
+
+
 def together(function: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
     """The parts of one calculation, on the threads that BLAS would otherwise have."""
     threads = 1 if len(parts) < 2 else free_threads()
+
+    def work(part: Any) -> T:
+        stop_if_abandoned()
+        return function(part)
+
     with serial_blas():
         if threads == 1:
-            return [function(part) for part in parts]
+            return [work(part) for part in parts]
         with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(function, parts))
+            return list(pool.map(abandonable(work, getattr(_OWN, "signal", None)), parts))
+
+
+def in_turn(function: Callable[[Any], T], parts: Sequence[Any]) -> Iterator[T]:
+    """As `together`, for results that are too large to be held all at once."""
+    step = 2 * free_threads()
+    for start in range(0, len(parts), step):
+        yield from together(function, parts[start : start + step])

@@ -1,7 +1,6 @@
 """Sums of the expected values over rows.
 
-A total's mean is the sum of its rows' posterior means. Its spread is from joint draws. Among many
-rows, neighbours vary together, so each takes its relative variation from the nearest of a sample.
+A total's mean is the sum of its rows' posterior means. Its spread is from joint draws.
 """
 
 from dataclasses import replace
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import spatial
+from scipy import sparse
 
 from bayesmr.common.checks import as_finite, require_all
 from bayesmr.common.errors import ExtrapolationWarning, warn
@@ -18,14 +17,12 @@ from bayesmr.common.types import Array
 from bayesmr.inputs.columns import as_table, no_such_column, numbers, require_complete
 from bayesmr.inputs.new_rows import as_names
 from bayesmr.inputs.source import require_same_index
-from bayesmr.model.prediction import Aim
 from bayesmr.model.rows import Rows
 
 if TYPE_CHECKING:
     from bayesmr.fitting.result import Fit
 
-# Joint draws may need a dense covariance of their rows.
-_ROWS_AT_ONCE, _FEWEST_SAMPLED = 3000, 600
+_VALUES_AT_ONCE = 2**26  # half a gigabyte of draws
 # A few rows are this share of a total's, among at least so many.
 _FEW, _LEAST_ROWS = 0.02, 25
 _MOST_SKEW = 2.0  # a total's mean over its median
@@ -64,25 +61,6 @@ def as_areas(table: Any, area: Any, n: int) -> Array:
     return np.broadcast_to(values, n)
 
 
-def _features(rows: Rows) -> Array:
-    """Rows that are close in these vary together."""
-    columns = [*rows.inputs.values(), *(by[:, None] for by in rows.by.values())]
-    return np.hstack(columns if rows.points.size else [*columns, rows.design])
-
-
-def _sample(
-    rows: Rows, own: Array, sizes: Array, count: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Some of a group's rows, the larger ones more often, and the one that stands for each row."""
-    if own.size <= count:
-        return own, np.arange(own.size)
-    chances = sizes + 0.1 * sizes.mean() + 1e-300
-    chosen = np.sort(rng.choice(own.size, count, False, chances / chances.sum()))
-    features = np.hstack([_features(part)[own] for part in (rows, rows.presence) if part])
-    features = features / np.where(np.ptp(features, axis=0) > 0, features.std(axis=0), 1)
-    return own[chosen], spatial.KDTree(features[chosen]).query(features)[1]
-
-
 def summarized(expected: Array, sums: Array, tail: float) -> pd.DataFrame:
     lower, upper = np.quantile(sums, [tail, 1 - tail], axis=0)
     columns = {"mean": expected, "sd": sums.std(axis=0, ddof=1), "lower": lower, "upper": upper}
@@ -96,35 +74,21 @@ def group_totals(
     draws, posterior_draws, rng, workers = effort
     if of_exponentials:
         rows = replace(rows, weights=np.full(len(rows), fit.data.typical_weight))
-    found = fit.aimed(rows, posterior_draws).predict(workers)
+    aimed = fit.aimed(rows, posterior_draws)
+    found = aimed.predict(workers)
     mean, sd, noisy = (np.atleast_2d(found[name].values) for name in ("mean", "sd", "sd_obs"))
     require_all("table", mean[0], ~np.isnan(mean[0]), "within the structure's domain")
     half_noise = (noisy**2 - sd**2) / 2
     if of_exponentials:
         mean = np.exp(mean + noisy**2 / 2)
-        sd = mean * np.sqrt(np.expm1(sd**2))
-    members, sizes = [np.flatnonzero(group == k) for k in range(group.max() + 1)], areas * sd
-    count = max(_ROWS_AT_ONCE // len(members), _FEWEST_SAMPLED)
-    samples = [_sample(rows, own, sizes[0, own], count, rng) for own in members]
-    expected = np.array([np.bincount(group, areas * each) for each in mean])
-    # Groups need no draws in common. Small batches are quicker, unless each costs a large factor.
-    at_once = int(np.clip(len(fit.data.rows), _FEWEST_SAMPLED, _ROWS_AT_ONCE))
-    sums, batch = (
-        np.tile(expected, (draws, 1, 1)),
-        np.cumsum([len(s[0]) for s in samples]) // (at_once + 1),
-    )
-    for together in (np.flatnonzero(batch == b) for b in np.unique(batch)):
-        index = np.concatenate([samples[k][0] for k in together])
-        aimed = fit.aimed(rows.take(index), posterior_draws, Aim(checked=False))
-        values = aimed.simulate(draws, rng, workers).values.reshape(draws, len(mean), -1)
-        values = np.exp(values + half_noise[:, index]) if of_exponentials else values
-        standard = (values - mean[:, index]) / np.maximum(sd[:, index], 1e-300)
-        ends = np.cumsum([len(samples[k][0]) for k in together])[:-1]
-        for k, part in zip(together, np.split(standard, ends, axis=-1), strict=True):
-            weights = [
-                np.bincount(samples[k][1], each[members[k]], part.shape[-1]) for each in sizes
-            ]
-            sums[..., k] += np.einsum("drp,rp->dr", part, weights)
+    adding = sparse.csr_array((areas, (np.arange(group.size), group)))
+    parts = []
+    for batch in np.array_split(np.arange(draws), -(-draws * mean.size // _VALUES_AT_ONCE))[:draws]:
+        values = aimed.simulate(batch.size, rng, workers).values.reshape(-1, *mean.shape)
+        values = np.exp(values + half_noise) if of_exponentials else values
+        parts.append(values.reshape(-1, group.size) @ adding)
+    expected, sums = mean @ adding, np.vstack(parts).reshape(draws, len(mean), -1)
+    members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
     if np.all(mean >= 0):
         _check_shares([(areas[own], mean[0, own]) for own in members])
         _check_skew(expected, sums)

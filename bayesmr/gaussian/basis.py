@@ -6,9 +6,9 @@ one whose noise precision is zero.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from functools import cache, reduce
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,7 @@ from bayesmr.gaussian.averaged import Averaged
 from bayesmr.gaussian.block_loops import Scatter
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques
-from bayesmr.gaussian.interface import Conditioned, Detail, Gaussian, Solution
+from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
 from bayesmr.linalg import Analysis, Pattern, analyze
 
 _LITTLE_WIDER = 1.06  # a pattern that grows by less keeps its order of elimination
@@ -97,21 +97,11 @@ class TargetChunk:
     scale: Array
     scatter: Callable[[], Scatter]
     remainder: Array | float = 0.0
-    detail: Detail = field(default_factory=Detail)
-    least: Array | float = 0.0  # what the variance cannot be below
 
     def variance(self, inverse: Array) -> Array:
         """From the selected inverse of G."""
         by_group = self.blocks.quadratic(self.scatter(), self.scale, inverse)
         return np.sum(by_group * self.scale, axis=1).clip(0) + self.remainder
-
-
-class Fitted(NamedTuple):
-    """Some columns as a basis times coefficients plus errors, and the errors' precision."""
-
-    errors: Array
-    coefficients: Array
-    precision: Array
 
 
 class Signal(ABC):
@@ -132,11 +122,11 @@ class Signal(ABC):
         """Turn columns of standard normals into draws from N(0, Q⁻¹)."""
 
     @abstractmethod
-    def targets(self, fitted: Fitted) -> Iterable[TargetChunk]: ...
+    def targets(self) -> Iterable[TargetChunk]: ...
 
     @abstractmethod
-    def unseen(self, detail: Detail) -> sparse.csr_array:
-        """A root of the covariance whose diagonal is the targets' ``remainder`` and ``extra``."""
+    def unseen(self) -> sparse.csr_array:
+        """A root of the covariance whose diagonal is the targets' ``remainder``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +160,6 @@ class ObservedBasis(Conditioned):
     def __init__(self, gaussian: BasisGaussian, precision: Array, present: Array) -> None:
         self._system, self._signal = gaussian.system, gaussian.signal
         self._precision = precision
-        self._extra: list[Array] = []  # `Detail.extra` by chunk, which is the same for all columns
         values = self._system.assemble(self._signal.scale, precision, self._signal.precision)
         self._factor = self._system.analysis.factorize(values)
         self.logdet = self._factor.logdet - self._signal.logdet - np.log(precision[present]).sum()
@@ -207,40 +196,19 @@ class ObservedBasis(Conditioned):
             diagonal[rows] = np.einsum("ij,ij->j", *self.solve(units))
         return diagonal
 
-    def _fitted(self, solution: Solution) -> Fitted:
-        errors, coefficients = np.split(solution.primal, [self._precision.size])
-        return Fitted(errors, np.ascontiguousarray(coefficients), self._precision)
-
     def krige(self, solution: Solution) -> tuple[Array, Array]:
-        fitted, inverse = self._fitted(solution), self._factor.selected_inverse()
-        means, variances = [], []
-        for chunk in self._signal.targets(fitted):
-            means.append(
-                chunk.blocks.multiply(chunk.scale, fitted.coefficients) + chunk.detail.mean
-            )
-            variances.append(np.maximum(chunk.variance(inverse), chunk.least))
+        coefficients = np.ascontiguousarray(solution.primal[self._precision.size :])
+        inverse, means, variances = self._factor.selected_inverse(), [], []
+        for chunk in self._signal.targets():
+            means.append(chunk.blocks.multiply(chunk.scale, coefficients))
+            variances.append(chunk.variance(inverse))
         return np.concatenate(means), np.concatenate(variances)
 
-    def detail(self, solution: Solution) -> Detail:
-        return self._added(solution, np.zeros((self._system.prior.size, 1)))
-
-    def _added(self, solution: Solution, coefficients: Array) -> Detail:
-        """`detail`, plus the basis times some coefficients."""
-        means, shares, extra, inverse = [], [], self._extra, cache(self._factor.selected_inverse)
-        for i, chunk in enumerate(self._signal.targets(self._fitted(solution))):
-            means.append(chunk.blocks.multiply(chunk.scale, coefficients) + chunk.detail.mean)
-            shares.append(chunk.detail.kept)
-            if i == len(extra):
-                have = chunk.variance(inverse()) if np.any(chunk.least) else 0.0
-                extra.append(np.maximum(chunk.least - have, 0))
-        kept = {key: np.concatenate([each[key] for each in shares]) for key in shares[0]}
-        return Detail(np.concatenate(means), kept, np.concatenate(extra))
-
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:
-        mean = solution.primal[self._precision.size :]
-        detail = self._added(solution, mean + self._factor.draw(rng.normal(size=mean.shape)))
-        root = self._signal.unseen(detail)
-        return detail.mean + root @ rng.normal(size=(root.shape[1], mean.shape[1]))
+        mean, root = solution.primal[self._precision.size :], self._signal.unseen()
+        coefficients = mean + self._factor.draw(rng.normal(size=mean.shape))
+        seen = [each.blocks.multiply(each.scale, coefficients) for each in self._signal.targets()]
+        return np.concatenate(seen) + root @ rng.normal(size=(root.shape[1], mean.shape[1]))
 
     @lazy
     def _traces(self) -> tuple[Array, Array, Array]:

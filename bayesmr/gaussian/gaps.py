@@ -13,7 +13,7 @@ import numpy as np
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
 from bayesmr.gaussian.dense import inverse_root
-from bayesmr.gaussian.interface import Conditioned, Detail, Gaussian, Solution
+from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
 
 # About so many solves cost as much as a new factorisation.
 _SOLVES_PER_FACTOR, _MOST_ENTRIES = 30, 2**24
@@ -96,9 +96,6 @@ class Gapped(Conditioned):
     def inverse_diagonal(self) -> Array:
         lost = self.lost.dual[: self._present.size]
         return self._gaps.inverse_diagonal - np.sum(lost**2, axis=1)
-
-    def detail(self, solution: Solution) -> Detail:
-        return self._gaps.base.detail(self._gaps.untagged(solution))
 
     def krige(self, solution: Solution) -> tuple[Array, Array]:
         (means, variance), tags = self._gaps.kriged, slice(-self._gaps.width, None)

@@ -6,12 +6,12 @@ the values present it is `Observed`, and is factorised. Vectors are columns: n r
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from bayesmr.common.types import Array, Params
+from bayesmr.common.types import Array
 
 
 class Solution(NamedTuple):
@@ -37,14 +37,6 @@ class Solution(NamedTuple):
         return Solution(np.hstack([self.primal, other.primal]), np.hstack([self.dual, other.dual]))
 
 
-class Detail(NamedTuple):
-    """What the data close by tell of the part of a signal that its basis lacks at some points."""
-
-    mean: Array | float = 0.0  # to add to each column's prediction
-    kept: Params = MappingProxyType({})  # by term, the share of that part's variance that remains
-    extra: Array | float = 0.0  # more variance at each point, where the basis is too sure of itself
-
-
 class Observed(ABC):
     """A Gaussian's marginal at the values present. Here C is their covariance."""
 
@@ -65,10 +57,6 @@ class Observed(ABC):
     def inverse_diagonal(self) -> Array:
         """The diagonal of C⁻¹, (n,). Its entries for missing values mean nothing."""
 
-    def detail(self, solution: Solution) -> Detail:
-        """At the form's targets."""
-        return Detail()
-
 
 class Conditioned(Observed):
     """An observed field plus noise, which can predict the field at its form's targets."""
@@ -76,6 +64,10 @@ class Conditioned(Observed):
     @abstractmethod
     def krige(self, solution: Solution) -> tuple[Array, Array]:
         """The conditional mean for each column, (targets, k), and the variance, (targets,)."""
+
+    def krige_sums(self, solution: Solution, weights: sparse.csr_array) -> tuple[Array, Array]:
+        """`krige` for sums of the targets, with a row of weights for each."""
+        raise NotImplementedError
 
     @abstractmethod
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:

@@ -47,17 +47,21 @@ class Waves:
     def __reduce__(self) -> tuple[Any, ...]:
         return Waves, tuple(self.record().values())
 
+    def at(self, points: Array) -> Array:
+        """(n, count)."""
+        values = np.empty((len(points), self.count))
+        for start in range(0, len(points), _AT_ONCE):
+            part = slice(start, start + _AT_ONCE)
+            values[part] = _kernel(points[part], self.knots) @ self.weights - self.means
+        return values
+
     def __call__(self, points: Array) -> Array:
-        """(n, count). A fit asks for the same few sets of points again and again."""
+        """`at`, with a memory. A fit asks for the same few sets of points again and again."""
         known, values = next(
             (p for p in self._recent if np.array_equal(p[0], points)), (points, None)
         )
         if values is None:
-            parts = np.array_split(points, 1 + len(points) // _AT_ONCE)
-            known = points.copy()
-            values = (
-                np.concatenate([_kernel(p, self.knots) @ self.weights for p in parts]) - self.means
-            )
+            known, values = points.copy(), self.at(points)
         others = [pair for pair in self._recent if pair[0] is not known]
         if len(others) == _KEPT:  # the largest, which is the data's, costs most to find again
             del others[-2 if len(others[-1][0]) >= max(len(pair[0]) for pair in others) else -1]

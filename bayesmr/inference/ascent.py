@@ -16,6 +16,7 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.data import Data
 from bayesmr.model.law import Law
 from bayesmr.model.structure import Field
+from bayesmr.solvers.choice import choose
 
 # Tolerances are in log-likelihood: 0.2 is well within the sampling error of the estimates.
 _LARGE_COUNT, _LARGE_BYTES, _LARGE_TOLERANCE = 30_000, 5e7, 0.2
@@ -25,6 +26,7 @@ _MANY_PARAMETERS, _INFORMATION_REACH = 20, 0.5
 _ALLOWED, _ROUNDS, _LATER_RADIUS = 10, 3, 0.1  # the first is the shortfall, in tolerances
 _PILOT_RIDGE, _PILOT_TOLERANCE = 1.0, 3.0
 _ADAPTIVE_TOLERANCE, _CHEAP_TOLERANCE = 0.02, 2e-4
+_ROUGH_TOLERANCE = 3.0
 
 
 class Top(NamedTuple):
@@ -33,17 +35,29 @@ class Top(NamedTuple):
     problems: list[str]
 
 
-def ascend(height: Height) -> Top:
-    """A large or adaptive model takes average-information steps, and keeps that information."""
-    model, coordinates = height.model, height.coordinates
-    limits, large = coordinates.limits, _is_large(model)
+def _set_out(height: Height) -> Array:
+    """The point to start from."""
+    model, coordinates, large = height.model, height.coordinates, _is_large(height.model)
     start = _pilot(model, coordinates) if large else coordinates.start
-    start = _best_start(height, start, [model.law, None if large else model.field])
-    if large and start.size > _MANY_PARAMETERS:
+    if not model.near_the_top:
+        start = _best_start(height, start, [model.law, None if large else model.field])
+    if (large or model.form.sums_targets) and start.size > _MANY_PARAMETERS:
         height.reach = _INFORMATION_REACH
     height.at(start)  # raises, with the cause, if the start is no Gaussian
     if not np.isfinite(height.value(start)):
         raise ValueError("A prior rules out the starting values. Widen it, or use method='bayes'.")
+    return start
+
+
+def ascend_roughly(height: Height) -> Array:
+    start = _set_out(height)
+    return climb(height.informed, start, height.coordinates.limits, _ROUGH_TOLERANCE)[0].point
+
+
+def ascend(height: Height) -> Top:
+    """A large or adaptive model takes average-information steps, and keeps that information."""
+    model, limits, start = height.model, height.coordinates.limits, _set_out(height)
+    large = _is_large(model)
     if large or model.adapts or (model.law is not None and model.form.tells_changes):
         tolerance = _LARGE_TOLERANCE if large else _ADAPTIVE_TOLERANCE
         tolerance = _CHEAP_TOLERANCE if model.field is None and not large else tolerance
@@ -120,9 +134,9 @@ def _middle(model: AdditiveModel) -> AdditiveModel | None:
     constant = np.ones((kept.sum(), min(data.design.width, 1)))
     rows = replace(data.rows.take(kept), design=constant, offset=np.zeros(()))
     terms = {"": part.using(model.engine)}
-    smaller = AdditiveModel(
-        Data(rows, data.residuals()[:, kept]), terms, model.observation, model.engine
-    )
+    middle = Data(rows, data.residuals()[:, kept])
+    form = choose(terms, middle, model.engine, normal=True)
+    smaller = AdditiveModel(middle, terms, model.observation, form, model.engine)
     return smaller.holding(model.fixed, {p.name: p.start.shape for p in model.free})
 
 

@@ -76,14 +76,14 @@ class Coordinates:
         return found
 
     def coherent(self, means: Params, points: Array) -> dict[str, Array]:
-        """Posterior means, with each anchored ``sigma`` set so that its amplitude is the points'.
+        """Posterior means, with each anchored ``sigma`` set to agree with these posterior points.
 
         The posterior lies along a curved ridge, so the plain means together can be far from it.
         """
-        found = dict(means)
-        for key, anchor in self._anchors(means):
-            amplitude = points[:, self._places[key + "sigma"]].mean()
-            found[key + "sigma"] = np.asarray(np.exp(amplitude + anchor))
+        found, each = dict(means), self._model.complete_each(self.samples(points))
+        for key, term in self._anchored.items():
+            params = own(key, term, self._model.complete(means))
+            found[key + "sigma"] = term.matching_sigma(params, own(key, term, each))
         return found
 
     def plain_samples(self, points: Array) -> dict[str, Array]:

@@ -25,7 +25,6 @@ from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
 from bayesmr.inference.groups import as_dataset, left_out_dataset, observed_dataset, prior_dataset
 from bayesmr.inference.objective import Height
-from bayesmr.inference.ridge import Ridge
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import Checks
 from bayesmr.model.evaluation import Evaluation
@@ -45,15 +44,14 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
         top, information, problems = ascend(height := Height(model, coordinates, True, advance))
     model = model.changed(warm=height.warm)
     del height  # it holds a factor
-    root, ridge = covariance_root(information), Ridge(model, coordinates, top.point)
+    root = covariance_root(information)
 
     def placed(x: Array) -> Array:
-        return ridge.onto(top.point + root @ x)
+        return top.point + root @ x
 
     def density(x: Array) -> tuple[float, Array, Any]:
         height, point = Height(model, coordinates, True), placed(x)
         value, gradient = height(point)
-        gradient = ridge.pullback(top.point + root @ x, gradient)
         return value - top.value, gradient @ root, lambda: _by_products(height.at(point))
 
     design = transport.balanced(node_count(model, _NODES), top.point.size)

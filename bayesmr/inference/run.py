@@ -45,7 +45,7 @@ def chosen_method(method: str, models: list[AdditiveModel]) -> str:
 def _affordable(model: AdditiveModel) -> bool:
     """By a count of operations, so that the choice is the same on every machine."""
     few = sum(len(p.free_limits) for p in model.free) <= _FEW_PARAMETERS
-    each = _LEAST_OPERATIONS + (model.form.factor_bytes / 8) ** 1.5 + 1e3 * len(model.rows)
+    each = _LEAST_OPERATIONS + model.form.operations + 1e3 * len(model.rows)
     each *= 1 if model.law is None else _NEWTON
     slow = each * (_FEW_EVALUATIONS if few else _MANY_EVALUATIONS) > _MOST_OPERATIONS
     rough = any(term.rough for term in model.terms.values())

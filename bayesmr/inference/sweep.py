@@ -10,7 +10,7 @@ from bayesmr.common.errors import ParameterError
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Params
 from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.stack import Stack, stack_size
+from bayesmr.solvers.stack import Stack, stack_size
 
 
 class Likelihoods(NamedTuple):

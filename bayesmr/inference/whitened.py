@@ -26,7 +26,7 @@ from bayesmr.inference.laplace import covariance_root
 from bayesmr.inference.objective import Height
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.settings import Settings
-from bayesmr.model.stack import stack_size
+from bayesmr.solvers.stack import stack_size
 
 _AMPLE_TUNING = 300  # points for each parameter, where they cost little
 

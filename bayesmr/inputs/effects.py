@@ -96,8 +96,9 @@ class Bound:
         if effect.time is None:
             return field
         times = effect.time.values(self._data, self._data)
+        places = field.units(frame.locations(self.label, values))
         return field.changed(
-            dynamics=Dynamics.over(effect.options["dynamics"], times, values.to_numpy(), self.label)
+            dynamics=Dynamics.over(effect.options["dynamics"], times, places, self.label)
         )
 
 

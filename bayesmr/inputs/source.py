@@ -16,6 +16,7 @@ from bayesmr.model.structure import Field, Structure
 from bayesmr.model.term import Observation, Term
 from bayesmr.observations.families import LAWS
 from bayesmr.observations.normal import Normal
+from bayesmr.solvers.choice import choose
 
 
 class Source(Data, ABC):
@@ -95,18 +96,19 @@ class Source(Data, ABC):
         return {} if self.structure is None else self.structure.frame.coordinates(self.points)
 
     def model_of(
-        self, terms: Mapping[str, Term], settings: Settings, part: Data | None = None
+        self, terms: Mapping[str, Term], settings: Settings, dense: bool | None = None
     ) -> AdditiveModel:
-        """Of these data, or of a ``part`` of them."""
+        """``dense`` repeats a saved fit's choice of solver."""
         field = main if isinstance(main := terms.get(""), Field) else None
         held = settings.fixed if field is None or field.held is None else field.held
         surface = None if field is None or self.even_noise else field.noise_surface
         if "sigma_slopes" in held and "noise_slopes" not in {*held, *settings.priors}:
             surface = surface if field and field.penalized else None  # a lattice given in full
-        noise: Observation = Normal(part or self, terms, surface=surface, power=self.power)
+        noise: Observation = Normal(self, terms, surface=surface, power=self.power)
         if self.family != "normal":
             noise = LAWS[self.family](self)
-        model = AdditiveModel(part or self, terms, noise, settings.engine)
+        form = choose(terms, self, settings.engine, self.family == "normal", dense)
+        model = AdditiveModel(self, terms, noise, form, settings.engine)
         return model.holding(held, {name: prior.shape for name, prior in settings.priors.items()})
 
 

@@ -28,7 +28,6 @@ from bayesmr.inputs.new_rows import beyond, joined, read, terms_named
 from bayesmr.inputs.source import Source
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
-from bayesmr.model.dense_sum import KernelTerm
 from bayesmr.model.design import first_redundant
 from bayesmr.model.rows import Rows
 from bayesmr.model.settings import Settings
@@ -42,6 +41,7 @@ from bayesmr.observations.families import (
     require_possible,
     separated,
 )
+from bayesmr.solvers.dense_sum import KernelTerm
 from bayesmr.terms.independent import Nothing
 
 _SEPARATED_SD = 2.5  # of the linear predictor, for one standard deviation of a column

@@ -11,33 +11,25 @@ from bayesmr.inputs.geography import Geography
 from bayesmr.inputs.hurdle import Hurdle
 from bayesmr.inputs.table import Choices, Tabular
 from bayesmr.io import structures
-from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.bsplines import Splines
-from bayesmr.model.term import Term
 from bayesmr.multiscale.dense import DenseMultiscale
 from bayesmr.multiscale.dynamics import Dynamics
 from bayesmr.multiscale.field import Multiscale
-from bayesmr.multiscale.knotted import Knotted
-from bayesmr.multiscale.sparse import SparseMultiscale
 from bayesmr.terms.group import Group
 from bayesmr.terms.smooth import Smooth
 
 _SMALL: dict[str, Any] = {"Group": Group, "Smooth": Smooth}
 
 
-def describe(data: Tabular, model: AdditiveModel) -> dict[str, Any]:
+def describe(data: Tabular) -> dict[str, Any]:
     power, choices, labels = data.power, data.choices, data.table.index
-    sparse = {k: t for k, t in model.terms.items() if isinstance(t, SparseMultiscale)}
     return {
         "formula": data.formula.text,
         "table": {name: _column(column) for name, column in data.table.items()},
         "row_labels": labels.to_numpy() if labels.dtype.kind in "iu" else list(map(str, labels)),
         "weights": data.rows.weights,
         "terms": {key: _describe_term(term) for key, term in choices.terms.items()},
-        "splines": {key: [term.splines.record(), term.shape] for key, term in sparse.items()},
         "transform": power
         and [power.centre, power.scale, power.low, power.high, power.ties, power.floor],
-        "knots": {k: [t.knots, t.steps] for k, t in model.terms.items() if isinstance(t, Knotted)},
         "trend": choices.trend,
         "dated": dict(choices.dated),
         "origins": dict(choices.origins),
@@ -102,13 +94,3 @@ def rebuild_hurdle(saved: dict[str, Any]) -> Hurdle:
     table = _table(second).assign(**{name: c.array for name, c in _table(first).items()})
     given = Formula(second["formula"]), saved["presence"], table, Geography(), None
     return Hurdle(*given, saved["hurdle"], (_choices(first), _choices(second)))
-
-
-def refined_terms(saved: dict[str, Any], data: Tabular) -> dict[str, Term]:
-    """Those that were made sparse for the data."""
-    terms = data.choices.terms
-    knotted = {key: Knotted(terms[key], *parts) for key, parts in saved["knots"].items()}
-    return knotted | {
-        key: SparseMultiscale(terms[key].frame, Splines(**splines), shape, **terms[key].record())
-        for key, (splines, shape) in saved["splines"].items()
-    }

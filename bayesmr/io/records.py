@@ -21,7 +21,10 @@ from bayesmr.model.levels import NoiseLevels
 from bayesmr.model.parameters import GivenPrior
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Field, Learning
+from bayesmr.model.term import keyed
+from bayesmr.solvers.inverse_cholesky import InverseCholesky
 
+_EXACT_IN_FORMAT_2 = 2000  # rows
 _SETTINGS = ("method", "fixed", "options", "engine", "draws", "chains", "seed", "versions", "noise")
 
 
@@ -37,10 +40,11 @@ def describe(fit: Fit) -> dict[str, Any]:
     settings = {name: getattr(fit.settings, name) for name in _SETTINGS}
     # The structure that was fitted holds this option already.
     settings["options"] = {n: v for n, v in fit.settings.options.items() if n != "nonstationary"}
-    source = formulas.describe(data, model) if isinstance(data, Tabular) else _arrays(fit)
+    source = formulas.describe(data) if isinstance(data, Tabular) else _arrays(fit)
     return source | {
         "even_noise": data.even_noise,
         "noise_levels": data.levels,
+        "guide": model.form.guide if isinstance(model.form, InverseCholesky) else None,
         "recipe": settings,
         "priors": {name: prior[:3] for name, prior in fit.settings.priors.items()},
         "constants": {**model.fixed, **(model.field.learned() if model.field else {})},
@@ -80,11 +84,20 @@ def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
-    """A varying coefficient multiplied its number as it was. A field kept all its levels."""
+    """A varying coefficient multiplied its number as it was. A field kept all its levels.
+
+    With many rows it lay on splines or on knots, and splines held its anisotropy constant. Such a
+    fit now gets the inverse Cholesky solver, or the dense one if that is affordable.
+    """
     for term in saved.get("terms", {}).values():
         if term["kind"] == "Multiscale":
             term["settings"]["finest"] = 0.0
-    return saved | {"origins": {}}
+    constants, splines = dict(saved["constants"]), saved.pop("splines", {})
+    for key, (_, shape) in splines.items():
+        constants |= keyed(key, shape)
+    many = (saved.pop("knots", {}) or splines) and len(saved["weights"]) > _EXACT_IN_FORMAT_2
+    guide = constants | saved["estimate"]["free"] if many else None
+    return saved | {"origins": {}, "constants": constants, "guide": guide}
 
 
 def rebuild(saved: dict[str, Any], trace: Trace | None, workers: Workers) -> Fit:
@@ -109,11 +122,10 @@ def _rebuild(saved: dict[str, Any], data: Source, trace: Trace | None, workers: 
     }
     # The engines agree to rounding, and the reader may have only the built-in one.
     settings = Settings(priors=priors, workers=workers, **saved["recipe"] | {"engine": "auto"})
-    refined = formulas.refined_terms(saved, data) if isinstance(data, Tabular) else {}
     data.even_noise = saved["even_noise"]
     data = data.with_levels(saved["noise_levels"] and NoiseLevels(*saved["noise_levels"]))
     known = replace(settings, fixed=saved["constants"])  # so that nothing is learned again
-    terms = dict(data.terms(known, np.random.default_rng(0))) | refined
+    terms = dict(data.terms(known, np.random.default_rng(0)))
     if (learning := Learning(**saved["learned"])).happened:
         terms[""] = cast(Field, terms[""]).changed(learning=learning)
     parts = saved["estimate"] | {
@@ -121,4 +133,5 @@ def _rebuild(saved: dict[str, Any], data: Source, trace: Trace | None, workers: 
         "trace": trace,
     }
     parts["resolution"] = parts["resolution"] and Resolution(*parts["resolution"])
-    return Fit(data, settings, data.model_of(terms, known), Estimate(**parts), saved["provenance"])
+    model = data.model_of(terms, known, dense=saved["guide"] is None).guided(saved["guide"] or {})
+    return Fit(data, settings, model, Estimate(**parts), saved["provenance"])

@@ -3,12 +3,16 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy import sparse
 
 from bayesmr.common.errors import NotPositiveDefiniteError
 from bayesmr.common.types import Array
 from bayesmr.linalg.pattern import Pattern
+from bayesmr.linalg.products import row_quadratics
 
 NOT_POSITIVE_DEFINITE = "The matrix is not positive definite to working precision."
+COLUMNS_AT_ONCE = 192  # for a solve
+_MOST_COLUMNS = 3000  # of the inverse at once, which then take 72 MB
 
 
 class Factor(ABC):
@@ -31,6 +35,33 @@ class Factor(ABC):
     @abstractmethod
     def inverse_sandwich(self, middle: Array) -> Array:
         """The entries of A⁻¹SA⁻¹ on the pattern of A, for the values of an S on that pattern."""
+
+    def quadratics(self, rows: sparse.csr_array) -> Array:
+        """The diagonal of ``rows`` A⁻¹ ``rows``ᵀ. It is quickest if close rows share columns."""
+        count, size = rows.shape
+        used = np.bincount(rows.indices, minlength=size) > 0
+        if not used.any():
+            return np.zeros(count)
+        if count <= used.sum():
+            starts = range(0, count, COLUMNS_AT_ONCE)
+            return np.concatenate(
+                [self._few_quadratics(rows[i : i + COLUMNS_AT_ONCE]) for i in starts]
+            )
+        if used.sum() > _MOST_COLUMNS:
+            halves = rows[: count // 2], rows[count // 2 :]
+            return np.concatenate([self.quadratics(half) for half in halves])
+        columns = (np.cumsum(used) - 1)[rows.indices]
+        narrow = sparse.csr_array((rows.data, columns, rows.indptr), (count, used.sum()))
+        return row_quadratics(narrow, self._inverse_among(np.flatnonzero(used), size))
+
+    def _few_quadratics(self, rows: sparse.csr_array) -> Array:
+        columns = rows.toarray().T
+        return np.sum(columns * self.solve(columns), axis=0)
+
+    def _inverse_among(self, index: Array, size: int) -> Array:
+        """Some rows and columns of A⁻¹, as a dense matrix."""
+        parts = np.array_split(index, -(-index.size // COLUMNS_AT_ONCE))
+        return np.hstack([self.solve(1.0 * (np.arange(size)[:, None] == p))[index] for p in parts])
 
 
 class Analysis(ABC):

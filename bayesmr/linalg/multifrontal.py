@@ -77,36 +77,52 @@ def _extend_add(f: Fronts, s: int, into_panel: bool, panels: Array, work: Array)
 
 
 @compiled
-def forward(f: Fronts, panels: Array, x: Array, scratch: Array) -> None:
-    """x = L⁻¹x. BLAS sees the row-major x as its transpose."""
-    r = x.shape[1]
-    for s in range(f.first.size - 1):
-        k, u, h = _shape(f.first, f.row_start, s)
-        own, under = at(x, f.first[s] * r), at(panels, f.panel_start[s] + k)
-        trsm(TRANSPOSED, r, k, at(panels, f.panel_start[s]), h, own, r)
-        if u > 0:
-            gemm(PLAIN, TRANSPOSED, u, r, k, 1.0, under, h, own, r, 0.0, at(scratch, 0), u)
-            rows = at(f.rows, f.row_start[s])
-            for c in range(r):
-                column, product = at(x, c), at(scratch, c * u)
-                for i in range(u):
-                    column[rows[i] * r] -= product[i]
+def reach(f: Fronts, owner: Array, reached: Array) -> None:
+    """Mark the ancestors of the marked fronts too."""
+    for s in range(reached.size):
+        if reached[s] and f.row_start[s] < f.row_start[s + 1]:
+            reached[owner[f.rows[f.row_start[s]]]] = True
 
 
 @compiled
-def backward(f: Fronts, panels: Array, x: Array, scratch: Array) -> None:
-    """x = L⁻ᵀx."""
+def forward(
+    f: Fronts, chosen: Array, place: Array, panels: Array, x: Array, scratch: Array
+) -> None:
+    """x = L⁻¹x, where x is zero but in the ``chosen`` fronts, and row i is held at ``place[i]``.
+
+    BLAS sees the row-major x as its transpose.
+    """
     r = x.shape[1]
-    for s in range(f.first.size - 2, -1, -1):
+    for s in chosen:
         k, u, h = _shape(f.first, f.row_start, s)
-        own, under = at(x, f.first[s] * r), at(panels, f.panel_start[s] + k)
+        own, under = at(x, place[f.first[s]] * r), at(panels, f.panel_start[s] + k)
+        trsm(TRANSPOSED, r, k, at(panels, f.panel_start[s]), h, own, r)
+        if u > 0:
+            gemm(PLAIN, TRANSPOSED, r, u, k, 1.0, own, r, under, h, 0.0, at(scratch, 0), r)
+            rows = at(f.rows, f.row_start[s])
+            for i in range(u):
+                row, product = at(x, place[rows[i]] * r), at(scratch, i * r)
+                for c in range(r):
+                    row[c] -= product[c]
+
+
+@compiled
+def backward(
+    f: Fronts, chosen: Array, place: Array, panels: Array, x: Array, scratch: Array
+) -> None:
+    """x = L⁻ᵀx, in the ``chosen`` fronts, which include all their ancestors."""
+    r = x.shape[1]
+    for index in range(chosen.size - 1, -1, -1):
+        s = chosen[index]
+        k, u, h = _shape(f.first, f.row_start, s)
+        own, under = at(x, place[f.first[s]] * r), at(panels, f.panel_start[s] + k)
         if u > 0:
             rows = at(f.rows, f.row_start[s])
-            for c in range(r):
-                column, gathered = at(x, c), at(scratch, c * u)
-                for i in range(u):
-                    gathered[i] = column[rows[i] * r]
-            gemm(TRANSPOSED, PLAIN, r, k, u, -1.0, at(scratch, 0), u, under, h, 1.0, own, r)
+            for i in range(u):
+                row, gathered = at(x, place[rows[i]] * r), at(scratch, i * r)
+                for c in range(r):
+                    gathered[c] = row[c]
+            gemm(PLAIN, PLAIN, r, k, u, -1.0, at(scratch, 0), r, under, h, 1.0, own, r)
         trsm(PLAIN, r, k, at(panels, f.panel_start[s]), h, own, r)
 
 

@@ -22,6 +22,9 @@ compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)
 # Lets sums be reordered, so that they vectorise. NaN and infinity keep their meaning.
 vectorized = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
 helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)  # for what only loops call
+inlined = numba.njit(
+    inline="always", **_OPTIONS
+)  # the same, but compiled with its caller's options
 
 
 @intrinsic

@@ -101,7 +101,7 @@ class Pattern:
         """The entries of ``left @ right.T`` that lie on the pattern."""
         out = np.empty(self.nnz)
         left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
-        _outer(self.indptr, self.indices, left, right, out)
+        outer(self.indptr, self.indices, left, right, out)
         return out
 
     def fold(self, gradient: Array) -> Array:
@@ -157,7 +157,7 @@ def _multiply(indptr: Array, indices: Array, values: Array, x: Array, out: Array
 
 
 @vectorized
-def _outer(indptr: Array, indices: Array, left: Array, right: Array, out: Array) -> None:
+def outer(indptr: Array, indices: Array, left: Array, right: Array, out: Array) -> None:
     k = left.shape[1]
     for i in range(indptr.size - 1):
         for entry in range(indptr[i], indptr[i + 1]):

@@ -7,10 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from bayesmr.common.errors import NotPositiveDefiniteError
+from bayesmr.common.lazy import lazy
 from bayesmr.common.threads import serial_blas, together
 from bayesmr.common.types import Array
 from bayesmr.linalg import multifrontal, tangent
-from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE, Analysis, Factor, checked_logdet
+from bayesmr.linalg.interface import (
+    COLUMNS_AT_ONCE,
+    NOT_POSITIVE_DEFINITE,
+    Analysis,
+    Factor,
+    checked_logdet,
+)
 from bayesmr.linalg.pattern import Pattern, offsets
 from bayesmr.linalg.plan import Plan, make_plan, mended_order, nested_dissection
 from bayesmr.linalg.storage import allocate
@@ -94,6 +101,52 @@ class SupernodalFactor(Factor):
         with _blas_threads(self.plan):
             return tangent.inverse_sandwich(self.plan.fronts, self.panels, middle)
 
+    @lazy
+    def _ranks(self) -> Array:
+        return np.argsort(self.plan.order)
+
+    @lazy
+    def _owners(self) -> Array:
+        widths = np.diff(self.plan.fronts.first)
+        return np.repeat(np.arange(widths.size), widths)
+
+    def _on_the_way(self, ranks: Array) -> tuple[Array, Array]:
+        """The fronts from these rows to the root, and each row's place among those fronts' rows."""
+        reached = np.bincount(self._owners[ranks], minlength=self._owners[-1] + 1) > 0
+        multifrontal.reach(self.plan.fronts, self._owners, reached)
+        return np.flatnonzero(reached), np.cumsum(reached[self._owners]) - 1
+
+    def _few_quadratics(self, rows: sparse.csr_array) -> Array:
+        entries, count = rows.tocoo(), rows.shape[0]
+        chosen, place = self._on_the_way(ranks := self._ranks[entries.col])
+        x = sparse.coo_array(
+            (entries.data, (place[ranks], entries.row)), (place[-1] + 1, count)
+        ).toarray()
+        scratch = np.empty(self.plan.max_below * count)
+        with serial_blas():
+            multifrontal.forward(self.plan.fronts, chosen, place, self.panels, x, scratch)
+        return np.einsum("ij,ij->j", x, x)
+
+    def _inverse_among(self, index: Array, size: int) -> Array:
+        order = np.argsort(self._ranks[index])
+        ranks, out = self._ranks[index[order]], np.empty((index.size, index.size))
+
+        def fill(start: int) -> None:
+            """A band of the lower triangle, and its mirror image."""
+            own = ranks[start : start + COLUMNS_AT_ONCE]
+            needed, place = self._on_the_way(ranks[start:])
+            x = np.zeros((place[-1] + 1, own.size))
+            x[place[own], np.arange(own.size)] = 1.0
+            given = place, self.panels, x, np.empty(self.plan.max_below * own.size)
+            multifrontal.forward(self.plan.fronts, self._on_the_way(own)[0], *given)
+            multifrontal.backward(self.plan.fronts, needed, *given)
+            out[start:, start : start + own.size] = band = x[place[ranks[start:]]]
+            out[start : start + own.size, start:] = band.T
+
+        together(fill, range(0, index.size, COLUMNS_AT_ONCE))
+        back = np.argsort(order)
+        return out.take(back, axis=0).take(back, axis=1)
+
     def _substitute(self, columns: Array, forward: bool) -> Array:
         plan = self.plan
         if columns.ndim != 2 or len(columns) != plan.order.size or not columns.size:
@@ -101,9 +154,10 @@ class SupernodalFactor(Factor):
         x = np.ascontiguousarray(columns.take(plan.order, axis=0), dtype=float)
         scratch = np.empty(plan.max_below * x.shape[1])
         with serial_blas():
+            every = np.arange(plan.fronts.first.size - 1), np.arange(len(x))
             if forward:
-                multifrontal.forward(plan.fronts, self.panels, x, scratch)
-            multifrontal.backward(plan.fronts, self.panels, x, scratch)
+                multifrontal.forward(plan.fronts, *every, self.panels, x, scratch)
+            multifrontal.backward(plan.fronts, *every, self.panels, x, scratch)
         out = np.empty_like(x)
         out[plan.order] = x
         return out

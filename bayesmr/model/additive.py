@@ -16,17 +16,13 @@ from bayesmr.gaussian.interface import Gaussian
 from bayesmr.gaussian.mixture import Link
 from bayesmr.linalg import resolve_engine
 from bayesmr.model.approximation import Approximation, restored
-from bayesmr.model.basis import BasisTerm
 from bayesmr.model.checks import Checks, LeaveOneOut, law_checks
 from bayesmr.model.data import Data
-from bayesmr.model.dense_sum import DenseSum, KernelTerm
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.law import Law
 from bayesmr.model.parameters import Parameter, Shapes, stacked
 from bayesmr.model.propagation import Sites
-from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Learning
-from bayesmr.model.sum import Sum
 from bayesmr.model.term import Form, Observation, Part, Term, own
 
 _COSTLY_BYTES = 5e6  # such a factor takes about a hundredth of a second
@@ -44,13 +40,19 @@ class AdditiveModel:
     profile_tolerance: float | None = None  # if set, a `Law`'s β is maximised over, to within this
     mode_tolerance = 1e-15  # for a `Law`. The log-density's error is about its square root.
     warm: Any = None  # where a `Law`'s search for the mode begins
+    near_the_top = False  # whether the starting values are already a rough estimate
 
     def __init__(
-        self, data: Data, terms: Mapping[str, Term], observation: Observation, engine: str
+        self,
+        data: Data,
+        terms: Mapping[str, Term],
+        observation: Observation,
+        form: Form,
+        engine: str,
     ) -> None:
         resolve_engine(engine)
         self.data, self.terms, self.observation, self.engine = data, terms, observation, engine
-        self.rows, self.design, self.form = data.rows, data.design, _form(terms, data.rows, engine)
+        self.rows, self.design, self.form = data.rows, data.design, form
         self.field = main if isinstance(main := terms.get(""), Field) else None
         self.law = observation if isinstance(observation, Law) else None
         self.learning = Learning() if self.field is None else self.field.learning
@@ -130,6 +132,10 @@ class AdditiveModel:
     def starting_at(self, values: Params) -> "AdditiveModel":
         """With these starting values for whichever of them are free."""
         return self.changed(free=[replace(p, start=values.get(p.name, p.start)) for p in self.free])
+
+    def guided(self, params: Params) -> "AdditiveModel":
+        """With its solver laid out for parameters like these."""
+        return self.changed(form=self.form.guided(params), _sites={})
 
     def complete(self, free: Params) -> dict[str, Array]:
         """All the parameters, in their usual order."""
@@ -254,7 +260,7 @@ class AdditiveModel:
             v for key, t in self.terms.items() for v in t.inputs_identity(self.rows.inputs[key])
         ]
         return [
-            type(self.form).__name__,
+            *self.form.identity,
             *parts,
             *self.rows.identity,
             *self.data.identity,
@@ -262,19 +268,3 @@ class AdditiveModel:
             None if self.learning.folds is None else self.y,
             self.engine,
         ]
-
-
-def _form(terms: Mapping[str, Term], rows: Rows, engine: str) -> Form:
-    if not (others := [term for term in terms.values() if not isinstance(term, BasisTerm)]):
-        return Sum(cast(Mapping[str, BasisTerm], terms), rows, engine)
-    if all(isinstance(term, KernelTerm) for term in terms.values()):
-        return DenseSum(cast(Mapping[str, KernelTerm], terms), rows)
-    title = getattr(others[0], "title", "sparse precision")
-    if rows.support is not None:
-        raise ValueError(f"Observations with a support need a Lattice, not a {title}.")
-    if len(terms) > 1 or rows.by:
-        raise ValueError(
-            f"A {title} must be the model's only field, smooth or group, and takes no by=. Use a "
-            "Lattice."
-        )
-    return others[0].alone(rows, engine)

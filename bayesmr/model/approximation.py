@@ -211,9 +211,6 @@ class Approximation(Evaluation):
             found["beta_sd"] = self._by_beta_sd(beta * (beta + 2 * change))
         return {name: weights[0] * slope for name, slope in found.items()}
 
-    def _noisier(self, nearby: Sequence[Params]) -> Array:
-        return np.zeros((len(nearby), self._shape[1]))
-
     def information(self, nearby: Sequence[Params]) -> Array:
         """The working model's, and for the law's own parameters the spread of their scores."""
         mode, search, working = self._mode, self._search, copy(self)

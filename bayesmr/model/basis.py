@@ -1,14 +1,13 @@
 """Terms that are a sparse basis times coefficients with a sparse precision."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from bayesmr.common.types import Array, Params
-from bayesmr.gaussian.basis import Fitted
 from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.cliques import Cliques
 from bayesmr.linalg import Pattern
@@ -27,14 +26,6 @@ class Basis(Protocol):
     @property
     def missing(self) -> Array | None:
         """For each row and group, the variance of the functions that the basis lacks, if any."""
-
-
-class Directions(NamedTuple):
-    """Step j changes log scale[i, g] by the sum over d of rows[i, d] groups[d, g] sizes[d, j]."""
-
-    rows: Array  # or one column for all the directions
-    groups: Array
-    sizes: Array
 
 
 class Coefficients(ABC):
@@ -61,10 +52,6 @@ class Coefficients(ABC):
     def color(self, normals: Array) -> Array:
         """Turn columns of standard normals into draws."""
 
-    def directions(self, basis: Any, nearby: Sequence[Params]) -> list[Directions] | None:
-        """If Q is constant, the small steps to ``nearby`` in a form that is quicker to follow."""
-        return None
-
 
 class Standard(Coefficients):
     """Independent standard normals, so that every parameter is in the scales."""
@@ -81,29 +68,10 @@ class Standard(Coefficients):
         return normals
 
 
-class Refined(NamedTuple):
-    mean: Array  # the change in the term's predicted mean
-    kept: Array  # the share of its ``missing`` variance that remains
-    least: Array  # a variance that the data are known to leave, whatever the basis says
-
-
-Refiner = Callable[[slice, Basis, Array], Refined]
-"""From some of the new points, and the basis and its scales there."""
-
-
-class Refinement(ABC):
-    """A better prediction at some new points than an incomplete basis gives."""
-
-    @abstractmethod
-    def given(self, basis: Basis, scale: Array, fitted: Fitted) -> Refiner:
-        """From the term's basis, scales and coefficients at the data."""
-
-
 class BasisTerm(Term):
     """A new one defines `pattern`, `basis` and `coefficients`, and the methods of a `Part`."""
 
     complete = True  # whether its basis never has anything ``missing``
-    refines = False  # whether it has `refinement_at`
 
     @property
     @abstractmethod
@@ -115,9 +83,6 @@ class BasisTerm(Term):
 
     @abstractmethod
     def coefficients(self, params: Params) -> Coefficients: ...
-
-    def refinement_at(self, old: Array, new: Array) -> Refinement:
-        raise NotImplementedError
 
     def cliques(self, inputs: Array) -> Cliques:
         """The sets of basis functions that meet at the inputs."""

@@ -9,6 +9,7 @@ from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
+from scipy import sparse
 
 from bayesmr.common.errors import ParameterError
 from bayesmr.common.memory import require_memory
@@ -190,13 +191,6 @@ class Evaluation:
         slope = (moment / self._beta_sd**2 - 1) / self._beta_sd
         return slope if self._params["beta_sd"].ndim else slope.sum()
 
-    def _noisier(self, nearby: Sequence[Params]) -> Array:
-        variance, rows = self._model.observation.variance, self._model.rows
-        found = np.empty((len(nearby), len(rows)))
-        for row, params in zip(found, nearby, strict=True):
-            row[:] = variance(params, rows)
-        return np.subtract(found, variance(self._params, rows), out=found)
-
     def _pullback(self, gaussian: Gaussian, parts: list[Any]) -> dict[str, Array]:
         if self._gaps is None:
             slopes = (observed.gradient(*rest) for observed, *rest in parts)
@@ -214,7 +208,7 @@ class Evaluation:
         n, count = self._shape[1], len(nearby)
         solved = np.hstack([g.residuals.dual[:n] for g in self._groups])
         changes = self._model.form.changes(self._gaussians[0], nearby, solved)
-        changes += solved[..., None] * self._noisier(nearby).T[:, None]
+        self._model.observation.add_changes(self._params, self._model.rows, nearby, solved, changes)
         if isinstance(self._transform, Power):  # stretching the values is like shrinking C
             order = np.concatenate([g.rows for g in self._groups])
             stretch = np.nan_to_num(self._transform.by_power(self._values[order])[0]).T
@@ -251,22 +245,18 @@ class Evaluation:
         """Mean and variance of Zβ plus the field at the targets, each (replicates, targets)."""
         return self._universal(design, lambda g, both: cast(Conditioned, g.observed).krige(both))
 
-    def krige_functionals(
-        self,
-        design: Array,
-        cross: Array,
-        prior: Array,
-        beyond: Callable[[Observed, Solution], tuple[Array | float, Array]],
-    ) -> tuple[Array, Array]:
-        """As `krige`, from the targets' covariances with the data, (n, k), and their variances.
+    def krige_sums(self, design: Array, weights: sparse.csr_array) -> tuple[Array, Array]:
+        """As `krige`, for sums of the targets with a row of weights for each."""
+        return self._universal(
+            design, lambda g, both: cast(Conditioned, g.observed).krige_sums(both, weights)
+        )
 
-        ``beyond`` gives the mean and the variance of whatever those leave out.
-        """
+    def krige_functionals(self, design: Array, cross: Array, prior: Array) -> tuple[Array, Array]:
+        """As `krige`, from the targets' covariances with the data, (n, k), and their variances."""
 
         def simple(g: Group, both: Solution) -> tuple[Array, Array]:
             explained = np.einsum("ij,ij->j", *g.observed.solve(cross * g.present[:, None]))
-            mean, variance = beyond(g.observed, both)
-            return cross.T @ both.dual[: len(cross)] + mean, (prior - explained).clip(0) + variance
+            return cross.T @ both.dual[: len(cross)], (prior - explained).clip(0)
 
         return self._universal(design, simple)
 

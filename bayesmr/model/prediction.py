@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -15,17 +14,14 @@ from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array, Params
-from bayesmr.gaussian.interface import Detail, Observed, Solution
 from bayesmr.gaussian.mixture import Distribution, new_values
 from bayesmr.gaussian.predictive import UNKNOWN_NOISE, Predictive
 from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.bases import unseen_root
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.extrapolation import at_the_floor, check_floor, check_reach, unmeasured_floor
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, Structure
-from bayesmr.model.sum import Sum
-from bayesmr.model.term import own
+from bayesmr.model.term import own, unseen_root
 
 _BATCH_BYTES, _AREAS_AT_ONCE, _TILE = 2**28, 64, 200_000
 
@@ -224,26 +220,17 @@ class AreaPredictor(Kriging):
     """Linear functionals of the terms at some points. Each takes one solve."""
 
     @lazy
-    def _near(self) -> AdditiveModel:
-        new, model = self.rows, self.model
-        if not (isinstance(model.form, Sum) and model.form.refined):
-            return model
-        count = cast(sparse.csr_array, new.support).shape[1]
+    def _aimed(self) -> AdditiveModel:
+        new, count = self.rows, cast(sparse.csr_array, self.rows.support).shape[1]
         points = Rows(new.inputs, np.empty((count, 0)), np.ones(count), by=new.by)
-        return model.changed(form=model.form.toward(points))
+        return self.model.changed(form=self.model.form.toward(points))
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
-        model, new, params, parts = self._near, self.rows, scenario.params, []
-        evaluation, old = scenario.under(model), model.rows
-        support, known = cast(sparse.csr_array, new.support), dict[Observed, Any]()
-
-        def beyond(areas: Any, observed: Observed, both: Solution) -> tuple[Array | float, Array]:
-            if observed not in known:
-                detail = Detail() if model is self.model else observed.detail(both)
-                known[observed] = detail.mean, unseen_root(model.terms, new, params, detail)
-            mean, root = known[observed]
-            return areas @ mean if np.ndim(mean) else mean, ((areas @ root) ** 2).sum(axis=1)
-
+        model, new, params, parts = self.model, self.rows, scenario.params, []
+        support, old = cast(sparse.csr_array, new.support), model.rows
+        if model.form.sums_targets:
+            return scenario.under(self._aimed).krige_sums(new.design, support)
+        evaluation, unseen = scenario.under(model), unseen_root(model.terms, new, params)
         for rows in np.array_split(np.arange(self.size), -(-self.size // _AREAS_AT_ONCE)):
             columns, cross, prior = support[rows].toarray().T, 0.0, 0.0
             for key, term in model.terms.items():
@@ -253,14 +240,10 @@ class AreaPredictor(Kriging):
                 cross += both[: -len(there)] * old.factor(key)
                 prior += np.sum(both[-len(there) :] * scaled, axis=0)
             seen = cross if old.support is None else old.support @ cross
-            parts.append(
-                evaluation.krige_functionals(
-                    new.design[rows],
-                    np.asarray(seen),
-                    np.asarray(prior),
-                    partial(beyond, support[rows]),
-                )
+            mean, variance = evaluation.krige_functionals(
+                new.design[rows], np.asarray(seen), np.asarray(prior)
             )
+            parts.append((mean, variance + ((support[rows] @ unseen) ** 2).sum(axis=1)))
         mean, variance = np.concatenate(parts, axis=-1)
         return mean, variance
 
@@ -318,6 +301,7 @@ class Predictor(Kriging):
         counts = np.diff(np.arange(len(scenarios) + 1) * draws // len(scenarios))
         jobs = zip(scenarios, counts.tolist(), rng.spawn(len(scenarios)), strict=True)
         draw = self._given_the_data if conditional else self._anew
+        workers = workers.holding(self._drawing.working_bytes + _BATCH_BYTES, in_turn=False)
         parts = workers.map(lambda job: draw(*job), [job for job in jobs if job[1]], "Simulating")
         found = np.concatenate(list(parts))
         if conditional and self._checked:
@@ -325,8 +309,14 @@ class Predictor(Kriging):
             self._check(found.mean(axis=0), np.mean(found <= floor, axis=0))
         return self._where.label(found, True)
 
+    @lazy
+    def _drawing(self) -> AdditiveModel:
+        return self.model.changed(form=self._aimed.form.for_draws(self.scenarios[0].params))
+
     def _given_the_data(self, scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
-        evaluation = scenario.posterior(self._aimed)
+        if self.model.law is not None and self._drawing.form is not self._aimed.form:
+            scenario.posterior(self.model)  # so that the fit's own solver finds what is kept
+        evaluation = scenario.posterior(self._drawing)
         batches = [
             self._complete(evaluation.simulate(self._inside.design, rng, size), scenario, rng)
             for size in self._batches(count, len(scenario.values))
@@ -336,13 +326,8 @@ class Predictor(Kriging):
     def _anew(self, scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
         """Draws of a new field that ignores the data, about the scenario's ``new_mean``."""
         rows, params = self._inside, scenario.params
-        batches = [
-            sum(
-                term.draw(rows.inputs[key], own(key, term, params), rng, n) * rows.factor(key)
-                for key, term in self.model.terms.items()
-            )
-            for n in self._batches(count, 1)
-        ]
+        form, terms = self._drawing.form, self.model.terms
+        batches = [form.draw_anew(terms, rows, params, rng, n) for n in self._batches(count, 1)]
         lasting = 0.0 if rows.leftover is None else rows.leftover.draw(rng, count)
         return self._expected(self._where.fill(np.hstack(batches).T + lasting), scenario)
 

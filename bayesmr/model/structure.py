@@ -153,6 +153,10 @@ class Field(Structure, Term):
             raise TypeError(f"Unknown option {next(iter(settings.options))!r} for a {self.title}.")
         return self.using(settings.engine)
 
+    def covering(self, inputs: Array) -> Self:
+        """The field itself, which can predict at any inputs in its domain."""
+        return self  # nothing here calls it, but it is a released name
+
     def using(self, engine: str) -> Self:
         """With every factorisation of its own on this engine."""
         return self if engine == self.engine else self.changed(engine=engine)

@@ -73,6 +73,11 @@ class Observation(Part):
     def pullback(self, params: Params, rows: Rows, variance: Array) -> dict[str, Array]:
         """Turn a gradient in `variance` into a gradient for each parameter."""
 
+    def add_changes(
+        self, params: Params, rows: Rows, nearby: Sequence[Params], columns: Array, out: Array
+    ) -> None:
+        """Add the noise's part to the result of `Form.changes`, if it has parameters."""
+
 
 class Term(Part):
     """A Gaussian effect with mean zero, such as a field. Its inputs are an array's rows."""
@@ -91,6 +96,10 @@ class Term(Part):
 
     def anchor_gradient(self, params: Params) -> dict[str, Array]:
         return {}
+
+    def matching_sigma(self, params: Params, samples: Params) -> Array:
+        """With an `anchor`: the ``sigma`` that makes these parameters most like stacked ones."""
+        raise NotImplementedError
 
     def excess(self, params: Params, exp: Any = np.exp) -> Any:
         """If it is ``restrained``, a quantity with a standard normal prior beside the usual ones.
@@ -115,12 +124,9 @@ class Term(Part):
         return []
 
     def unseen(self, inputs: Array, params: Params) -> sparse.csr_array:
-        """A root of the covariance that `apply` leaves out because no datum can tell of it."""
+        """A square root of the prior covariance that is independent of all the data, such as a
+        new group's. `apply` leaves it out."""
         return sparse.csr_array((len(inputs), 0))
-
-    def covering(self, inputs: Array) -> "Term":
-        """The same term, able to predict at these inputs."""
-        return self
 
     def alone(self, rows: Rows, engine: str) -> "Form":
         """Its own form at the data's rows. Only a term that has no basis to sum needs one."""
@@ -135,6 +141,23 @@ class Form(ABC):
 
     shares_factor = False  # whether patterns of missing values may, through `Gaps`
     tells_changes = False
+    sums_targets = False  # whether its Gaussians have `Conditioned.krige_sums`
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        return (type(self).__name__,)
+
+    def guided(self, params: Params) -> "Form":
+        """The same, at its most accurate for parameters like these."""
+        return self
+
+    def rougher(self) -> "Form | None":
+        """If it has one, a quicker and less accurate form for the first steps of a search."""
+        return None
+
+    def suits(self, params: Params) -> bool:
+        """Whether `guided` would gain little."""
+        return True
 
     @abstractmethod
     def gaussian(self, params: Params, noise: Array) -> Gaussian:
@@ -143,6 +166,28 @@ class Form(ABC):
     def toward(self, targets: Rows) -> "Form":
         """The same, prepared to predict at ``targets``. Its Gaussians become `Conditioned`."""
         raise NotImplementedError
+
+    def for_draws(self, params: Params) -> "Form":
+        """After `toward`: the same, or one that can draw jointly at so many targets.
+
+        The parameters will be like these.
+        """
+        return self
+
+    def draw_anew(
+        self,
+        terms: Mapping[str, Term],
+        targets: Rows,
+        params: Params,
+        rng: np.random.Generator,
+        count: int,
+    ) -> Array:
+        """After `for_draws`: draws of the terms that ignore the data, (targets, count)."""
+        each = [
+            term.draw(targets.inputs[key], own(key, term, params), rng, count) * targets.factor(key)
+            for key, term in terms.items()
+        ]
+        return np.sum(each, axis=0)
 
     def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
         """How the terms' covariance times the columns changes towards some nearby parameters.
@@ -155,6 +200,20 @@ class Form(ABC):
     @abstractmethod
     def factor_bytes(self) -> int:
         """The memory that one `Observed` takes."""
+
+    @property
+    def operations(self) -> float:
+        """About how many one `Observed` takes."""
+        return (self.factor_bytes / 8) ** 1.5
+
+
+def unseen_root(terms: Mapping[str, Term], rows: Rows, params: Params) -> sparse.csr_array:
+    """`Term.unseen` for a sum."""
+    roots = [
+        term.unseen(rows.inputs[key], own(key, term, params)).multiply(rows.factor(key))
+        for key, term in terms.items()
+    ]
+    return sparse.hstack(roots, format="csr") if roots else sparse.csr_array((len(rows), 0))
 
 
 def own(key: str, part: Part, values: Mapping[str, Any]) -> dict[str, Any]:

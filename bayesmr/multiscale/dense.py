@@ -1,30 +1,64 @@
 """The multiscale field by its covariance."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 
 from bayesmr.common.memory import require_memory
 from bayesmr.common.threads import free_threads, together
 from bayesmr.common.types import Array, Params
+from bayesmr.geometry.ordering import UNRELATED
 from bayesmr.linalg.dense import mirror, pivoted_root
-from bayesmr.model.dense_sum import KernelTerm
+from bayesmr.model.kernel import LocalTerm, Paired, Pairs
 from bayesmr.multiscale import loops
+from bayesmr.multiscale.dynamics import Dynamics, PairedInTime
 from bayesmr.multiscale.field import Multiscale
+from bayesmr.multiscale.paired import PairedLevels
 
 _THREADED_PAIRS = 10**6
+_SHORT_RANGE, _STATIONS_APART = 0.3, 5.0
 
 
-class DenseMultiscale(Multiscale, KernelTerm):
+class DenseMultiscale(Multiscale, LocalTerm):
     needs_noise = False
 
-    def _root(self, params: Params) -> Array:
-        """It turns `units` into coordinates whose squared distance is the loops' t."""
-        return np.linalg.cholesky(self.metric(params) / 2)
+    @property
+    def dimension(self) -> int:
+        return self.dim + (self.dynamics is not None and self.dynamics.kind != "iid")
+
+    def positions(self, inputs: Array, params: Params) -> Array:
+        """They are rounded, so that equally near points stay so whatever the rounding errors."""
+        places = self.units(inputs).clip(-UNRELATED, UNRELATED).round(11)
+        places = places @ _rounded(np.linalg.cholesky(self.metric(params)))
+        if (dynamics := self.timed(inputs)) is None:
+            return places
+        steps = dynamics.steps(inputs[:, -1])
+        return np.column_stack([places, steps * _rounded(self._step_length(dynamics, params))])
+
+    def _step_length(self, dynamics: Dynamics, params: Params) -> float:
+        """The distance that costs as much correlation as a step in time, at short range.
+
+        A station that is visited again shares its finest levels with its own past, so that must
+        count as close as the stations about it.
+        """
+        if not (loss := dynamics.loss(params)) < np.inf:
+            return 2 * UNRELATED
+        (octaves, curves), steps = self._curves, max(_SHORT_RANGE / loss, 1.0)
+        reach = 2 ** np.interp(np.exp(-loss * steps), curves @ self.shares(params), octaves)
+        return min(reach / steps, _STATIONS_APART * loss * dynamics.spacing)
+
+    def paired(self, inputs: Array, multiplier: Array, pairs: Pairs) -> Paired:
+        levels = PairedLevels(self, inputs, multiplier, pairs)
+        if (dynamics := self.timed(inputs)) is None:
+            return levels
+        return PairedInTime(levels, dynamics, inputs[:, -1], pairs)
 
     def _placed(self, points: Array, params: Params) -> tuple[Array, Array]:
         """The loops' coordinates and standard deviations."""
-        return self.units(points) @ self._root(params), self.scale(self.regressors(points), params)
+        return self.units(points) @ self.metric_root(params), self.scale(
+            self.regressors(points), params
+        )
 
     def between(self, first: Array, second: Array, params: Params) -> Array:
         one = self._placed(first, params)
@@ -54,15 +88,22 @@ class DenseMultiscale(Multiscale, KernelTerm):
         by_level, by_metric = np.empty((n, self.levels)), np.empty((n, dim, dim))
         given, shape = (rows, columns, sd, right, weights, by_level, by_metric), (n, len(second))
         _by_rows(lambda part: loops.contract(part, *given, np.empty((2, shape[1]))), shape)
-        back = np.linalg.inv(self._root(params))
+        back = np.linalg.inv(self.metric_root(params))
         return by_level, by_metric.reshape(n, -1) @ np.kron(back, back) / 2
 
     def pullback(self, inputs: Array, params: Params, gradient: Array) -> dict[str, Array]:
         slopes = self.row_pullback(inputs, inputs, params, 2 * gradient)
         if (dynamics := self.timed(inputs)) is not None and dynamics.rules:
-            weighted = gradient * self.between(inputs, inputs, params)
-            slopes["rho"] = np.vdot(weighted, dynamics.by_rho(inputs[:, -1], params))
+            slopes["rho"] = np.sum(gradient * self._by_rho(inputs, params))
         return slopes
+
+    def _by_rho(self, inputs: Array, params: Params) -> Array:
+        dynamics, placed = cast(Dynamics, self.dynamics), self._placed(inputs, params)
+        steps, index = np.unique(dynamics.steps(inputs[:, -1]), return_inverse=True)
+        return (
+            _covariance(*placed, *placed)
+            * dynamics.slope(steps[:, None], steps, params)[index][:, index]
+        )
 
     def row_pullback(
         self, first: Array, second: Array, params: Params, gradient: Array
@@ -93,8 +134,7 @@ class DenseMultiscale(Multiscale, KernelTerm):
                 by_wave[:, band] += matrix @ (regressors[:, band] * column[:, None])
             total += by_wave @ slopes
         if (dynamics := self.timed(inputs)) is not None and dynamics.rules:
-            matrix = self.between(inputs, inputs, params) * dynamics.by_rho(inputs[:, -1], params)
-            total += np.outer(matrix @ column, steps(lambda p: p["rho"]))
+            total += np.outer(self._by_rho(inputs, params) @ column, steps(lambda p: p["rho"]))
         return total + by_metric @ steps(self.metric)
 
     def draw(self, inputs: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
@@ -102,6 +142,12 @@ class DenseMultiscale(Multiscale, KernelTerm):
         require_memory(32.0 * n**2, f"Joint draws at {n:,} points", "Use fewer points.")
         root = pivoted_root(self.between(inputs, inputs, params))
         return root @ rng.normal(size=(root.shape[1], count))
+
+
+def _rounded(values: Array | float) -> Array:
+    """To about two digits."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(128 * mantissa) / 128, exponent)
 
 
 def _covariance(first: Array, left: Array, second: Array, right: Array) -> Array:

@@ -1,15 +1,22 @@
 """How a field changes in time. Two times multiply its spatial covariance by a factor."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesmr.common.ranges import Interval, Rule
 from bayesmr.common.types import Array, Params
+from bayesmr.geometry.points import gaps
+from bayesmr.model.kernel import Direction, Paired, Pairs
 from bayesmr.model.parameters import Parameter, Prior
 
 KINDS = ("iid", "ar1", "rw")
-_CORRELATIONS = Interval(0.0, 1 - 1e-12, "from 0 to below 1")
+_POSITIVE = Interval(0.0, 1 - 1e-12, "from 0 to below 1")
+_SIGNED = Interval(-1 + 1e-12, 1 - 1e-12, "between -1 and 1")
+# A search begins where the correlation halves in each step, or at most so often in the data's span.
+_HALVINGS = 20
+_WALK_LOSS = 0.1  # as after five steps
 
 
 class Dynamics(NamedTuple):
@@ -22,6 +29,9 @@ class Dynamics(NamedTuple):
     kind: str
     origin: float
     step: float
+    spacing: float = np.inf  # between stations, in extents, if they are visited again
+    even: bool = False  # whether the data are whole steps apart, so that rho may be negative
+    span: float = 1.0  # the steps from the first time to the last
 
     @classmethod
     def over(cls, kind: str, times: Array, points: Array, label: str) -> "Dynamics":
@@ -39,17 +49,23 @@ class Dynamics(NamedTuple):
             )
         visits = np.diff(np.unique(np.column_stack([points, times]), axis=0), axis=0)
         again = visits[~visits[:, :-1].any(axis=1), -1]
-        gaps = again if 2 * again.size >= len(visits) else np.diff(distinct)
-        return cls(kind, float(distinct[0]), float(np.median(gaps)))
+        revisited = 2 * again.size >= len(visits)
+        step = float(np.median(again if revisited else np.diff(distinct)))
+        spacing = float(np.median(gaps(points))) if revisited else np.inf
+        steps = (distinct - distinct[0]) / step
+        even = bool(np.allclose(steps, steps.round(), 0, 1e-6))
+        return cls(kind, float(distinct[0]), step, spacing, even, float(steps[-1]))
 
     @property
     def rules(self) -> dict[str, Rule]:
-        return {"rho": Rule(_CORRELATIONS)} if self.kind == "ar1" else {}
+        return {"rho": Rule(_SIGNED if self.even else _POSITIVE)} if self.kind == "ar1" else {}
 
     @property
     def parameters(self) -> list[Parameter]:
-        prior = Prior("Uniform", {"lower": 0.0, "upper": 1.0})
-        rho = Parameter("rho", _CORRELATIONS, np.array(0.5), (1e-4, 1 - 1e-5), prior)
+        interval, lower = (_SIGNED, -1.0) if self.even else (_POSITIVE, 0.0)
+        prior = Prior("Uniform", {"lower": lower, "upper": 1.0})
+        start = np.array(0.5 ** min(_HALVINGS / self.span, 1.0))
+        rho = Parameter("rho", interval, start, (lower + 1e-4, 1 - 1e-9), prior)
         return [rho] * len(self.rules)
 
     def steps(self, times: Array) -> Array:
@@ -57,33 +73,62 @@ class Dynamics(NamedTuple):
 
     def factor(self, first: Array, second: Array, params: Params) -> Array:
         """For times that broadcast together."""
-        first, second = self.steps(first), self.steps(second)
+        return self.between(self.steps(first), self.steps(second), params)
+
+    def between(self, first: Array, second: Array, params: Params) -> Array:
+        """`factor`, from the times' `steps`."""
         gap = np.abs(first - second)
         if self.kind == "rw":
             return 1 + (np.abs(first) + np.abs(second) - gap) / 2
-        return params["rho"] ** gap if self.kind == "ar1" else 1.0 * (gap == 0)
+        return _power(params["rho"], gap) if self.kind == "ar1" else 1.0 * (gap == 0)
 
-    def by_rho(self, times: Array, params: Params) -> Array:
-        """The derivative of the log of `factor` among some times."""
-        return np.abs(np.subtract.outer(*[self.steps(times)] * 2)) / params["rho"]
+    def slope(self, first: Array, second: Array, params: Params) -> Array:
+        """The derivative of `between` in rho."""
+        gap = np.abs(first - second)
+        return gap * _power(params["rho"], np.where(gap > 0, gap - 1, 0.0))
 
-    def chain(self, steps: Array, params: Params) -> tuple[Array, Array, Array]:
-        """For ascending ``steps``: the precision's diagonal, the entries below it, and log|Q|."""
-        gaps = np.diff(steps)
-        if self.kind == "rw":
-            diagonal = np.append(1 / gaps, 0) + np.append(0, 1 / gaps) + (steps == 0)
-            return diagonal, -1 / gaps, -np.log(gaps).sum()
-        rho = params["rho"] ** gaps if self.kind == "ar1" else np.zeros(gaps.size)
-        odds = rho**2 / (1 - rho**2)
-        return (
-            1 + np.append(odds, 0) + np.append(0, odds),
-            -rho / (1 - rho**2),
-            -np.log1p(-(rho**2)).sum(),
-        )
+    def loss(self, params: Params) -> float:
+        """Minus the log of the correlation across a step, roughly."""
+        if self.kind == "ar1":
+            return float(-np.log(np.abs(params["rho"]).clip(1e-3, 1 - 1e-9)))
+        return _WALK_LOSS if self.kind == "rw" else np.inf
 
-    def chain_by_rho(self, steps: Array, params: Params) -> tuple[Array, Array, Array]:
-        """The derivatives of `chain`."""
-        rho = params["rho"] ** (gaps := np.diff(steps))
-        rate, rest = gaps * rho / params["rho"], 1 - rho**2
-        odds = 2 * rho * rate / rest**2
-        return np.append(odds, 0) + np.append(0, odds), -(1 + rho**2) * rate / rest**2, odds @ rest
+
+class PairedInTime(Paired):
+    """A covariance in space, times the factor for each pair's times."""
+
+    def __init__(self, spatial: Paired, dynamics: Dynamics, times: Array, pairs: Pairs) -> None:
+        self._spatial, self._dynamics, self._pairs = spatial, dynamics, pairs
+        self._steps = dynamics.steps(times)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self._steps.take(self._pairs.first), self._steps.take(self._pairs.second)
+
+    def values(self, params: Params) -> Array:
+        return self._spatial.values(params) * self._dynamics.between(*self._ends(), params)
+
+    def pullback(self, params: Params, gradient: Array) -> dict[str, Array]:
+        ends = self._ends()
+        slopes = self._spatial.pullback(params, gradient * self._dynamics.between(*ends, params))
+        if self._dynamics.rules:
+            slopes["rho"] = gradient @ self._by_rho(ends, params)
+        return slopes
+
+    def _by_rho(self, ends: tuple[Array, Array], params: Params) -> Array:
+        return self._spatial.values(params) * self._dynamics.slope(*ends, params)
+
+    def directions(self, params: Params, nearby: Sequence[Params]) -> list[Direction]:
+        factor = self._dynamics.between(*(ends := self._ends()), params)
+        found = [
+            d._replace(values=d.values * factor) for d in self._spatial.directions(params, nearby)
+        ]
+        if self._dynamics.rules:
+            steps = np.array([[p["rho"] - params["rho"] for p in nearby]])
+            found.append(Direction(self._by_rho(ends, params), steps))
+        return found
+
+
+def _power(rho: Array, gap: Array) -> Array:
+    """For a negative rho it is the real part, which is a covariance between whole steps too."""
+    size = np.exp(gap * np.log(np.abs(rho).clip(1e-300)))
+    return size if rho >= 0 else size * np.cos(np.pi * gap)

@@ -253,6 +253,12 @@ class Multiscale(Field):
     def anchor_gradient(self, params: Params) -> dict[str, Array]:
         return self._logit_pullback(params, self.shares(params) / 2)
 
+    def matching_sigma(self, params: Params, samples: Params) -> Array:
+        """It matches the variances of the levels, above all of those that vary least."""
+        logs = 2 * np.log(samples["sigma"])[:, None] + self.log_shares(samples)
+        weights = 1 / (logs.var(axis=0) + 1e-12) ** 2
+        return np.exp(np.average(logs.mean(axis=0) - self.log_shares(params), weights=weights) / 2)
+
     def regressors(self, points: Array) -> Array:
         return np.empty((len(points), 0)) if self.waves is None else self.waves(self.units(points))
 
@@ -276,10 +282,15 @@ class Multiscale(Field):
 
     def scale_pullback(self, regressors: Array, params: Params, by_log: Array) -> dict[str, Array]:
         """From a gradient in the log of `scale`."""
-        by_level = by_log.sum(axis=0)
+        slopes = self.level_pullback(params, by_log.sum(axis=0))
+        if "sigma_slopes" in params:
+            slopes["sigma_slopes"] = np.sum(regressors.T @ by_log * self.following, axis=1)
+        return slopes
+
+    def level_pullback(self, params: Params, by_level: Array) -> dict[str, Array]:
+        """From a gradient in the log of each level's standard deviation."""
         slopes = self._logit_pullback(params, (by_level - self.shares(params) * by_level.sum()) / 2)
         slopes["sigma"] = by_level.sum() / params["sigma"]
-        slopes["sigma_slopes"] = np.sum(regressors.T @ by_log * self.following, axis=1)
         return {name: slope for name, slope in slopes.items() if name in params}
 
     def metric(self, params: Params) -> Array:
@@ -292,6 +303,10 @@ class Multiscale(Field):
         if "vertical" in params:
             matrix[..., 2, 2] = (params["vertical"] / self.vertical) ** 2
         return matrix
+
+    def metric_root(self, params: Params) -> Array:
+        """It turns `units` into coordinates whose squared distance is the loops' t."""
+        return np.linalg.cholesky(self.metric(params) / 2)
 
     def metric_pullback(self, params: Params, gradient: Array) -> dict[str, Array]:
         slopes = {}

@@ -1,11 +1,12 @@
 """Normal errors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from bayesmr.common.lazy import lazy
 from bayesmr.common.ranges import NON_NEGATIVE, POSITIVE, REAL, Rule
 from bayesmr.common.transforms import IDENTITY, Power, Transform
 from bayesmr.common.types import Array, Params
@@ -14,6 +15,8 @@ from bayesmr.model.parameters import Parameter, Shapes, normal_parameter, scale_
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Field, NoiseSurface
 from bayesmr.model.term import Observation, Term
+
+_ROWS_AT_ONCE = 4096
 
 
 class Normal(Observation):
@@ -37,7 +40,8 @@ class Normal(Observation):
             POSITIVE if all(t.needs_noise for t in terms.values()) else NON_NEGATIVE, shapes
         )
         self._typical = np.sqrt(np.median(1 / data.rows.weights[data.present]))
-        self._surface, self._power = surface, power
+        self._surface, self._power, self._inputs = surface, power, data.rows.inputs
+        self._points = data.rows.points
         self._penalized = any(isinstance(t, Field) and t.penalized for t in terms.values())
 
     @property
@@ -66,9 +70,14 @@ class Normal(Observation):
         """Each row's variance if ``noise`` were 1."""
         if self._surface is None:
             return 1 / rows.precision
-        slopes = params["sigma_slopes"].copy()
-        slopes[: self._surface.size] += params["noise_slopes"]
+        slopes = _slopes(params)
+        if rows.inputs is self._inputs:
+            return np.exp(2 * (self._regressors @ slopes)) / rows.precision
         return np.exp(2 * self._surface.height(rows.points, slopes)) / rows.precision
+
+    @lazy
+    def _regressors(self) -> Array:
+        return cast(NoiseSurface, self._surface).regressors(self._points)
 
     def variance(self, params: Params, rows: Rows) -> Array:
         return params["noise"] ** 2 * self._relative(params, rows)
@@ -77,9 +86,31 @@ class Normal(Observation):
         each = 2 * params["noise"] * variance * self._relative(params, rows)
         slopes = {"noise": each if params["noise"].ndim else each.sum()}
         if self._surface is not None:
-            by_surface = (each * params["noise"]) @ self._surface.regressors(rows.points)
+            by_surface = (each * params["noise"]) @ self._regressors
             slopes |= {"sigma_slopes": by_surface, "noise_slopes": by_surface[: self._surface.size]}
         return slopes
+
+    def add_changes(
+        self, params: Params, rows: Rows, nearby: Sequence[Params], columns: Array, out: Array
+    ) -> None:
+        by_noise = np.array([p["noise"] ** 2 - params["noise"] ** 2 for p in nearby])
+        weighted = columns * self._relative(params, rows)[:, None]
+        if self._surface is not None:
+            by_wave = (
+                2 * params["noise"] ** 2 * np.array([_slopes(p) - _slopes(params) for p in nearby])
+            )
+        for start in range(0, len(out), _ROWS_AT_ONCE):
+            part, steps = slice(start, start + _ROWS_AT_ONCE), by_noise[None]
+            if self._surface is not None:
+                steps = steps + self._regressors[part] @ by_wave.T
+            out[part] += weighted[part, :, None] * steps[:, None]
+
+
+def _slopes(params: Params) -> Array:
+    """Of the log of the noise, on the surface's regressors."""
+    slopes = params["sigma_slopes"].copy()
+    slopes[: params["noise_slopes"].size] += params["noise_slopes"]
+    return slopes
 
 
 class Exact(Observation):

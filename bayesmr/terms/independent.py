@@ -13,7 +13,7 @@ from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.blocks import Blocks, padded
 from bayesmr.linalg import Pattern
 from bayesmr.model.basis import BasisTerm, Standard
-from bayesmr.model.dense_sum import KernelTerm
+from bayesmr.model.kernel import FiniteTerm
 from bayesmr.model.parameters import Parameter, Shapes, scale_parameter
 
 
@@ -22,22 +22,12 @@ class _Basis(NamedTuple):
     missing: Array | None
 
 
-class Independent(BasisTerm, KernelTerm):
+class Independent(BasisTerm, FiniteTerm):
     """A new one sets ``size``, and defines `functions` and `record`."""
-
-    size: int
-
-    @abstractmethod
-    def functions(self, inputs: Array) -> tuple[sparse.csr_array, Array]:
-        """Their values, (n, size), and a number that is equal for rows with the same columns."""
 
     @abstractmethod
     def record(self) -> dict[str, Any]:
         """The arguments that make it again."""
-
-    def lacking(self, inputs: Array) -> Array:
-        """The variance, over sigma², of functions that no datum touches."""
-        return np.zeros(len(inputs))
 
     @property
     def identity(self) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 import bayesmr as bmr
 from bayesmr.linalg import Pattern, analyze
 from bayesmr.model.rows import Rows
-from bayesmr.model.sum import Sum
+from bayesmr.solvers.sum import Sum
 
 
 def lattice_model(lattice: bmr.Lattice, X: np.ndarray, y: np.ndarray) -> pm.Model:

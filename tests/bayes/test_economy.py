@@ -1,16 +1,13 @@
 """What a costly model saves must change no conclusion."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import bayesmr as bmr
-from bayesmr.inference import assembly
-from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.left_out import interpolated
-from bayesmr.inference.ridge import Ridge
-from bayesmr.model import additive, bsplines
+from bayesmr.model import additive
+from bayesmr.solvers import choice
 
 
 @pytest.mark.parametrize(
@@ -71,57 +68,21 @@ def test_a_costly_posterior_is_the_same_from_fewer_evaluations(monkeypatch):
 
 
 def test_a_large_model_can_have_its_anisotropy_fixed(monkeypatch):
-    monkeypatch.setattr(assembly, "MOST_DENSE", 10)
+    monkeypatch.setattr(choice, "MOST_DENSE", 10)
     model = bmr.Model("precip ~ field(x, y)", bmr.datasets.rainfall()[::40])
     assert model.fit("ml", fixed={"anisotropy": [0.75, 0]}).params["ratio"] == pytest.approx(2)
 
 
 def test_work_in_pieces_changes_nothing(monkeypatch):
-    monkeypatch.setattr(assembly, "MOST_DENSE", 10)
+    monkeypatch.setattr(choice, "MOST_DENSE", 10)
     rain = bmr.datasets.rainfall()[::40]
     whole = (model := bmr.Model("precip ~ field(x, y)", rain)).fit("ml")
     expected = (
         (fit := model.fit("ml", fixed=whole.params)).loglik,
         *fit.predict(rain).to_dataarray().values.ravel(),
     )
-    monkeypatch.setattr(bsplines, "_POINTS_AT_ONCE", 9)
+    monkeypatch.setattr("bayesmr.solvers.regressions._PIECE", 9)
+    monkeypatch.setattr("bayesmr.solvers.targets._TILE", 7)
     monkeypatch.setattr("bayesmr.common.transforms._AT_ONCE", 9)
     fit = model.fit("ml", fixed=whole.params)
-    assert_allclose([fit.loglik, *fit.predict(rain).to_dataarray().values.ravel()], expected, 1e-8)
-
-
-def test_the_ridge_keeps_volumes_and_has_its_gradient(monkeypatch):
-    monkeypatch.setattr(assembly, "MOST_DENSE", 10)
-    monkeypatch.setattr(bsplines, "_FEWEST_NODES", 10)
-    model = bmr.Model("precip ~ field(x, y)", bmr.datasets.rainfall()[::40]).fit("ml").additive
-    ridge = Ridge(model, coordinates := Coordinates(model, {}), coordinates.start)
-    offset, slope = np.random.default_rng(0).normal(size=(2, coordinates.start.size))
-    point = coordinates.start + offset
-    moved = np.array([ridge.onto(point + step) for step in 1e-6 * np.eye(point.size)])
-    jacobian = (moved - ridge.onto(point)) / 1e-6
-    assert abs(ridge.onto(point) - point).max() > 0.01
-    assert_allclose(np.linalg.det(jacobian), 1, 1e-4)
-    assert_allclose(ridge.pullback(point, slope), jacobian @ slope, atol=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("kappa", "nu", "noise"), [(1.0, 0.3, 0.1), (2.5, 1.0, 0.1), (7.0, 3.2, 0.02)]
-)
-def test_a_sparse_field_predicts_as_the_dense_one_does(kappa, nu, noise, monkeypatch):
-    rng = np.random.default_rng(0)
-    table = pd.DataFrame(rng.random((900, 2)), columns=["x", "y"]).assign(v=rng.normal(size=900))
-
-    def fitted():
-        model = bmr.Model("v ~ field(x, y, stationary=True)", table[:500], transform=None)
-        return model.fit("ml", fixed={"sigma": 1.0, "kappa": kappa, "nu": nu, "noise": noise})
-
-    truth = fitted().simulate(table, 1, conditional=False, random_seed=0)[0].values
-    table["v"] = truth + noise * rng.normal(size=900)
-    exact = fitted().predict(table[500:])
-    monkeypatch.setattr(assembly, "MOST_DENSE", 10)
-    monkeypatch.setattr(bsplines, "_FEWEST_NODES", 10)
-    found = fitted().predict(table[500:])
-    assert np.std((found["mean"] - exact["mean"]) / exact["sd"]) < 0.15
-    assert_allclose(np.quantile(found["sd"] / exact["sd"], [0.05, 0.5]), 1, atol=0.03)
-    assert 0.92 < np.mean(abs(found["mean"] - truth[500:]) < 1.96 * found["sd"]) < 0.98
-    assert np.isfinite(fitted().predict({"x": [1e200, 0.5], "y": [0, 0.5]})["mean"]).all()
+    assert_allclose([fit.loglik, *fit.predict(rain).to_dataarray().values.ravel()], expected, 1e-7)

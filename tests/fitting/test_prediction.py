@@ -32,11 +32,11 @@ def test_chunks_change_nothing(ml_fit, monkeypatch):
 
     whole = results()
     monkeypatch.setattr("bayesmr.lattice.autoregression._THREADED_POINTS", 7)
-    for module in "model.basis", "model.sum":
+    for module in "model.basis", "solvers.sum":
         monkeypatch.setattr(f"bayesmr.{module}.CHUNK", 7)
     assert_allclose(results(), whole)
-    monkeypatch.setattr("bayesmr.model.sum._MOST_KEPT", 7)
-    monkeypatch.setattr("bayesmr.model.sum._BATCH", 14)
+    monkeypatch.setattr("bayesmr.solvers.sum._MOST_KEPT", 7)
+    monkeypatch.setattr("bayesmr.solvers.sum._BATCH", 14)
     assert_allclose(results(), whole)
 
 

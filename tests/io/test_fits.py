@@ -25,10 +25,12 @@ def test_every_stored_format_opens_whole_and_saves_again(path, tmp_path):
     fit = bmr.load(path, progressbar=False)
     found = results(fit)
     if path == FOLDER / "format-2/formula-splines.nc":
-        # Its six stored predictions lack the local kriging of the fine levels, which
-        # test_dense_algebra checks exactly. That moves them by a fraction of their sd.
-        (now, then), found, expected = np.array([found, expected])[:, :6], found[6:], expected[6:]
-        assert np.all(np.abs(now - then).reshape(3, 2) < 0.2 * then[2:4])
+        # Its six predictions and four covariances were those of splines, and are now exact.
+        changed = np.r_[:6, 9:13]
+        now, then = np.array([found, expected])[:, changed]
+        assert np.all(np.abs(now - then)[:6].reshape(3, 2) < 0.2 * then[2:4])
+        np.testing.assert_allclose(now[6:], then[6:], atol=0.1 * then[6])
+        found, expected = np.delete(found, changed), np.delete(expected, changed)
     if path.parent.name == "format-2" and fit.additive.law is not None:
         # Its six stored predictions are from the curvature at the mode.
         np.testing.assert_allclose(found[:6], expected[:6], rtol=1e-3)

@@ -70,16 +70,8 @@ def gaussian_levels(field, params, key):
     )
 
 
-def independent_at_data(kept, rest, n):
-    """The nodes that are left out are noise at the data, and follow their prior at new rows."""
-    rest = rest.copy()
-    rest[:n], rest[:, :n], diagonal = 0.0, 0.0, rest.diagonal().copy()
-    np.fill_diagonal(rest, diagonal)
-    return kept + rest
-
-
-def terms(fit, params, levels):
-    """Each term's covariance over all the rows. It fills in a sparse field's ``levels``."""
+def terms(fit, params):
+    """Each term's covariance over all the rows."""
     found, a, same = {}, BOTH["a"].to_numpy(), BOTH["g"].to_numpy()[:, None] == BOTH["g"].to_numpy()
     centred = a - DATA["a"][DATA["v"].notna()].mean()  # beside a plain field and a fixed effect
     for key, label, by in (
@@ -92,14 +84,6 @@ def terms(fit, params, levels):
             found[label] = by * dense.lattice_covariance(
                 POINTS[: len(DATA)], 3, 2, 2, True, POINTS, POINTS, own
             )
-        elif hasattr(field, "splines"):
-            sd = deviations(field, params, key)
-            kept, rest = dense.spline_levels(field.splines, field.units(POINTS), sd)
-            places = field.units(POINTS) @ field.splines.axes * np.sqrt(2)
-            squares = cdist(places, places) ** 2
-            exact = [np.outer(s, s) * np.exp(-squares * 4.0**i / 2) for i, s in enumerate(sd.T)]
-            levels[label] = squares, by * kept, by * rest, by * np.array(exact)
-            found[label] = by * independent_at_data(kept.sum(axis=0), rest.sum(axis=0), len(DATA))
         else:
             found[label] = by * gaussian_levels(field, params, key)
     return found | {
@@ -113,8 +97,7 @@ class Dense:
     def __init__(self, fit, params, weights):
         self.seen = seen = np.flatnonzero(DATA["v"].notna())
         self.new = np.arange(len(DATA), len(BOTH))
-        self.levels = {}
-        self.parts, adaptive = terms(fit, params, self.levels), "noise_slopes" in params
+        self.parts, adaptive = terms(fit, params), "noise_slopes" in params
         self.K, self.Z = sum(self.parts.values()), design(adaptive)
         self.noise = params["noise"] ** 2 / np.append(weights, np.ones(len(NEW)))
         self.prior = np.zeros((self.Z.shape[1],) * 2)
@@ -134,45 +117,8 @@ class Dense:
         height = stats.multivariate_normal(self.F @ beta, self.C).logpdf(self.r)
         return height + np.linalg.slogdet(2 * np.pi * spread)[1] / 2
 
-    def local(self, label, P):
-        """What kriging the fine levels from 20 neighbours adds to the weights and covariance."""
-        (squares, kept, rest, exact), n, seen = self.levels[label], len(DATA), self.seen
-        weights, shares, least = np.zeros((len(NEW), seen.size)), np.ones(len(NEW)), 0.0 * self.new
-        unseen = sum(levels[2].sum(axis=0).diagonal() for levels in self.levels.values())
-        others = self.noise + unseen
-        for row, s in enumerate(self.new):
-            near = np.argsort(squares[s, :n])[:20]
-            lengths = 0.5 ** np.arange(len(kept))
-            fine = lengths < 2 * np.sqrt(np.sort(squares[near[0], :n])[11])
-            if not fine.any() or np.sqrt(squares[s, near[0]]) > 5 * lengths[fine][0]:
-                continue
-            near, lost = np.intersect1d(near, seen), rest[fine].diagonal(0, 1, 2)
-            roots = np.sqrt(1 - lost / exact[fine].diagonal(0, 1, 2).clip(1e-300) + 1e-15)
-            thinned = np.sum(exact[fine] * roots[:, None] * roots[..., None], axis=0)
-            variances = []
-            for K in thinned + np.diag(lost.sum(axis=0)), exact[fine].sum(axis=0):
-                w = np.linalg.solve((K + np.diag(others - lost.sum(0)))[near][:, near], K[near, s])
-                variances.append(K[s, s] - w @ K[near, s])
-            least[row], fitted = variances[1], kept[fine].sum(axis=0)
-            weights[row] = (w @ (fitted + np.diag(others))[near] - fitted[s])[seen] @ P
-            shares[row] = np.clip(1 + np.diff(variances)[0] / rest[:, s, s].sum(), 0, 1)
-        among = rest.sum(axis=0)[np.ix_(self.new, self.new)]
-        return weights, among * (np.sqrt(np.outer(shares, shares)) - 1), least
-
     def krige(self, covariance=None, Z_new=None):
         K = self.whole if covariance is None else covariance
         Z_new = self.Z[self.new][:, self.flat] if Z_new is None else Z_new
         cross, among = K[np.ix_(self.new, self.seen)], K[np.ix_(self.new, self.new)]
-        if not (own := [n for n in self.levels if covariance is None or K is self.parts[n]]):
-            return dense.krige(self.C, self.F, self.r, cross, among, Z_new)
-        K, Z, full = self.K if covariance is None else K, self.Z[self.seen], self.Z[self.new].copy()
-        cross, among = K[np.ix_(self.new, self.seen)], K[np.ix_(self.new, self.new)]
-        full[:, self.flat], full[:, ~self.flat] = Z_new, full[:, ~self.flat] * (covariance is None)
-        P = np.linalg.inv(self.C - Z @ self.prior @ Z.T)
-        spread = np.linalg.inv(Z.T @ P @ Z + np.linalg.pinv(self.prior))
-        more, less, least = map(np.array, zip(*(self.local(n, P) for n in own), strict=True))
-        rest = full - (weights := cross @ P + more.sum(axis=0)) @ Z
-        mean = weights @ self.r + rest @ spread @ Z.T @ P @ self.r
-        among = among + less.sum(axis=0) - cross @ P @ cross.T
-        among += np.diag(np.maximum(least.max(axis=0) - among.diagonal(), 0))
-        return mean, among + rest @ spread @ rest.T
+        return dense.krige(self.C, self.F, self.r, cross, among, Z_new)

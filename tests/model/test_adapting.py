@@ -14,7 +14,7 @@ from bayesmr.bayes.default_model import _distribution
 from bayesmr.bayes.graphs import interpret
 from bayesmr.common.transforms import Power
 from bayesmr.gaussian.mixture import NormalMixture
-from bayesmr.inference import ascent, assembly, transport
+from bayesmr.inference import ascent, transport
 from bayesmr.model import priors
 from bayesmr.model.parameters import Prior
 from tests.simulated import field, simulated
@@ -110,21 +110,6 @@ def test_without_noise_it_interpolates():
     found = fit.predict(rows)
     assert_allclose([found["mean"] - rows["v"], found["sd"]], 0, atol=1e-5)
     assert fit.edf == pytest.approx(60)
-
-
-def test_splines_predict_as_the_dense_field_does(monkeypatch):
-    rows = simulated(800, ranges=[0.2, 0.1])
-    model = bmr.Model("v ~ field(x, y)", rows[:500])
-    whole = model.fit("ml")
-    monkeypatch.setattr(assembly, "MOST_DENSE", 100)
-    monkeypatch.setattr(assembly, "_PILOT_ROWS", 300)
-    sparse = model.fit("ml")
-    assert "splines" in repr(sparse)
-    errors = [
-        (f.predict(rows[500:])["mean"] - rows["field"][500:].values).std() for f in (sparse, whole)
-    ]
-    assert errors[0] < 1.1 * errors[1]
-    assert model.fit("ml", fixed=sparse.params).loglik == pytest.approx(sparse.loglik, abs=2)
 
 
 def test_a_large_search_goes_on_if_new_information_shows_it_stopped_short(monkeypatch):

@@ -1,4 +1,4 @@
-"""A model with every kind of term against dense algebra, in each of its three forms."""
+"""A model with every kind of term against dense algebra, with each solver."""
 
 import pickle
 
@@ -15,10 +15,10 @@ from bayesmr.bayes.graphs import interpret
 from bayesmr.inference import assembly
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.objective import Height
-from bayesmr.model import bsplines
 from tests import cases, dense
 from tests.model import reference
 from tests.model.reference import DATA, FORMULA, NEW, Dense
+from tests.solvers.exactly import use_every_neighbour
 
 WEIGHTS = np.random.default_rng(2).uniform(0.5, 2, len(DATA))
 
@@ -33,18 +33,25 @@ def arbitrary(model):
     }
 
 
-@pytest.fixture(scope="module", params=["dense", "splines", "lattice"])
+SOLVERS = {
+    "dense": "DenseSum",
+    "a few knots": "InverseCholesky",
+    "every place a knot": "InverseCholesky",
+    "lattice": "Sum",
+}
+
+
+@pytest.fixture(scope="module", params=SOLVERS)
 def made(request):
     lattice = bmr.Lattice(DATA[["x", "y"]], 3, 2, buffer=2) if request.param == "lattice" else None
     model = bmr.Model(FORMULA, DATA, weights=WEIGHTS, structure=lattice)
     params = arbitrary(model)
     with pytest.MonkeyPatch.context() as patch:
-        if request.param == "splines":
-            patch.setattr(assembly, "MOST_DENSE", 10)
-            patch.setattr(bsplines, "_FEWEST_NODES", 10)
+        if "knot" in request.param:
+            use_every_neighbour(patch, len(DATA), 6 if "few" in request.param else len(DATA))
         fit = model.fit("ml", fixed=params)
-    assert type(fit.additive.form).__name__ == ("DenseSum" if request.param == "dense" else "Sum")
-    return fit, fit.estimated, Dense(fit, fit.estimated, WEIGHTS)
+        assert type(fit.additive.form).__name__ == SOLVERS[request.param]
+        yield fit, fit.estimated, Dense(fit, fit.estimated, WEIGHTS)
 
 
 def test_log_density_and_coefficients(made):
@@ -77,7 +84,7 @@ def test_gradient(made):
 
 @pytest.mark.parametrize("chunk", [100, 3])
 def test_predictions_and_leave_one_out(made, chunk, monkeypatch):
-    for name in "model.sum.CHUNK", "model.sum._MOST_KEPT", "multiscale.local._MOST_KEPT":
+    for name in "solvers.sum.CHUNK", "solvers.sum._MOST_KEPT", "solvers.targets._TILE":
         monkeypatch.setattr(f"bayesmr.{name}", chunk)
     fit, _, truth = made
     (mean, covariance), found = truth.krige(), fit.predict(NEW)
@@ -146,6 +153,8 @@ def test_the_average_information(made):
     nearby = [
         {n: v * (1 + 1e-6 * rng.normal(size=v.shape)) for n, v in params.items()} for _ in range(3)
     ]
+    if type(fit.additive.form).__name__ == "InverseCholesky":  # it takes a surface as locally level
+        nearby = [p | {n: v for n, v in params.items() if "sigma_slopes" in n} for p in nearby]
     inverse = np.linalg.inv(truth.C)
     P = inverse - inverse @ truth.F @ dense.gls(truth.C, truth.F, truth.r)[1] @ truth.F.T @ inverse
     u = np.array([(Dense(fit, p, WEIGHTS).C - truth.C) @ P @ truth.r for p in nearby])

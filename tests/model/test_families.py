@@ -14,12 +14,12 @@ from typer.testing import CliRunner
 
 import bayesmr as bmr
 from bayesmr.cli import app
-from bayesmr.inference import assembly
 from bayesmr.model import newton
 from bayesmr.model.data import Data
 from bayesmr.model.rows import Rows
 from bayesmr.observations.families import LAWS
 from bayesmr.report.verdict import verdicts
+from bayesmr.solvers import choice
 from tests import dense, laws
 from tests.laws import OWN, PARTS
 
@@ -91,7 +91,7 @@ def test_the_distribution_has_the_dense_marginal_and_its_gradient(family):
 @pytest.mark.parametrize("form", ["dense", "sparse", "taper"])
 @pytest.mark.parametrize("family", ["bernoulli", "tweedie", "student_t"])
 def test_every_form_and_term_has_the_dense_marginal(family, form, monkeypatch):
-    monkeypatch.setattr(assembly, "MOST_DENSE", 10 if form == "sparse" else 2000)
+    monkeypatch.setattr(choice, "MOST_DENSE", 10 if form == "sparse" else 2000)
     rows = survey(family, 40).assign(t=lambda r: np.exp(r["x"] / 3))
     formula, structure = (
         "v ~ a + offset(log(t)) + s(t, k=5) + (1 | g) + field(x, y, stationary=True)",
@@ -209,12 +209,12 @@ def test_intervals_cover_for_the_field_new_values_and_totals(family):
     assert np.mean(new["v"] < middle) - 0.12 < 0.8 < np.mean(new["v"] <= middle) + 0.12
 
 
-def test_a_total_from_a_sample_of_the_rows_has_the_spread_of_all(monkeypatch):
+def test_a_total_of_many_rows_has_the_exact_spread(monkeypatch):
     rows = survey("poisson", 700)
     fit = model("poisson", rows[:100]).fit("ml")
     draws = fit.simulate(rows[100:], 4000, random_seed=0).sum("point")
-    monkeypatch.setattr("bayesmr.fitting.totals._ROWS_AT_ONCE", 150)
-    monkeypatch.setattr("bayesmr.fitting.totals._FEWEST_SAMPLED", 150)
+    monkeypatch.setattr("bayesmr.solvers.dense_sum.MOST_TARGETS", 150)
+    monkeypatch.setattr("bayesmr.fitting.totals._VALUES_AT_ONCE", 200_000)
     found = fit.total(rows[100:], random_seed=0).iloc[0]
     assert found["mean"] == pytest.approx(draws.mean().item(), rel=0.01)
     assert found["sd"] == pytest.approx(draws.std().item(), rel=0.1)

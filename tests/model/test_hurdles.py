@@ -13,9 +13,9 @@ from typer.testing import CliRunner
 
 import bayesmr as bmr
 from bayesmr.cli import app
-from bayesmr.inference import assembly
 from bayesmr.observations.families import HURDLES
 from bayesmr.report.verdict import verdicts
+from bayesmr.solvers import choice
 from tests import laws
 from tests.model.test_families import differences
 
@@ -158,7 +158,7 @@ def test_refits():
 
 @pytest.mark.parametrize("most_dense", [2000, 100])
 def test_both_parts_may_change_in_time(most_dense, monkeypatch):
-    monkeypatch.setattr(assembly, "MOST_DENSE", most_dense)
+    monkeypatch.setattr(choice, "MOST_DENSE", most_dense)
     rows = survey("hurdle_lognormal", 150)
     formula = f"{PLAIN} + b + field(x, y, time=t, stationary=True)"
     fit = bmr.Model(formula, rows[:110], family="hurdle_lognormal").fit("ml")
@@ -175,8 +175,7 @@ def test_only_the_presence_has_a_field(monkeypatch):
     assert_allclose(fit.predict(rows)["x"], rows["x"])
     many = survey("hurdle_gamma", 400, 1).assign(a=0.0)
     whole = fit.total(many, random_seed=0)["sd"].item()
-    monkeypatch.setattr("bayesmr.fitting.totals._ROWS_AT_ONCE", 150)
-    monkeypatch.setattr("bayesmr.fitting.totals._FEWEST_SAMPLED", 150)
+    monkeypatch.setattr("bayesmr.solvers.dense_sum.MOST_TARGETS", 150)
     assert fit.total(many, random_seed=0)["sd"].item() == pytest.approx(whole, rel=0.12)
     assert surface["mean"].std() > 0
     assert "t = 2" in surface.attrs["comment"]
@@ -222,7 +221,7 @@ def test_a_slope_of_the_positive_values_does_not_run_on_among_the_zeros():
 def test_the_exact_posterior_and_the_pymc_model():
     rows = survey("hurdle_negative_binomial", 120)
     model = bmr.Model("v ~ a + b + (1 | t)", rows, family="hurdle_negative_binomial")
-    priors = {"presence_group_t_sigma": pm.Uniform.dist(0.2, 0.3)}
+    priors = {"presence_group_t_sigma": pm.LogNormal.dist(np.log(0.25), 0.05)}
     exact, quick = (model.fit(m, draws=150, priors=priors, **QUIET) for m in ("bayes", "laplace"))
     assert 0.2 < exact.params["presence_group_t_sigma"] < 0.3
     assert_allclose(exact.predict(rows)["mean"], quick.predict(rows)["mean"], 0.06)

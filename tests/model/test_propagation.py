@@ -10,13 +10,13 @@ from scipy import special, stats
 
 import bayesmr as bmr
 from bayesmr.bayes.compat import from_groups
-from bayesmr.inference import assembly
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.model import propagation
 from bayesmr.model.data import Data
 from bayesmr.model.rows import Rows
 from bayesmr.model.tilted import Cavity, Tilted
 from bayesmr.observations.families import LAWS
+from bayesmr.solvers import choice
 from tests import laws
 
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -82,14 +82,13 @@ def test_means_and_their_sum_are_close_to_the_exact_posterior_s(family):
 )
 @pytest.mark.parametrize("family", WITH_ZEROS)
 def test_fitted_means_add_up_under_a_smooth_over_zeros(family, form, monkeypatch):
-    monkeypatch.setattr(assembly, "MOST_DENSE", 100 if form == "sparse" else 2000)
+    monkeypatch.setattr(choice, "MOST_DENSE", 100 if form == "sparse" else 2000)
     rows = hauls(family)
     structure = bmr.Lattice(rows[["x", "y"]], 4, 2) if form == "lattice" else None
     fixed = {"sigma": 0.5, "kappa": 0.5, "nu": 1.5, "s_depth_sigma": 10.0, **laws.OWN[family]}
     fit = model(family, rows, structure=structure).fit("reml", fixed=fixed)
     mean, deep = fit.predict(rows)["mean"].values, rows["depth"] > 260
     close = 0.01 if family in WITH_ZEROS[:3] else 0.05
-    close += 0.01 * (form == "sparse")  # it kriges the fine levels again to predict
     assert mean.sum() == pytest.approx(rows["v"].sum(), rel=close)
     assert rows["v"][deep].sum() == 0
     assert mean[deep].sum() < 0.5

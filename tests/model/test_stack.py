@@ -8,8 +8,8 @@ import bayesmr as bmr
 from bayesmr.common.parallel import Workers
 from bayesmr.inference import sweep
 from bayesmr.inference.coordinates import Coordinates
-from bayesmr.model import stack
 from bayesmr.model.parameters import unstacked
+from bayesmr.solvers import stack
 from tests import dense
 from tests.model.reference import DATA, FORMULA, Dense
 

@@ -1,4 +1,4 @@
-"""Fields in time, by their dense covariance and on knots."""
+"""Fields in time."""
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,9 @@ from typer.testing import CliRunner
 
 import bayesmr as bmr
 from bayesmr.cli import app
-from bayesmr.inference import assembly
-from bayesmr.multiscale import knotted
 from tests import dense
 from tests.model.test_families import differences
+from tests.solvers.exactly import use_every_neighbour
 
 DAYS = np.array([0, 2, 4, 5, 9, 11, 13])  # the typical step is 2
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -48,9 +47,9 @@ def spatial(field, points, params):
 @pytest.mark.parametrize("form", ["dense", "every site a knot", "few knots"])
 @pytest.mark.parametrize("kind", ["iid", "ar1", "rw"])
 def test_it_equals_dense_algebra_at_any_time(kind, form, monkeypatch, tmp_path):
-    monkeypatch.setattr(assembly, "MOST_DENSE", 2000 if form == "dense" else 10)
-    monkeypatch.setattr(knotted, "_MOST_KNOTS", 4 if form == "few knots" else 400)
     rows, rng = network(kind), np.random.default_rng(1)
+    if form != "dense":
+        use_every_neighbour(monkeypatch, len(rows), 4 if form == "few knots" else len(rows))
     model = bmr.Model(
         f"v ~ a + field(x, y, time=t, dynamics='{kind}', trend=False)", rows, transform=None
     )
@@ -70,16 +69,12 @@ def test_it_equals_dense_algebra_at_any_time(kind, form, monkeypatch, tmp_path):
             both[["x", "y"]].values,
             in_time(kind, both["t"].values, both["t"].values, params.get("rho")),
         )
-        K = whole = spatial(field, points, params)
-        if form == "few knots":
-            K = spatial(field, np.vstack([field.knots, points]), params)
-            K = K[4:, :4] @ np.linalg.solve(K[:4, :4], K[:4, 4:])
         noise = fit.additive.observation.variance(params, fit.data.rows)
-        return K * T, np.diag((whole - K) * T), noise, whole * T
+        return spatial(field, points, params) * T, noise
 
     def restricted(params):
-        K, rest, noise, _ = covariances({name: np.asarray(value) for name, value in params.items()})
-        C = K[:n, :n] + np.diag(rest[:n] + noise)
+        K, noise = covariances({name: np.asarray(value) for name, value in params.items()})
+        C = K[:n, :n] + np.diag(noise)
         M = Z[:n].T @ np.linalg.solve(C, Z[:n])
         beta = np.linalg.solve(M, Z[:n].T @ np.linalg.solve(C, y))
         return dense.log_density(C, y - Z[:n] @ beta) - np.linalg.slogdet(M / (2 * np.pi))[1] / 2
@@ -94,10 +89,10 @@ def test_it_equals_dense_algebra_at_any_time(kind, form, monkeypatch, tmp_path):
         restricted(fixed | {"sigma_slopes": fixed["sigma_slopes"] + s * step}) for s in (1, -1)
     ]
     assert slopes["sigma_slopes"] @ step == pytest.approx((sides[0] - sides[1]) / 2, rel=1e-4)
-    K, rest, noise, whole = covariances(fit.estimated)
-    P = np.linalg.inv(K[:n, :n] + np.diag(rest[:n] + noise))
+    K, noise = covariances(fit.estimated)
+    P = np.linalg.inv(K[:n, :n] + np.diag(noise))
     spread, gap = np.linalg.inv(Z[:n].T @ P @ Z[:n]), Z[n:] - K[n:, :n] @ P @ Z[:n]
-    joint = whole[n:, n:] - K[n:, :n] @ P @ K[:n, n:] + gap @ spread @ gap.T
+    joint = K[n:, n:] - K[n:, :n] @ P @ K[:n, n:] + gap @ spread @ gap.T
     found = bmr.load(fit.save(tmp_path / "fit.nc")).predict(new)
     assert_allclose(found["mean"], (K[n:, :n] + gap @ spread @ Z[:n].T) @ P @ y, 1e-6)
     assert_allclose(found["sd"] ** 2, joint.diagonal(), 1e-6)

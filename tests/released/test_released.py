@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesmr as bmr
-from tests.released import meanings, surface
+from bayesmr.solvers.dense_sum import DenseSum
+from tests.released import large, meanings, surface
 
 HERE = Path(__file__).parent
 RELEASES = ("f6fb83b", "68b1da9")
@@ -64,6 +65,8 @@ def tolerance(program, name):
         return np.inf if name.startswith("summary alpha") else 2e-3 if name == "loglik" else 0.08
     if name.startswith("predict") and (dispersed or family in COUNTS or kind == "family"):
         return 0.04  # the posterior of the linear predictor is no longer that at the mode
+    if program == "field_in_time":  # rho may now be negative, so the search takes another path
+        return np.inf if name.startswith("summary alpha") else 0.01
     return 2e-3
 
 
@@ -74,7 +77,8 @@ def test_programs_give_the_same_results(program):
     assert promises
     for promised in promises:
         for name, value in promised.items():
-            assert_allclose(now[name], value, rtol=tolerance(program, name), err_msg=name)
+            atol = 1e-4 * ((program, name) == ("field_in_time", "predict exceedance"))
+            assert_allclose(now[name], value, tolerance(program, name), atol, err_msg=name)
 
 
 @pytest.mark.parametrize("kind", meanings.KINDS)
@@ -92,3 +96,18 @@ def test_a_saved_formula_keeps_its_meaning(kind, tmp_path):
         assert_allclose(now[name], value, rtol, atol, err_msg=name)
     again = bmr.load(fit.save(tmp_path / "again.nc"), progressbar=False)
     assert meanings.results(again) == meanings.results(fit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", large.FORMULAS)
+def test_a_large_saved_fit_keeps_its_estimates_and_predicts_closer_to_exact(kind):
+    then = json.loads((HERE / "68b1da9/large.json").read_text())[kind]
+    fit, dense = (bmr.load(HERE / f"68b1da9/{kind}.nc", progressbar=False) for _ in range(2))
+    dense.additive.form = DenseSum(dense.additive.terms, dense.data, "auto")
+    now, exact = large.results(fit), large.results(dense)
+    assert now["summary"] == then["summary"]
+    for name, value in then["params"].items():
+        assert_allclose(now["params"][name], value, rtol=1e-12)
+    for name in "mean", "sd":
+        new, old = (np.linalg.norm(np.subtract(each[name], exact[name])) for each in (now, then))
+        assert 0 < new < old

@@ -3,14 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
 
-from bayesmr.common.types import Array, Params
+from bayesmr.common.types import Array
 from bayesmr.gaussian.blocks import Blocks
-from bayesmr.gaussian.interface import Detail
 from bayesmr.model.basis import BasisTerm, Coefficients
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Term, own
 
 
 class Bases:
@@ -41,22 +38,3 @@ class Bases:
 def times(scale: Array, by: Array) -> Array:
     """Without a copy if there is nothing to multiply by."""
     return scale if by.size == 1 and by.item() == 1 else scale * by
-
-
-def unseen_root(
-    terms: Mapping[str, Term], rows: Rows, params: Params, detail: Detail
-) -> sparse.csr_array:
-    """`Term.unseen` for a sum, as the ``detail`` changes it. Equal rows share what is extra."""
-    roots = [
-        sparse.csr_array(
-            term.unseen(rows.inputs[key], own(key, term, params)).multiply(
-                rows.factor(key) * np.sqrt(np.reshape(detail.kept.get(key, 1.0), (-1, 1)))
-            )
-        )
-        for key, term in terms.items()
-    ]
-    if np.any(detail.extra):
-        owner = np.unique(np.hstack(list(rows.inputs.values())), axis=0, return_inverse=True)[1]
-        where = np.arange(owner.size), owner.ravel()
-        roots.append(sparse.csr_array((np.sqrt(detail.extra), where)))
-    return sparse.hstack(roots, format="csr")

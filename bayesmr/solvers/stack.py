@@ -12,8 +12,8 @@ from bayesmr.common.types import Array, Params
 from bayesmr.linalg.dense import whiten_each
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import Checks, LeaveOneOut
-from bayesmr.model.dense_sum import DenseSum
 from bayesmr.model.parameters import unstacked
+from bayesmr.solvers.dense_sum import DenseSum
 
 _BYTES, _MOST, _LEAST = 2**23, 128, 4
 

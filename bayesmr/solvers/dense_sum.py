@@ -1,6 +1,5 @@
 """A sum of terms in the data's space: their covariances added, which is quickest for few rows."""
 
-from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from functools import reduce
@@ -8,47 +7,27 @@ from typing import cast
 
 import numpy as np
 
-from bayesmr.common.memory import require_memory
+from bayesmr.common.threads import stop_if_abandoned
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.factored import Covariance, FactoredGaussian
 from bayesmr.gaussian.interface import Gaussian
-from bayesmr.model.parameters import unstacked
+from bayesmr.model.data import Data
+from bayesmr.model.kernel import KernelTerm
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Form, Term, keyed, own
+from bayesmr.model.term import Form, keyed, own
+from bayesmr.solvers.inverse_cholesky import InverseCholesky
+from bayesmr.solvers.neighbours import FEW_ROWS
 
 _ENTRIES_AT_ONCE = 2**22
-
-
-class KernelTerm(Term):
-    """A term that gives its covariance directly."""
-
-    @abstractmethod
-    def between(self, first: Array, second: Array, params: Params) -> Array:
-        """The dense covariance between two sets of inputs, as a new array."""
-
-    def covariances(self, inputs: Array, samples: Params) -> Array:
-        """Among the inputs, for stacked parameters. Only each upper triangle need be filled."""
-        return np.array([self.between(inputs, inputs, one) for one in unstacked(samples) or [{}]])
-
-    @abstractmethod
-    def variance(self, points: Array, params: Params) -> Array: ...
-
-    @abstractmethod
-    def pullback(self, inputs: Array, params: Params, gradient: Array) -> dict[str, Array]:
-        """From a symmetric gradient in the covariance of the inputs to one for each parameter."""
-
-    @abstractmethod
-    def changes(
-        self, inputs: Array, params: Params, nearby: Sequence[Params], column: Array
-    ) -> Array:
-        """`Form.changes` for one column, (n, nearby)."""
+MOST_TARGETS = 1500  # for exact joint draws, whose cost is cubic in them
 
 
 class DenseSum(Form):
     tells_changes = True
 
-    def __init__(self, terms: Mapping[str, KernelTerm], rows: Rows) -> None:
-        self.terms, self.rows, self.targets = terms, rows, rows.take(slice(0))
+    def __init__(self, terms: Mapping[str, KernelTerm], data: Data, engine: str) -> None:
+        self.terms, self.rows, self.targets = terms, data.rows, data.rows.take(slice(0))
+        self._data, self._engine = data, engine
 
     def gaussian(self, params: Params, noise: Array) -> FactoredGaussian:
         return FactoredGaussian(_Added(self, params), noise)
@@ -67,6 +46,12 @@ class DenseSum(Form):
         form = copy(self)
         form.targets = targets
         return form
+
+    def for_draws(self, params: Params) -> Form:
+        if len(self.targets) <= MOST_TARGETS:
+            return self
+        sparse = InverseCholesky.of(self.terms, self._data, FEW_ROWS, self._engine)
+        return sparse.guided(params).toward(self.targets)
 
     def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
         here = cast(_Added, cast(FactoredGaussian, gaussian).covariance)
@@ -109,6 +94,7 @@ class _Added(Covariance):
     def targets(self) -> Iterator[tuple[Array, Array]]:
         step = max(_ENTRIES_AT_ONCE // len(self._rows), 1)
         for start in range(0, len(self._targets), step):
+            stop_if_abandoned()
             chunk = self._targets.take(slice(start, start + step))
             variances = [
                 term.variance(chunk.inputs[key], params) * chunk.factor(key)[:, 0] ** 2
@@ -117,6 +103,4 @@ class _Added(Covariance):
             yield self._between(self._rows, chunk), np.sum(variances, axis=0)
 
     def among_targets(self) -> Array:
-        count = len(self._targets)
-        require_memory(40.0 * count**2, f"Joint draws at {count:,} points", "Use fewer points.")
         return self._between(self._targets, self._targets)

@@ -3,24 +3,24 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from bayesmr.common.lazy import lazy
-from bayesmr.common.threads import together
+from bayesmr.common.threads import stop_if_abandoned, together
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.averaged import Averaged
-from bayesmr.gaussian.basis import BasisGaussian, BasisSystem, Fitted, Signal, TargetChunk
+from bayesmr.gaussian.basis import BasisGaussian, BasisSystem, Signal, TargetChunk
 from bayesmr.gaussian.block_loops import Scatter
 from bayesmr.gaussian.cliques import Cliques
-from bayesmr.gaussian.interface import Detail, Gaussian
+from bayesmr.gaussian.interface import Gaussian
 from bayesmr.linalg import Pattern, resolve_engine
-from bayesmr.model.bases import Bases, times, unseen_root
-from bayesmr.model.basis import CHUNK, BasisTerm, Coefficients, Refinement, Refiner
+from bayesmr.model.basis import CHUNK, BasisTerm, Coefficients
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Form, keyed, own
+from bayesmr.model.term import Form, keyed, own, unseen_root
+from bayesmr.solvers.bases import Bases
 
 _MOST_KEPT = 5 * CHUNK  # targets whose bases are held from one posterior draw to the next
 _BATCH = 20 * CHUNK
@@ -31,13 +31,12 @@ class Sum(Form):
 
     def __init__(self, terms: Mapping[str, BasisTerm], rows: Rows, engine: str) -> None:
         self.terms, self.bases, self._engine = terms, Bases(terms, rows), resolve_engine(engine)
-        blocks, self._rows = self.bases.blocks, rows
+        blocks = self.bases.blocks
         self.patterns = [term.pattern for term in terms.values()]
         seen = blocks if rows.support is None else Averaged(rows.support, blocks)
         self.system = BasisSystem(seen, Pattern.diagonally(self.patterns), self._engine)
         self.targets = rows.take(slice(0))
         self.kept: list[Bases] = []
-        self.refinements: dict[str, Refinement] = {}
 
     def gaussian(self, params: Params, noise: Array) -> BasisGaussian:
         signal = _Summed(self, params)
@@ -49,8 +48,6 @@ class Sum(Form):
         blocks, prior, count = self.system.blocks, self.system.prior, len(nearby)
         coefficients = here.solve(blocks.multiply_transposed(here.scale, columns))
         direct, pulled = (np.zeros((len(v), count, v.shape[1])) for v in (columns, coefficients))
-        if self._rows.support is None and columns.shape[1] == 1:
-            nearby = self._along_directions(here, nearby, columns, coefficients, direct, pulled)
 
         def add(j: int) -> None:
             there = _Summed(self, nearby[j], here)
@@ -65,56 +62,14 @@ class Sum(Form):
         direct += blocks.multiply(here.scale, solved).reshape(direct.shape)
         return direct.swapaxes(1, 2)
 
-    def _along_directions(
-        self,
-        here: "_Summed",
-        nearby: Sequence[Params],
-        column: Array,
-        coefficients: Array,
-        direct: Array,
-        pulled: Array,
-    ) -> list[Params]:
-        """Add the changes of the terms that have `Directions`, and return the steps that remain."""
-        group, first = 0, 0
-        for (key, term), basis, (prior, scale) in zip(
-            self.terms.items(), self.bases.each, here.parts, strict=True
-        ):
-            groups, nodes = (
-                slice(group, group + scale.shape[1]),
-                slice(first, first + term.pattern.size),
-            )
-            group, first = groups.stop, nodes.stop
-            if (steps := prior.directions(basis, [own(key, term, p) for p in nearby])) is None:
-                continue
-            scale = here.scale[:, groups]
-            by_log = scale * basis.blocks.bilinear(np.ones_like(column), coefficients[nodes])
-            by_log += 0 if basis.missing is None else 2 * scale**2 * basis.missing * column
-            for step in steps:
-                direct[..., 0] += (step.rows * (by_log @ step.groups.T)) @ step.sizes
-                back = basis.blocks.multiply_transposed(scale, step.rows * column)
-                pulled[nodes, :, 0] += (back * step.groups.T[basis.blocks.owners]) @ step.sizes
-            nearby = [{**p, **keyed(key, own(key, term, here.params))} for p in nearby]
-        return list(nearby)
-
     def toward(self, targets: Rows) -> "Sum":
         """In a gap of the data, G lacks pairs of basis functions that meet at a target."""
-        terms = {key: term.covering(targets.inputs[key]) for key, term in self.terms.items()}
-        same = terms == self.terms
-        form = copy(self) if same else Sum(cast(Any, terms), self._rows, self._engine)
+        form = copy(self)
         vars(form).pop("_kept_scatter", None)
-        form.targets, old, new = targets, self._rows.inputs, targets.inputs
+        form.targets = targets
         form.kept = list(form.bases_at(targets)) if len(targets) <= _MOST_KEPT else []
-        form.refinements = {
-            key: term.refinement_at(old[key], new[key])
-            for key, term in form.terms.items()
-            if term.refines
-        }
         form.system = form.system.holding(form.target_cliques())
         return form
-
-    @property
-    def refined(self) -> bool:
-        return any(term.refines for term in self.terms.values())
 
     def target_cliques(self) -> Iterator[Cliques]:
         """The sets of basis functions that meet at the targets, in batches."""
@@ -202,28 +157,14 @@ class _Summed(Signal):
             )
         return slopes
 
-    def targets(self, fitted: Fitted) -> Iterator[TargetChunk]:
-        form, refiners = self._form, dict[int, tuple[str, Refiner]]()
-        parts = zip(form.terms, self._by_term(fitted.coefficients), strict=True)
-        for i, (key, (_, coefficients)) in enumerate(parts):
-            if (refinement := form.refinements.get(key)) is not None:
-                scale = times(self._scales[i], form.bases.by[i])
-                mine = fitted._replace(coefficients=coefficients)
-                refiners[i] = key, refinement.given(form.bases.each[i], scale, mine)
-        for number, (bases, scatter) in enumerate(form.placed_targets()):
-            scales, mean, kept = bases.scales(self._priors), np.zeros(()), {}
-            scale, rows = bases.joined(scales), slice(number * CHUNK, (number + 1) * CHUNK)
-            least = np.zeros(len(scale))
-            for i, (key, refine) in refiners.items():
-                change, kept[key], variance = refine(rows, bases.each[i], scales[i])
-                least = np.maximum(least, bases.by[i][:, 0] ** 2 * variance)
-                mean = mean + bases.by[i] * change
-                scales[i] = scales[i] * np.sqrt(kept[key])[:, None]
-            remainder = bases.remainder(bases.joined(scales))
-            yield TargetChunk(bases.blocks, scale, scatter, remainder, Detail(mean, kept), least)
+    def targets(self) -> Iterator[TargetChunk]:
+        for bases, scatter in self._form.placed_targets():
+            stop_if_abandoned()
+            scale = bases.joined(bases.scales(self._priors))
+            yield TargetChunk(bases.blocks, scale, scatter, bases.remainder(scale))
 
-    def unseen(self, detail: Detail) -> sparse.csr_array:
-        return unseen_root(self._form.terms, self._form.targets, self.params, detail)
+    def unseen(self) -> sparse.csr_array:
+        return unseen_root(self._form.terms, self._form.targets, self.params)
 
 
 def _split(values: Array, lengths: list[int]) -> list[Array]:

@@ -1,0 +1,101 @@
+"""Terms that give their covariance directly, and know nothing of how it is then used."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayesmr.common.types import Array, Params
+from bayesmr.model.parameters import unstacked
+from bayesmr.model.term import Term
+
+
+class KernelTerm(Term):
+    """It gives its covariance as a dense matrix, which is all that a few rows need."""
+
+    @abstractmethod
+    def between(self, first: Array, second: Array, params: Params) -> Array:
+        """The dense covariance between two sets of inputs, as a new array."""
+
+    def covariances(self, inputs: Array, samples: Params) -> Array:
+        """Among the inputs, for stacked parameters. Only each upper triangle need be filled."""
+        return np.array([self.between(inputs, inputs, one) for one in unstacked(samples) or [{}]])
+
+    @abstractmethod
+    def variance(self, points: Array, params: Params) -> Array: ...
+
+    @abstractmethod
+    def pullback(self, inputs: Array, params: Params, gradient: Array) -> dict[str, Array]:
+        """From a symmetric gradient in the covariance of the inputs to one for each parameter."""
+
+    @abstractmethod
+    def changes(
+        self, inputs: Array, params: Params, nearby: Sequence[Params], column: Array
+    ) -> Array:
+        """`Form.changes` for one column, (n, nearby)."""
+
+
+class FiniteTerm(KernelTerm):
+    """``sigma`` times ``size`` functions, whose coefficients are independent standard normals."""
+
+    size: int
+
+    @abstractmethod
+    def functions(self, inputs: Array) -> tuple[sparse.csr_array, Array]:
+        """Their values, (n, size), and a number that is equal for rows with the same columns."""
+
+    def lacking(self, inputs: Array) -> Array:
+        """The variance, over sigma², of functions that no datum touches."""
+        return np.zeros(len(inputs))
+
+
+class Pairs(NamedTuple):
+    """Pairs of points, by their places in a list."""
+
+    first: Array
+    second: Array
+
+
+class Direction(NamedTuple):
+    """One way in which a covariance changes, as the parameters take some small steps.
+
+    Near point i, step j changes the covariance by ``values`` times (``local`` @ ``sizes``)[i, j].
+    """
+
+    values: Array  # for each pair
+    sizes: Array
+    local: Array | None = None  # or else a column of ones
+
+
+class Paired(ABC):
+    """A term's covariance at some pairs of inputs."""
+
+    @abstractmethod
+    def values(self, params: Params) -> Array: ...
+
+    @abstractmethod
+    def pullback(self, params: Params, gradient: Array) -> dict[str, Array]:
+        """From a gradient in the `values` to one for each parameter."""
+
+    @abstractmethod
+    def directions(self, params: Params, nearby: Sequence[Params]) -> list[Direction]:
+        """How the `values` change towards ``nearby``, to first order."""
+
+
+class LocalTerm(KernelTerm):
+    """Its value at one input is best predicted from the inputs close by, as a field's is."""
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """In how many directions a point has neighbours."""
+
+    @abstractmethod
+    def positions(self, inputs: Array, params: Params) -> Array:
+        """Coordinates in which the nearest inputs are those that tell most about each other."""
+
+    @abstractmethod
+    def paired(self, inputs: Array, multiplier: Array, pairs: Pairs) -> Paired:
+        """The covariance of the term times a multiplier, which has a value for each input."""

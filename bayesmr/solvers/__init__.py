@@ -1,0 +1,1 @@
+"""The ways to compute with a Gaussian, and the choice among them."""

@@ -1,0 +1,123 @@
+"""Prediction with the inverse Cholesky solver: each target is one more variable to regress."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayesmr.common.errors import NotPositiveDefiniteError
+from bayesmr.common.lazy import lazy
+from bayesmr.common.types import Array, Params
+from bayesmr.linalg import Factor
+from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE
+from bayesmr.model.kernel import FiniteTerm
+from bayesmr.model.rows import Rows
+from bayesmr.model.term import unseen_root
+from bayesmr.solvers.neighbours import Layout
+from bayesmr.solvers.regressions import Regressions, substitute
+
+# A target's pairs take about 4 kB. So many are kept from one posterior draw to the next.
+_TILE, _KEPT_TILES = 32_768, 4
+_NO_NOISE = 1e-100  # so that a target without any field can still be a neighbour
+_SUMS_AT_ONCE = 64
+
+
+class Known(NamedTuple):
+    """The posterior: x and c have these means, x − Tc is fixed, and c has the precision G."""
+
+    params: Params
+    noise: Array
+    variables: Array
+    unknowns: Array
+    t: sparse.csr_array
+    factor: Factor
+
+
+def functions_at(terms: Mapping[str, FiniteTerm], rows: Rows) -> sparse.csr_array:
+    """The functions of all the smooths and groups, side by side."""
+    each = [t.functions(rows.inputs[key])[0].multiply(rows.factor(key)) for key, t in terms.items()]
+    return sparse.hstack([sparse.csr_array((len(rows), 0)), *each], format="csr")
+
+
+class Targets:
+    """They are worked on in an order that keeps close ones together."""
+
+    def __init__(self, layout: Layout, finite: Mapping[str, FiniteTerm], rows: Rows) -> None:
+        self._layout, self._finite, order = layout, finite, layout.by_place(rows)
+        self._rows, self._back = rows.take(order), np.argsort(order)
+        self._tiles = [slice(start, start + _TILE) for start in range(0, len(rows), _TILE)]
+        self._neighbours = np.vstack([layout.neighbours(self._rows.take(t)) for t in self._tiles])
+        self._first = layout.variables.latent.size
+        knots = sparse.csr_array((len(rows), self._first - layout.rows.size))
+        self._direct = sparse.hstack([knots, functions_at(finite, self._rows)], format="csr")
+        self._kept = [self._apart(tile) for tile in self._tiles[:_KEPT_TILES]]
+
+    def _apart(self, tile: slice) -> Regressions:
+        variables = self._layout.with_targets(self._rows.take(tile))
+        return Regressions(self._layout.fields, variables, [self._neighbours[tile]])
+
+    @lazy
+    def _jointly(self) -> tuple[Regressions, Array]:
+        earlier, order = self._layout.earlier_targets(self._rows)
+        table, variables = (
+            np.hstack([self._neighbours, earlier]),
+            self._layout.with_targets(self._rows),
+        )
+        return Regressions(self._layout.fields, variables, [table]), order
+
+    def _regress(self, regressions: Regressions, known: Known) -> tuple[sparse.csr_array, Array]:
+        noise = np.append(known.noise, np.full(regressions.size - self._first, _NO_NOISE))
+        matrix, variances = regressions.regress(known.params, noise)
+        if np.isnan(variances).any():
+            raise NotPositiveDefiniteError(NOT_POSITIVE_DEFINITE)
+        return matrix, variances.clip(0)
+
+    def _each_tile(
+        self, known: Known
+    ) -> Iterator[tuple[sparse.csr_array, sparse.csr_array, Array]]:
+        """The targets' weights on the variables and on the coefficients, and what those leave."""
+        for number, tile in enumerate(self._tiles):
+            regressions = self._kept[number] if number < _KEPT_TILES else self._apart(tile)
+            matrix, variances = self._regress(regressions, known)
+            yield -matrix[self._first :, : self._first], self._direct[tile], variances
+
+    def _unseen(self, params: Params) -> sparse.csr_array:
+        return unseen_root(self._finite, self._rows, params)
+
+    def _means(self, known: Known) -> Array:
+        each = [weights @ known.variables for weights, _, _ in self._each_tile(known)]
+        return np.concatenate(each) + self._direct @ known.unknowns
+
+    def krige(self, known: Known) -> tuple[Array, Array]:
+        means, variances = [], []
+        for weights, direct, left in self._each_tile(known):
+            means.append(weights @ known.variables + direct @ known.unknowns)
+            variances.append(left + known.factor.quadratics(weights @ known.t + direct))
+        variance = np.concatenate(variances) + self._unseen(known.params).power(2).sum(axis=1)
+        return np.concatenate(means)[self._back], variance[self._back]
+
+    def krige_sums(self, known: Known, weights: sparse.csr_array) -> tuple[Array, Array]:
+        """`krige` for sums of the targets, with a row of weights for each."""
+        (regressions, order), first = self._jointly, self._first
+        matrix, left = self._regress(regressions, known)
+        weights, variances = weights[:, np.argsort(self._back)], []
+        for start in range(0, weights.shape[0], _SUMS_AT_ONCE):
+            some = weights[start : start + _SUMS_AT_ONCE].toarray().T
+            pulled = np.vstack([np.zeros((first, some.shape[1])), some])
+            substitute(matrix, order, pulled, transposed=True)
+            loadings = known.t.T @ pulled[:first] + self._direct.T @ some
+            through = np.sum(loadings * known.factor.solve(loadings), axis=0)
+            variances.append(left @ pulled[first:] ** 2 + through)
+        unseen = (weights @ self._unseen(known.params)).power(2).sum(axis=1)
+        return weights @ self._means(known), np.concatenate(variances) + unseen
+
+    def simulate(self, known: Known, rng: np.random.Generator) -> Array:
+        """Joint draws about the means of `krige`, one for each column."""
+        (regressions, order), count = self._jointly, known.unknowns.shape[1]
+        (matrix, left), unseen = self._regress(regressions, known), self._unseen(known.params)
+        unknowns = known.factor.draw(rng.normal(size=known.unknowns.shape))
+        errors = np.sqrt(left)[:, None] * rng.normal(size=(left.size, count))
+        fields = substitute(matrix, order, np.vstack([known.t @ unknowns, errors]))[self._first :]
+        others = self._direct @ unknowns + unseen @ rng.normal(size=(unseen.shape[1], count))
+        return (self._means(known) + fields + others)[self._back]

@@ -1,0 +1,122 @@
+"""Each approximate solver against the exact dense model, at the same parameters."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import bayesmr as bmr
+from bayesmr.inference.coordinates import Coordinates
+from bayesmr.inference.objective import Height
+from bayesmr.multiscale.splines import SparseMultiscale
+from bayesmr.solvers import choice, dense_sum
+from tests.solvers.surveys import ROWS, SURVEYS, draw
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesmr.ExtrapolationWarning")
+QUIET = {"random_seed": 0, "progressbar": False, "cores": 1}
+QUICK = "clustered, high noise", "stations", "presences"
+EVERY = [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in SURVEYS]
+
+
+def both(monkeypatch, find):
+    """By the solver that so many rows get, and then exactly."""
+    approximate = find()
+    with monkeypatch.context() as patch:
+        patch.setattr(choice, "MOST_DENSE", ROWS)
+        patch.setattr(dense_sum, "MOST_TARGETS", ROWS)
+        return approximate, find()
+
+
+def assert_close(found, exact, spread=0.05):
+    """Given the data, a prediction's mean squared error is the exact variance plus its shift's."""
+    squares = np.mean(exact["sd"] ** 2) + np.mean((found["mean"] - exact["mean"]) ** 2)
+    assert np.sqrt(squares / np.mean(exact["sd"] ** 2)) < 1.02
+    assert np.quantile(np.abs(found["sd"] / exact["sd"] - 1), 0.95) < spread
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_predictions_and_leave_one_out(name, monkeypatch):
+    model, params, new, _ = draw(SURVEYS[name])
+    fit, exact = both(monkeypatch, lambda: model.fit("reml", fixed=params, **QUIET))
+    assert type(fit.additive.form) is not type(exact.additive.form)
+    assert_close(fit.predict(new), exact.predict(new))
+    assert_close(fit.leave_one_out(), exact.leave_one_out())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SURVEYS)
+def test_estimates_are_within_half_a_standard_error(name):
+    """One Newton step of the exact model, from our estimate, says how far its own lies."""
+    fit = draw(SURVEYS[name]).model.fit("reml", **QUIET)
+    exact = fit.data.model_of(fit.additive.terms, fit.settings, dense=True)
+    height = Height(exact, coordinates := Coordinates(exact), True)
+    _, gradient, information = height.informed(coordinates.point(fit.estimated), -np.inf)
+    covariance = np.linalg.inv(information)
+    assert np.max(np.abs(covariance @ gradient) / np.sqrt(covariance.diagonal())) < 0.5
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["gap", *(pytest.param(n, marks=pytest.mark.slow) for n in ("years, two fields", "counts"))],
+)
+def test_joint_draws_and_totals(name, monkeypatch):
+    model, params, new, _ = draw(SURVEYS[name])
+
+    def draws():
+        fit = model.fit("reml", fixed=params, **QUIET)
+        return fit.simulate(new, 4000, random_seed=0).values
+
+    found, exact = both(monkeypatch, draws)
+    nearest = np.argsort(np.hypot(*(new[[c]].values - new[c].values for c in "xy")))[:, 1]
+    for contrast in (lambda v: v), (lambda v: v - v[:, nearest]), (lambda v: v.sum(axis=1)):
+        ratios = contrast(found).std(axis=0) / contrast(exact).std(axis=0)
+        assert_allclose(np.quantile(ratios, [0.05, 0.95]), 1, atol=0.06)
+
+
+def test_areas(monkeypatch):
+    model, params, new, _ = draw(SURVEYS["even, high noise"])
+    areas = sparse.csr_array(1.0 * np.array([new["x"] < 2, new["x"] < 0.2, new["y"] > 0.9]))
+    found, exact = both(
+        monkeypatch, lambda: model.fit("reml", fixed=params).predict(new, support=areas)
+    )
+    assert_close(found, exact)
+
+
+def test_a_small_fit_draws_a_large_map_with_the_exact_moments(monkeypatch):
+    _, params, new, truth = draw(SURVEYS["even, low noise"])
+    model = bmr.Model("v ~ field(x, y, stationary=True)", new.assign(v=truth)[:80], transform=None)
+    fit = model.fit("reml", fixed=params)
+    monkeypatch.setattr(dense_sum, "MOST_TARGETS", 10)
+    draws, exact = fit.simulate(new, 6000, random_seed=0), fit.predict(new)
+    assert_close({"mean": draws.mean("draw"), "sd": draws.std("draw")}, exact)
+    anew = fit.simulate(new, 6000, conditional=False, random_seed=0).values
+    assert_allclose(
+        np.cov(anew.T), fit.covariance(new[["x", "y"]]), atol=0.1 * params["sigma"] ** 2
+    )
+
+
+@pytest.mark.parametrize("name", ["even, high noise", "clustered, high noise"])
+def test_the_splines_of_a_field(name, monkeypatch):
+    """They leave out the finest levels, so they suit values with much noise.
+
+    No fit takes them as its solver. Their levels are only nearly Gaussian, which shows in the sd.
+    """
+    model, params, new, _ = draw(SURVEYS[name])
+    monkeypatch.setattr(choice, "MOST_DENSE", ROWS)
+    exact = model.fit("reml", fixed=params)
+    splines = SparseMultiscale.like(exact.field, exact.data.points, params, 4 * ROWS)
+    additive = exact.data.model_of({"": splines}, exact.settings)
+    fit = type(exact)(exact.data, exact.settings, additive, exact.estimate, {})
+    assert_close(fit.predict(new), exact.predict(new), 0.06)
+
+
+@pytest.mark.parametrize("name", ["anisotropic", "stations, two fields"])
+def test_the_order_of_the_rows_changes_nothing(name):
+    model, params, new, _ = draw(SURVEYS[name])
+    table, formula = model._data.table[:2000], f"v ~ {SURVEYS[name].formula}"
+    params = {n: v for n, v in params.items() if not np.ndim(v)}
+    shuffled = table.sample(frac=1, random_state=0)
+    fits = [
+        bmr.Model(formula, t, transform=None).fit("reml", fixed=params) for t in (table, shuffled)
+    ]
+    assert_allclose(*(fit.predict(new).to_dataarray() for fit in fits), rtol=1e-6)
