@@ -36,7 +36,7 @@ class Effort(NamedTuple):
     def in_a_volume(self) -> "Effort":
         """It takes more neighbours to surround a point in three dimensions."""
         return self._replace(
-            knot_on_knots=max(self.knot_on_knots, min(2 * self.knot_on_knots, 30)),
+            knot_on_knots=max(self.knot_on_knots, min(8 * self.knot_on_knots // 5, 30)),
             row_on_rows=7 * self.row_on_rows // 3,
             target_on_rows=5 * self.target_on_rows // 3,
         )
