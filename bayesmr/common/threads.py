@@ -112,10 +112,3 @@ def together(function: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
             return [work(part) for part in parts]
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(abandonable(work, getattr(_OWN, "signal", None)), parts))
-
-
-def in_turn(function: Callable[[Any], T], parts: Sequence[Any]) -> Iterator[T]:
-    """As `together`, for results that are too large to be held all at once."""
-    step = 2 * free_threads()
-    for start in range(0, len(parts), step):
-        yield from together(function, parts[start : start + step])

@@ -42,7 +42,7 @@ def _set_out(height: Height) -> Array:
     if not model.near_the_top:
         start = _best_start(height, start, [model.law, None if large else model.field])
     if (large or model.form.sums_targets) and start.size > _MANY_PARAMETERS:
-        height.reach = _INFORMATION_REACH
+        height.reach = np.inf if large and model.near_the_top else _INFORMATION_REACH
     height.at(start)  # raises, with the cause, if the start is no Gaussian
     if not np.isfinite(height.value(start)):
         raise ValueError("A prior rules out the starting values. Widen it, or use method='bayes'.")

@@ -2,24 +2,32 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
+from scipy import linalg
 
 from bayesmr.common.checks import as_floats
 from bayesmr.common.errors import UndeterminedError
 from bayesmr.common.parallel import progress
+from bayesmr.common.types import Params
+from bayesmr.geometry.ordering import Tree
+from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inference.ascent import ascend_roughly
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.objective import Height
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.basis import BasisTerm
+from bayesmr.model.data import Data
 from bayesmr.model.settings import Settings
-from bayesmr.model.term import Term
+from bayesmr.model.term import Form, Term
+from bayesmr.solvers.choice import choose
 
 _LEAST_NOISE = 2e-5  # of the field's standard deviation
 _MOST_ROUNDS = 3
+_FIRST_ROWS, _CLUSTER = 30_000, 100  # the first estimate takes at most about so many rows, in runs
 
 
 def assemble(data: Source, settings: Settings, rng: np.random.Generator) -> AdditiveModel:
@@ -34,10 +42,12 @@ def _with_neighbours(model: AdditiveModel, settings: Settings) -> AdditiveModel:
 
     That takes only a few neighbours. The fit then goes on from this estimate, with all of them.
     """
-    model = model.guided(model.complete({p.name: p.start for p in model.free}))
+    model = model.guided(_starts(model))
     if not model.free or (rougher := model.form.rougher()) is None:
         return model
-    rough = model.changed(form=rougher)
+    rough = (
+        model.changed(form=rougher) if model.data.count <= 1.5 * _FIRST_ROWS else _thinned(model)
+    )
     with progress("First estimate", None, settings.workers.progressbar) as advance:
         for _ in range(_MOST_ROUNDS):
             coordinates = Coordinates(rough)
@@ -48,7 +58,34 @@ def _with_neighbours(model: AdditiveModel, settings: Settings) -> AdditiveModel:
             if rough.form.suits(params):
                 break
             rough = rough.guided(params)
-    return rough.changed(form=model.form).guided(params)
+    warm = rough.warm if rough.rows is model.rows else None
+    return model.starting_at(params).changed(warm=warm, near_the_top=True).guided(params)
+
+
+def _thinned(model: AdditiveModel) -> AdditiveModel:
+    """The same model for small clusters of rows from all over the region, which show every scale."""
+    data = model.data
+    index = np.flatnonzero(data.present)
+    inputs = np.hstack(list(data.rows.inputs.values()))[index]
+    index = index[np.lexsort([data.replicates[0, index], *inputs.T])]  # whatever their given order
+    index = index[Tree(data.points[index]).by_place]
+    runs = index[: index.size // _CLUSTER * _CLUSTER].reshape(-1, _CLUSTER)
+    index = runs[evenly_spaced(len(runs), _FIRST_ROWS // _CLUSTER)].ravel()
+    design = data.design.basis[index]
+    design = linalg.orth(design, 1e-8) if design.size else design
+    # Some rows alone may separate the zeros from the rest, which a wide prior makes harmless.
+    wide = np.inf if model.law is None else 10 * np.sqrt(index.size)
+    part = Data(
+        replace(data.rows.take(index), design=design), data.y[..., index], data.name, (), wide
+    )
+    form = choose(model.terms, part, model.engine, model.law is None, dense=False)
+    rough = cast(Form, form.guided(_starts(model)).rougher())
+    thinned = AdditiveModel(part, model.terms, model.observation, rough, model.engine)
+    return thinned.changed(fixed=model.fixed, free=model.free, names=model.names)
+
+
+def _starts(model: AdditiveModel) -> Params:
+    return model.complete({p.name: p.start for p in model.free})
 
 
 def _require_usable_noise(

@@ -25,6 +25,7 @@ from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
 from bayesmr.inference.groups import as_dataset, left_out_dataset, observed_dataset, prior_dataset
 from bayesmr.inference.objective import Height
+from bayesmr.inference.ridge import Ridge
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import Checks
 from bayesmr.model.evaluation import Evaluation
@@ -45,14 +46,16 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
     model = model.changed(warm=height.warm)
     del height  # it holds a factor
     root = covariance_root(information)
-
-    def placed(x: Array) -> Array:
-        return top.point + root @ x
+    ridge = Ridge(model, coordinates, top.point, root)
 
     def density(x: Array) -> tuple[float, Array, Any]:
-        height, point = Height(model, coordinates, True), placed(x)
+        height, point = Height(model, coordinates, True), ridge.point(x)
         value, gradient = height(point)
-        return value - top.value, gradient @ root, lambda: _by_products(height.at(point))
+        return (
+            value - top.value,
+            ridge.pullback(x, gradient),
+            lambda: _by_products(height.at(point)),
+        )
 
     design = transport.balanced(node_count(model, _NODES), top.point.size)
     nodes: list[Any] = list(
@@ -82,12 +85,14 @@ def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator)
             ConvergenceWarning,
         )
     scores = rng.normal(size=(settings.chains * settings.draws, top.point.size))
-    samples = _samples(coordinates, top.point, root, design, list(map(placed, ahead)), scores, rng)
+    samples = _samples(
+        coordinates, top.point, root, design, list(ridge.point(np.array(ahead))), scores, rng
+    )
     posterior = _Posterior(
         model, samples, _weights(design, scores, rng), *map(np.array, zip(*extras, strict=True))
     )
     means = {name: np.asarray(values.mean(axis=0)) for name, values in samples.items()}
-    free = coordinates.coherent(means, spread := np.array(list(map(placed, points))))
+    free = coordinates.coherent(means, spread := ridge.point(np.array(points)))
     found = posterior.estimate(free, settings, rng, {"sampler": "laplace", **facts})
     return replace(found, problems=problems, nodes=coordinates.samples(spread))
 

@@ -33,8 +33,11 @@ def run(
     if settings.noise == "by_location":
         data = data.with_levels(learn_levels(data, settings, rng))
     model = assemble(data, settings, rng)
-    settings = replace(settings, method=chosen_method(settings.method, [model]))
-    return settings, model, None if settings.method == "em" else estimate(model, settings, rng)
+    settings = replace(
+        settings, method=chosen_method(settings.method, [model.on(settings.workers.executor)])
+    )
+    found = None if settings.method == "em" else estimate(model, settings, rng)
+    return settings, model, found
 
 
 def chosen_method(method: str, models: list[AdditiveModel]) -> str:
@@ -59,6 +62,10 @@ def again(settings: Settings, model: AdditiveModel) -> Settings:
 
 
 def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
+    if settings.method != "bayes":  # a sampler spreads its proposals instead
+        model = model.on(settings.workers.executor)
+    if model.form.spread_out:
+        settings = replace(settings, workers=replace(settings.workers, executor=None, in_turn=True))
     with serial_blas() if model.working_bytes < _FEW_BYTES else nullcontext():
         return _estimate(model, settings, rng)
 

@@ -17,6 +17,7 @@ from bayesmr.common.types import Array
 _MOST_STEPS, _RADIUS, _SETTLED, _DEEP = 6, 2.0, 1.0, 3.0
 # A few nodes cannot tell more skew than this, nor anything of the tails beyond this reach.
 _MOST_SKEW, _REACH = 0.5, 1.5
+_ENOUGH = 12  # nodes, to tell any skew. Fewer may all lie equally far out, or all near the middle.
 
 Density = Callable[[Array], tuple[float, Array, Callable[[], Any]]]
 """The log-density, its gradient, and a function that gives what else is wanted at that point."""
@@ -78,7 +79,11 @@ def margins(normal: Array, moved: Array, scores: Array, rng: np.random.Generator
     draws = np.empty(scores.shape)
     for j, (before, after) in enumerate(zip(normal.T, moved.T, strict=True)):
         powers = np.column_stack([np.ones(before.size), before, before**2 - 1])
-        mean, slope, bend = coefficients = np.linalg.lstsq(powers, after)[0]
+        if before.size >= _ENOUGH:
+            coefficients = np.linalg.lstsq(powers, after)[0]
+        else:  # as if one more node had stayed where it was
+            coefficients = np.array([after.mean(), (before @ after + 1) / (before @ before + 1), 0])
+        mean, slope, bend = coefficients
         skew = np.clip(2 * bend / max(slope, 1e-9), -_MOST_SKEW, _MOST_SKEW) + 1e-9
         inside = scores[:, j].clip(-_REACH, _REACH)  # no node tells of the curve beyond
         curve = np.exp(skew * inside - skew**2 / 2)

@@ -133,6 +133,10 @@ class AdditiveModel:
         """With these starting values for whichever of them are free."""
         return self.changed(free=[replace(p, start=values.get(p.name, p.start)) for p in self.free])
 
+    def on(self, executor: Any) -> "AdditiveModel":
+        """If its solver can, with its rows on this executor's workers. None brings them back."""
+        return self.changed(form=self.form.on(executor))
+
     def guided(self, params: Params) -> "AdditiveModel":
         """With its solver laid out for parameters like these."""
         return self.changed(form=self.form.guided(params), _sites={})
@@ -146,6 +150,11 @@ class AdditiveModel:
         """All the parameters and what is derived from them."""
         params = self.complete(free)
         return params | self._gathered(lambda key, part: part.derived(own(key, part, params)))
+
+    def log_variances(self, samples: Params) -> Array:
+        each = [part.log_variances(own(key, part, samples)) for key, part in self._parts]
+        nothing = np.empty((len(next(iter(samples.values()))), 0))
+        return np.hstack([nothing, *(logs for logs in each if logs is not None)])
 
     def complete_each(self, samples: Params) -> dict[str, Array]:
         """`complete` for stacked values. With nothing free, there is one."""

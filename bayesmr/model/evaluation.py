@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from bayesmr.model.additive import AdditiveModel
 
 _LOG_2PI = np.log(2 * np.pi)
-_AT_ONCE = 2**24  # values in the columns of one solve
+_AT_ONCE = 2**23  # values in the columns of one solve
 
 
 class Group(NamedTuple):

@@ -69,18 +69,18 @@ class Direction(NamedTuple):
     local: Array | None = None  # or else a column of ones
 
 
-class Paired(ABC):
-    """A term's covariance at some pairs of inputs."""
+class Placed(ABC):
+    """A term at some inputs, which gives its covariance at any pairs of them."""
 
     @abstractmethod
-    def values(self, params: Params) -> Array: ...
+    def values(self, pairs: Pairs, params: Params) -> Array: ...
 
     @abstractmethod
-    def pullback(self, params: Params, gradient: Array) -> dict[str, Array]:
+    def pullback(self, pairs: Pairs, params: Params, gradient: Array) -> dict[str, Array]:
         """From a gradient in the `values` to one for each parameter."""
 
     @abstractmethod
-    def directions(self, params: Params, nearby: Sequence[Params]) -> list[Direction]:
+    def directions(self, pairs: Pairs, params: Params, nearby: Sequence[Params]) -> list[Direction]:
         """How the `values` change towards ``nearby``, to first order."""
 
 
@@ -97,5 +97,5 @@ class LocalTerm(KernelTerm):
         """Coordinates in which the nearest inputs are those that tell most about each other."""
 
     @abstractmethod
-    def paired(self, inputs: Array, multiplier: Array, pairs: Pairs) -> Paired:
-        """The covariance of the term times a multiplier, which has a value for each input."""
+    def placed(self, inputs: Array, multiplier: Array, lean: bool) -> Placed:
+        """The term times a multiplier for each input. A ``lean`` one trades digits for memory."""

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -270,13 +272,18 @@ class Predictor(Kriging):
         self._aimed = self.model.changed(form=model.form.toward(self._inside))
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
-        evaluation = scenario.posterior(self._aimed)
-        mean, variance = evaluation.krige(self._inside.design)
+        return self._moments_of(self._aimed, scenario)
+
+    def _moments_of(self, aimed: AdditiveModel, scenario: Scenario) -> tuple[Array, Array]:
+        mean, variance = scenario.posterior(aimed).krige(self._inside.design)
         return self._where.fill(mean), self._where.fill(variance)
 
     def _all_moments(self, workers: Workers) -> Iterator[tuple[Array, Array]]:
-        """With one scenario, an executor gets tiles. Each costs an analysis and a factor."""
+        """A solver may spread its own rows. Otherwise an executor gets scenarios, or tiles."""
         model, rows, scenarios = self.model, self._inside, self.scenarios
+        if (spread := self._aimed.on(workers.executor)).form.spread_out:
+            in_turn = replace(workers, executor=None, in_turn=True)
+            return in_turn.map(partial(self._moments_of, spread), scenarios, "Predicting")
         if workers.executor is None or len(scenarios) > 1 or len(rows) <= _TILE:
             return super()._all_moments(workers)
 

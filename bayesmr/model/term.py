@@ -44,6 +44,11 @@ class Part(ABC):
         """Check some parameter values that a user gave."""
         return check_constants(self.rules, values)
 
+    def log_variances(self, samples: Params) -> Array | None:
+        """For stacked parameters, the logs of any variances that are free of each other, and in
+        which the data's covariance is linear."""
+        return None
+
     def derived(self, params: Params) -> dict[str, Array]:
         """Quantities that follow from the parameters and are reported beside them."""
         return {}
@@ -150,6 +155,15 @@ class Form(ABC):
     def guided(self, params: Params) -> "Form":
         """The same, at its most accurate for parameters like these."""
         return self
+
+    def on(self, executor: Any) -> "Form":
+        """If it can, with its rows on this executor's workers. None brings them back."""
+        return self
+
+    @property
+    def spread_out(self) -> bool:
+        """Whether its rows are on workers, so that it must itself stay in this process."""
+        return False
 
     def rougher(self) -> "Form | None":
         """If it has one, a quicker and less accurate form for the first steps of a search."""

@@ -10,11 +10,11 @@ from bayesmr.common.threads import free_threads, together
 from bayesmr.common.types import Array, Params
 from bayesmr.geometry.ordering import UNRELATED
 from bayesmr.linalg.dense import mirror, pivoted_root
-from bayesmr.model.kernel import LocalTerm, Paired, Pairs
+from bayesmr.model.kernel import LocalTerm, Placed
 from bayesmr.multiscale import loops
-from bayesmr.multiscale.dynamics import Dynamics, PairedInTime
+from bayesmr.multiscale.dynamics import Dynamics, PlacedInTime
 from bayesmr.multiscale.field import Multiscale
-from bayesmr.multiscale.paired import PairedLevels
+from bayesmr.multiscale.paired import PlacedLevels
 
 _THREADED_PAIRS = 10**6
 _SHORT_RANGE, _STATIONS_APART = 0.3, 5.0
@@ -48,27 +48,25 @@ class DenseMultiscale(Multiscale, LocalTerm):
         reach = 2 ** np.interp(np.exp(-loss * steps), curves @ self.shares(params), octaves)
         return min(reach / steps, _STATIONS_APART * loss * dynamics.spacing)
 
-    def paired(self, inputs: Array, multiplier: Array, pairs: Pairs) -> Paired:
-        levels = PairedLevels(self, inputs, multiplier, pairs)
-        if (dynamics := self.timed(inputs)) is None:
-            return levels
-        return PairedInTime(levels, dynamics, inputs[:, -1], pairs)
+    def placed(self, inputs: Array, multiplier: Array, lean: bool) -> Placed:
+        levels, dynamics = PlacedLevels(self, inputs, multiplier, lean), self.timed(inputs)
+        return levels if dynamics is None else PlacedInTime(levels, dynamics, inputs[:, -1])
 
-    def _placed(self, points: Array, params: Params) -> tuple[Array, Array]:
+    def _located(self, points: Array, params: Params) -> tuple[Array, Array]:
         """The loops' coordinates and standard deviations."""
         return self.units(points) @ self.metric_root(params), self.scale(
             self.regressors(points), params
         )
 
     def between(self, first: Array, second: Array, params: Params) -> Array:
-        one = self._placed(first, params)
-        matrix = _covariance(*one, *(one if second is first else self._placed(second, params)))
+        one = self._located(first, params)
+        matrix = _covariance(*one, *(one if second is first else self._located(second, params)))
         return self._in_time(matrix, first, second, params)
 
     def covariances(self, inputs: Array, samples: Params) -> Array:
         if self.timed(inputs) is not None:
             return super().covariances(inputs, samples)
-        return loops.stacked_covariances(*self._placed(inputs, samples))
+        return loops.stacked_covariances(*self._located(inputs, samples))
 
     def _in_time(self, matrix: Array, first: Array, second: Array, params: Params) -> Array:
         if (dynamics := self.timed(first)) is None:
@@ -82,7 +80,7 @@ class DenseMultiscale(Multiscale, LocalTerm):
         self, first: Array, second: Array, params: Params, weights: Array
     ) -> tuple[Array, Array]:
         """`loops.contract`, with the second result as a derivative in the `metric`."""
-        (rows, sd), (others, their_sd) = (self._placed(v, params) for v in (first, second))
+        (rows, sd), (others, their_sd) = (self._located(v, params) for v in (first, second))
         (n, dim), weights = rows.shape, self._in_time(weights, first, second, params)
         columns, right, weights = map(np.ascontiguousarray, (others.T, their_sd.T, weights))
         by_level, by_metric = np.empty((n, self.levels)), np.empty((n, dim, dim))
@@ -98,7 +96,7 @@ class DenseMultiscale(Multiscale, LocalTerm):
         return slopes
 
     def _by_rho(self, inputs: Array, params: Params) -> Array:
-        dynamics, placed = cast(Dynamics, self.dynamics), self._placed(inputs, params)
+        dynamics, placed = cast(Dynamics, self.dynamics), self._located(inputs, params)
         steps, index = np.unique(dynamics.steps(inputs[:, -1]), return_inverse=True)
         return (
             _covariance(*placed, *placed)
@@ -124,7 +122,7 @@ class DenseMultiscale(Multiscale, LocalTerm):
         by_level, by_metric = self._contracted(inputs, inputs, params, column[None])
         total = by_level @ steps(lambda p: 2 * np.log(p["sigma"]) + self.log_shares(p))
         if self.waves is not None:
-            rows, sd = self._placed(inputs, params)
+            rows, sd = self._located(inputs, params)
             regressors, slopes = self.regressors(inputs), steps(lambda p: p["sigma_slopes"])
             by_wave = regressors * (by_level @ self.following.T)
             for octave in np.unique(self.waves.octaves):

@@ -8,7 +8,7 @@ import numpy as np
 from bayesmr.common.ranges import Interval, Rule
 from bayesmr.common.types import Array, Params
 from bayesmr.geometry.points import gaps
-from bayesmr.model.kernel import Direction, Paired, Pairs
+from bayesmr.model.kernel import Direction, Pairs, Placed
 from bayesmr.model.parameters import Parameter, Prior
 
 KINDS = ("iid", "ar1", "rw")
@@ -94,37 +94,39 @@ class Dynamics(NamedTuple):
         return _WALK_LOSS if self.kind == "rw" else np.inf
 
 
-class PairedInTime(Paired):
+class PlacedInTime(Placed):
     """A covariance in space, times the factor for each pair's times."""
 
-    def __init__(self, spatial: Paired, dynamics: Dynamics, times: Array, pairs: Pairs) -> None:
-        self._spatial, self._dynamics, self._pairs = spatial, dynamics, pairs
-        self._steps = dynamics.steps(times)
+    def __init__(self, spatial: Placed, dynamics: Dynamics, times: Array) -> None:
+        self._spatial, self._dynamics, self._steps = spatial, dynamics, dynamics.steps(times)
 
-    def _ends(self) -> tuple[Array, Array]:
-        return self._steps.take(self._pairs.first), self._steps.take(self._pairs.second)
+    def _ends(self, pairs: Pairs) -> tuple[Array, Array]:
+        return self._steps.take(pairs.first), self._steps.take(pairs.second)
 
-    def values(self, params: Params) -> Array:
-        return self._spatial.values(params) * self._dynamics.between(*self._ends(), params)
+    def values(self, pairs: Pairs, params: Params) -> Array:
+        return self._spatial.values(pairs, params) * self._dynamics.between(
+            *self._ends(pairs), params
+        )
 
-    def pullback(self, params: Params, gradient: Array) -> dict[str, Array]:
-        ends = self._ends()
-        slopes = self._spatial.pullback(params, gradient * self._dynamics.between(*ends, params))
+    def pullback(self, pairs: Pairs, params: Params, gradient: Array) -> dict[str, Array]:
+        factor = self._dynamics.between(*self._ends(pairs), params)
+        slopes = self._spatial.pullback(pairs, params, gradient * factor)
         if self._dynamics.rules:
-            slopes["rho"] = gradient @ self._by_rho(ends, params)
+            slopes["rho"] = gradient @ self._by_rho(pairs, params)
         return slopes
 
-    def _by_rho(self, ends: tuple[Array, Array], params: Params) -> Array:
-        return self._spatial.values(params) * self._dynamics.slope(*ends, params)
+    def _by_rho(self, pairs: Pairs, params: Params) -> Array:
+        return self._spatial.values(pairs, params) * self._dynamics.slope(
+            *self._ends(pairs), params
+        )
 
-    def directions(self, params: Params, nearby: Sequence[Params]) -> list[Direction]:
-        factor = self._dynamics.between(*(ends := self._ends()), params)
-        found = [
-            d._replace(values=d.values * factor) for d in self._spatial.directions(params, nearby)
-        ]
+    def directions(self, pairs: Pairs, params: Params, nearby: Sequence[Params]) -> list[Direction]:
+        factor = self._dynamics.between(*self._ends(pairs), params)
+        found = self._spatial.directions(pairs, params, nearby)
+        found = [each._replace(values=each.values * factor) for each in found]
         if self._dynamics.rules:
             steps = np.array([[p["rho"] - params["rho"] for p in nearby]])
-            found.append(Direction(self._by_rho(ends, params), steps))
+            found.append(Direction(self._by_rho(pairs, params), steps))
         return found
 
 

@@ -253,6 +253,11 @@ class Multiscale(Field):
     def anchor_gradient(self, params: Params) -> dict[str, Array]:
         return self._logit_pullback(params, self.shares(params) / 2)
 
+    def log_variances(self, samples: Params) -> Array | None:
+        if "alpha_deviations" not in samples:
+            return None
+        return 2 * np.log(samples["sigma"])[:, None] + self.log_shares(samples)
+
     def matching_sigma(self, params: Params, samples: Params) -> Array:
         """It matches the variances of the levels, above all of those that vary least."""
         logs = 2 * np.log(samples["sigma"])[:, None] + self.log_shares(samples)

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from bayesmr.common.lazy import lazy
 from bayesmr.common.ranges import NON_NEGATIVE, POSITIVE, REAL, Rule
 from bayesmr.common.transforms import IDENTITY, Power, Transform
 from bayesmr.common.types import Array, Params
@@ -40,8 +39,7 @@ class Normal(Observation):
             POSITIVE if all(t.needs_noise for t in terms.values()) else NON_NEGATIVE, shapes
         )
         self._typical = np.sqrt(np.median(1 / data.rows.weights[data.present]))
-        self._surface, self._power, self._inputs = surface, power, data.rows.inputs
-        self._points = data.rows.points
+        self._surface, self._power = surface, power
         self._penalized = any(isinstance(t, Field) and t.penalized for t in terms.values())
 
     @property
@@ -63,6 +61,10 @@ class Normal(Observation):
             found.append(normal_parameter("power", (), 1.0, True, 1.0))  # centred on no transform
         return found
 
+    def log_variances(self, samples: Params) -> Array | None:
+        noise = samples["noise"]
+        return 2 * np.log(noise[:, None]) if noise.ndim == 1 and noise.all() else None
+
     def transform(self, params: Params, rows: Rows | None = None) -> Transform:
         return IDENTITY if self._power is None else self._power.at(params["power"])
 
@@ -70,14 +72,7 @@ class Normal(Observation):
         """Each row's variance if ``noise`` were 1."""
         if self._surface is None:
             return 1 / rows.precision
-        slopes = _slopes(params)
-        if rows.inputs is self._inputs:
-            return np.exp(2 * (self._regressors @ slopes)) / rows.precision
-        return np.exp(2 * self._surface.height(rows.points, slopes)) / rows.precision
-
-    @lazy
-    def _regressors(self) -> Array:
-        return cast(NoiseSurface, self._surface).regressors(self._points)
+        return np.exp(2 * self._surface.height(rows.points, _slopes(params))) / rows.precision
 
     def variance(self, params: Params, rows: Rows) -> Array:
         return params["noise"] ** 2 * self._relative(params, rows)
@@ -86,7 +81,7 @@ class Normal(Observation):
         each = 2 * params["noise"] * variance * self._relative(params, rows)
         slopes = {"noise": each if params["noise"].ndim else each.sum()}
         if self._surface is not None:
-            by_surface = (each * params["noise"]) @ self._regressors
+            by_surface = (each * params["noise"]) @ self._surface.regressors(rows.points)
             slopes |= {"sigma_slopes": by_surface, "noise_slopes": by_surface[: self._surface.size]}
         return slopes
 
@@ -96,13 +91,14 @@ class Normal(Observation):
         by_noise = np.array([p["noise"] ** 2 - params["noise"] ** 2 for p in nearby])
         weighted = columns * self._relative(params, rows)[:, None]
         if self._surface is not None:
+            regressors = self._surface.regressors(rows.points)
             by_wave = (
                 2 * params["noise"] ** 2 * np.array([_slopes(p) - _slopes(params) for p in nearby])
             )
         for start in range(0, len(out), _ROWS_AT_ONCE):
             part, steps = slice(start, start + _ROWS_AT_ONCE), by_noise[None]
             if self._surface is not None:
-                steps = steps + self._regressors[part] @ by_wave.T
+                steps = steps + regressors[part] @ by_wave.T
             out[part] += weighted[part, :, None] * steps[:, None]
 
 

@@ -205,10 +205,10 @@ class Layout:
         lists = [tree.nearest(positions[key], count, order, rank) for key, tree in trees.items()]
         return _shifted(merged(lists, count), first), order + first
 
-    def with_targets(self, targets: Rows) -> Variables:
+    def as_variables(self, targets: Rows) -> Variables:
         inputs = {key: targets.inputs[key] for key in self.fields}
         multipliers = {key: _multiplier(targets, key) for key in self.fields}
-        return self.variables.then(Variables(inputs, multipliers, np.ones(len(targets), bool)))
+        return Variables(inputs, multipliers, np.ones(len(targets), bool))
 
 
 def _multiplier(rows: Rows, key: str) -> Array:

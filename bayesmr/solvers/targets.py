@@ -1,13 +1,14 @@
 """Prediction with the inverse Cholesky solver: each target is one more variable to regress."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bayesmr.common.errors import NotPositiveDefiniteError
 from bayesmr.common.lazy import lazy
+from bayesmr.common.placement import Placement
 from bayesmr.common.types import Array, Params
 from bayesmr.linalg import Factor
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE
@@ -15,10 +16,10 @@ from bayesmr.model.kernel import FiniteTerm
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import unseen_root
 from bayesmr.solvers.neighbours import Layout
-from bayesmr.solvers.regressions import Regressions, substitute
+from bayesmr.solvers.regressions import Regressions, needs_lean, substitute
+from bayesmr.solvers.shards import Reach
+from bayesmr.solvers.system import shard_ends
 
-# A target's pairs take about 4 kB. So many are kept from one posterior draw to the next.
-_TILE, _KEPT_TILES = 32_768, 4
 _NO_NOISE = 1e-100  # so that a target without any field can still be a neighbour
 _SUMS_AT_ONCE = 64
 
@@ -40,47 +41,66 @@ def functions_at(terms: Mapping[str, FiniteTerm], rows: Rows) -> sparse.csr_arra
     return sparse.hstack([sparse.csr_array((len(rows), 0)), *each], format="csr")
 
 
+def _regressed(
+    regressions: Regressions, params: Params, noise: Array
+) -> tuple[sparse.csr_array, Array]:
+    """B and D, given the noise of the variables before the targets."""
+    found = regressions.regress(
+        params, np.append(noise, np.full(regressions.size - noise.size, _NO_NOISE))
+    )
+    if np.isnan(found.variances).any():
+        raise NotPositiveDefiniteError(NOT_POSITIVE_DEFINITE)
+    return found.matrix, found.variances.clip(0)
+
+
 class Targets:
     """They are worked on in an order that keeps close ones together."""
 
-    def __init__(self, layout: Layout, finite: Mapping[str, FiniteTerm], rows: Rows) -> None:
+    def __init__(
+        self, layout: Layout, finite: Mapping[str, FiniteTerm], rows: Rows, placement: Placement
+    ) -> None:
         self._layout, self._finite, order = layout, finite, layout.by_place(rows)
         self._rows, self._back = rows.take(order), np.argsort(order)
-        self._tiles = [slice(start, start + _TILE) for start in range(0, len(rows), _TILE)]
-        self._neighbours = np.vstack([layout.neighbours(self._rows.take(t)) for t in self._tiles])
-        self._first = layout.variables.latent.size
+        self._first, self._placement = layout.variables.latent.size, placement
         knots = sparse.csr_array((len(rows), self._first - layout.rows.size))
         self._direct = sparse.hstack([knots, functions_at(finite, self._rows)], format="csr")
-        self._kept = [self._apart(tile) for tile in self._tiles[:_KEPT_TILES]]
+        self._parts = [slice(*ends) for ends in shard_ends(len(rows), placement)]
+        self._halos: list[Array] = []
+        self._tiles = placement.make(Regressions, len(self._parts), self._recipes())
 
-    def _apart(self, tile: slice) -> Regressions:
-        variables = self._layout.with_targets(self._rows.take(tile))
-        return Regressions(self._layout.fields, variables, [self._neighbours[tile]])
+    def _recipes(self) -> Iterator[tuple[Any, ...]]:
+        """Each tile's arguments. It notes each one's neighbours on the way."""
+        layout = self._layout
+        for part in self._parts:
+            table = layout.neighbours(rows := self._rows.take(part))
+            reach = Reach.of([table], self._first)
+            self._halos.append(reach.halo)
+            variables = layout.variables.take(reach.halo).then(layout.as_variables(rows))
+            yield (
+                layout.fields,
+                variables,
+                [reach.renumbered(table)],
+                needs_lean(len(self._rows), table.shape[1]),
+            )
 
     @lazy
     def _jointly(self) -> tuple[Regressions, Array]:
-        earlier, order = self._layout.earlier_targets(self._rows)
-        table, variables = (
-            np.hstack([self._neighbours, earlier]),
-            self._layout.with_targets(self._rows),
-        )
-        return Regressions(self._layout.fields, variables, [table]), order
-
-    def _regress(self, regressions: Regressions, known: Known) -> tuple[sparse.csr_array, Array]:
-        noise = np.append(known.noise, np.full(regressions.size - self._first, _NO_NOISE))
-        matrix, variances = regressions.regress(known.params, noise)
-        if np.isnan(variances).any():
-            raise NotPositiveDefiniteError(NOT_POSITIVE_DEFINITE)
-        return matrix, variances.clip(0)
+        layout, rows = self._layout, self._rows
+        earlier, order = layout.earlier_targets(rows)
+        table = np.hstack([layout.neighbours(rows), earlier])
+        variables = layout.variables.then(layout.as_variables(rows))
+        return Regressions(layout.fields, variables, [table], needs_lean(*table.shape)), order
 
     def _each_tile(
         self, known: Known
     ) -> Iterator[tuple[sparse.csr_array, sparse.csr_array, Array]]:
         """The targets' weights on the variables and on the coefficients, and what those leave."""
-        for number, tile in enumerate(self._tiles):
-            regressions = self._kept[number] if number < _KEPT_TILES else self._apart(tile)
-            matrix, variances = self._regress(regressions, known)
-            yield -matrix[self._first :, : self._first], self._direct[tile], variances
+        each = ((known.params, known.noise[halo]) for halo in self._halos)
+        found = self._placement.get(_regressed, self._tiles, each)
+        for part, halo, (matrix, left) in zip(self._parts, self._halos, found, strict=True):
+            rows = matrix[halo.size :, : halo.size]
+            weights = -rows.data, halo[rows.indices], rows.indptr
+            yield sparse.csr_array(weights, (left.size, self._first)), self._direct[part], left
 
     def _unseen(self, params: Params) -> sparse.csr_array:
         return unseen_root(self._finite, self._rows, params)
@@ -100,7 +120,7 @@ class Targets:
     def krige_sums(self, known: Known, weights: sparse.csr_array) -> tuple[Array, Array]:
         """`krige` for sums of the targets, with a row of weights for each."""
         (regressions, order), first = self._jointly, self._first
-        matrix, left = self._regress(regressions, known)
+        matrix, left = _regressed(regressions, known.params, known.noise)
         weights, variances = weights[:, np.argsort(self._back)], []
         for start in range(0, weights.shape[0], _SUMS_AT_ONCE):
             some = weights[start : start + _SUMS_AT_ONCE].toarray().T
@@ -115,7 +135,10 @@ class Targets:
     def simulate(self, known: Known, rng: np.random.Generator) -> Array:
         """Joint draws about the means of `krige`, one for each column."""
         (regressions, order), count = self._jointly, known.unknowns.shape[1]
-        (matrix, left), unseen = self._regress(regressions, known), self._unseen(known.params)
+        (matrix, left), unseen = (
+            _regressed(regressions, known.params, known.noise),
+            self._unseen(known.params),
+        )
         unknowns = known.factor.draw(rng.normal(size=known.unknowns.shape))
         errors = np.sqrt(left)[:, None] * rng.normal(size=(left.size, count))
         fields = substitute(matrix, order, np.vstack([known.t @ unknowns, errors]))[self._first :]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from time import perf_counter
 
+import numpy as np
 import pandas as pd
 import psutil
 from defaults import QUIET
@@ -42,23 +43,48 @@ def run(n: int, side: int) -> dict[str, float]:
     row["factor, GB"] = fit.additive.form.factor_bytes / 1e9
     print(fit, fit.estimate.problems, row, sep="\n", flush=True)
     _, row["map, s"], row["map, GB"] = measured(lambda: fit.predict_grid(side))
-    row["peak, GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    row["peak, GB"] = peak()
     print(row, flush=True)
     found = fit.predict(test, posterior_draws=2)
     return row | bmr.score(test["value"], found["mean"], found["sd_obs"])
 
 
+def peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def on_cluster(n: int, workers: int) -> dict[str, object]:
+    """The stationary model by "ml", with its rows on local Dask workers of one thread each."""
+    from distributed import Client
+
+    model = bmr.Model("value ~ field(x, y, stationary=True)", simulated(n, False), transform=None)
+    options = {"threads_per_worker": 1, "memory_limit": None, "dashboard_address": None}
+    with Client(n_workers=workers, host="127.0.0.1", **options) as client:
+        fit, seconds, _ = measured(lambda: model.fit("ml", executor=client, **QUIET))
+        print(fit, flush=True)
+        peaks = np.round(list(client.run(peak).values()), 2)
+    return {
+        "n": n,
+        "fit, s": seconds,
+        "µs a row": 1e6 * seconds / n,
+        "workers, GB": peaks,
+        "this process, GB": peak(),
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sizes", nargs="*", type=int, default=[10**6])
+    parser.add_argument("--dask", type=int, help='fit by "ml" on so many local Dask workers')
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
     if (given := parser.parse_args()).quick:
         print(run(100, 10))
         return
+    task, size = (on_cluster, given.dask) if given.dask else (run, 1000)
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        rows = pd.DataFrame([pool.submit(run, n, 1000).result() for n in given.sizes])
+        rows = pd.DataFrame([pool.submit(task, n, size).result() for n in given.sizes])
     print(rows.round(3).to_string(index=False))
 
 

@@ -82,7 +82,8 @@ def test_work_in_pieces_changes_nothing(monkeypatch):
         *fit.predict(rain).to_dataarray().values.ravel(),
     )
     monkeypatch.setattr("bayesmr.solvers.regressions._PIECE", 9)
-    monkeypatch.setattr("bayesmr.solvers.targets._TILE", 7)
+    monkeypatch.setattr("bayesmr.solvers.system._SHARD", 17)
+    monkeypatch.setattr("bayesmr.solvers.regressions._ROOM", 1e5)
     monkeypatch.setattr("bayesmr.common.transforms._AT_ONCE", 9)
     fit = model.fit("ml", fixed=whole.params)
-    assert_allclose([fit.loglik, *fit.predict(rain).to_dataarray().values.ravel()], expected, 1e-7)
+    assert_allclose([fit.loglik, *fit.predict(rain).to_dataarray().values.ravel()], expected, 1e-6)

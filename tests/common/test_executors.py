@@ -6,6 +6,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
@@ -66,3 +67,39 @@ def test_dask_gives_the_same_results_though_a_worker_is_killed(ml_fit, survey):
 def test_a_wrong_executor_is_refused(ml_fit):
     with pytest.raises(TypeError, match="Dask client, got str"):
         ml_fit.bootstrap(executor="dask")
+
+
+@pytest.mark.slow
+def test_the_rows_of_one_fit_stay_on_the_workers_though_one_is_killed(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((4500, 2)), columns=["x", "y"]).assign(
+        g=rng.integers(0, 5, 4500)
+    )
+    table["v"] = np.sin(9 * table["x"] * table["y"]) + 0.2 * table["g"] + rng.normal(0, 0.3, 4500)
+    model = bmr.Model("v ~ (1 | g) + field(x, y, stationary=True)", table)
+
+    def results(executor):
+        fit = model.fit("ml", progressbar=False, executor=executor)
+        mapped = fit.predict(table[:200] * [0.99, 0.99, 1, 1], executor=executor).to_dataarray()
+        return fit, [fit.summary()["estimate"], fit.leave_one_out()["sd"], mapped]
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
+        (address, pid), killed = client.run(os.getpid).popitem(), threading.Event()
+
+        def kill_when_it_holds_rows():
+            for _ in range(24_000):
+                if len(client.has_what()[address]) > 8:
+                    os.kill(pid, signal.SIGKILL)
+                    return killed.set()
+                time.sleep(0.005)
+
+        (killer := threading.Thread(target=kill_when_it_holds_rows, daemon=True)).start()
+        fit, found = results(client)
+        killer.join()
+        assert killed.is_set()
+        assert all(place != "here" for _, place in fit.additive.form._systems)
+    for a, b in zip(found, results(None)[1], strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-7)
+    for after in fit, bmr.load(fit.save(tmp_path / "fit.nc")):  # without the cluster
+        assert np.isfinite(after.predict(table[:3])["sd"]).all()

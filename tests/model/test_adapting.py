@@ -15,6 +15,10 @@ from bayesmr.bayes.graphs import interpret
 from bayesmr.common.transforms import Power
 from bayesmr.gaussian.mixture import NormalMixture
 from bayesmr.inference import ascent, transport
+from bayesmr.inference.coordinates import Coordinates
+from bayesmr.inference.laplace import covariance_root
+from bayesmr.inference.objective import Height
+from bayesmr.inference.ridge import Ridge
 from bayesmr.model import priors
 from bayesmr.model.parameters import Prior
 from tests.simulated import field, simulated
@@ -110,6 +114,35 @@ def test_without_noise_it_interpolates():
     found = fit.predict(rows)
     assert_allclose([found["mean"] - rows["v"], found["sd"]], 0, atol=1e-5)
     assert fit.edf == pytest.approx(60)
+
+
+def test_few_nodes_that_lie_equally_far_out_give_their_own_mean():
+    before = np.array([[0.5, -0.5, 0.51, -0.51, 0.52, -0.52]]).T
+    after = before + np.array([[0.3, 0.3, 0, 0, -0.3, -0.3]]).T
+    rng = np.random.default_rng(0)
+    draws = transport.margins(before, after, rng.normal(size=(4000, 1)), rng)
+    assert_allclose([draws.mean(), draws.std()], [0, 1], atol=0.06)
+
+
+@pytest.mark.slow
+def test_the_ridge_is_straightened():
+    """Its gradient is right, it keeps volumes, and far along it the density is nearer to normal."""
+    model = bmr.Model("v ~ field(x, y)", simulated(4000), transform=None).fit("reml").additive
+    height = Height(model, coordinates := Coordinates(model, {}), True)
+    top, information, _ = ascent.ascend(height)
+    ridge = Ridge(model, coordinates, top.point, root := covariance_root(information))
+    nodes, step = transport.balanced(24, top.point.size), np.full(top.point.size, 1e-4)
+    falls = [
+        [top.value - height.value(p) - x @ x / 2 for p in (ridge.point(x), top.point + root @ x)]
+        for x in nodes
+    ]
+    bent, straight = np.mean(np.abs(falls), axis=0)
+    assert bent < straight
+    x = nodes[0]
+    slope = (height.value(ridge.point(x + step)) - height.value(ridge.point(x - step))) / 2
+    assert ridge.pullback(x, height(ridge.point(x))[1]) @ step == pytest.approx(slope, rel=1e-3)
+    jacobian = ridge.pullback(x, np.linalg.inv(root))
+    assert abs(np.linalg.slogdet(jacobian)[1]) < 0.5
 
 
 def test_a_large_search_goes_on_if_new_information_shows_it_stopped_short(monkeypatch):

@@ -84,7 +84,7 @@ def test_gradient(made):
 
 @pytest.mark.parametrize("chunk", [100, 3])
 def test_predictions_and_leave_one_out(made, chunk, monkeypatch):
-    for name in "solvers.sum.CHUNK", "solvers.sum._MOST_KEPT", "solvers.targets._TILE":
+    for name in "solvers.sum.CHUNK", "solvers.sum._MOST_KEPT", "solvers.system._SHARD":
         monkeypatch.setattr(f"bayesmr.{name}", chunk)
     fit, _, truth = made
     (mean, covariance), found = truth.krige(), fit.predict(NEW)
