@@ -11,17 +11,8 @@ from bayesmr.common.caches import provide_caches as _provide_caches
 
 if TYPE_CHECKING:
     from bayesmr import datasets, plots, spacetime, spectral, timeseries
-    from bayesmr.bayes.distributions import (
-        LatticeNormal,
-        SparseNormal,
-        TaperedNormal,
-        WaveletNormal,
-    )
-    from bayesmr.bayes.lattice_field import LatticeField
-    from bayesmr.bayes.lattice_glm import LatticeGLM
-    from bayesmr.bayes.posterior import compute_log_likelihood, predict, predictive, simulate
-    from bayesmr.bayes.sampling import sample
-    from bayesmr.bayes.whittle import WhittleLikelihood
+    from bayesmr.api.arrays import fit
+    from bayesmr.api.model import Model
     from bayesmr.common.errors import (
         ConvergenceWarning,
         ExtrapolationWarning,
@@ -29,16 +20,25 @@ if TYPE_CHECKING:
         ResolutionWarning,
     )
     from bayesmr.common.scores import score
-    from bayesmr.fitting.entry import fit
-    from bayesmr.fitting.model import Model
-    from bayesmr.fitting.result import Fit
-    from bayesmr.fitting.validation import CrossValidation
     from bayesmr.geometry.projection import Projection
     from bayesmr.io.fits import load
     from bayesmr.io.rasters import sample_raster
     from bayesmr.io.tables import read_table
     from bayesmr.lattice.sphere import SphereLattice
     from bayesmr.lattice.structure import Lattice
+    from bayesmr.pymc.distributions import (
+        LatticeNormal,
+        SparseNormal,
+        TaperedNormal,
+        WaveletNormal,
+    )
+    from bayesmr.pymc.lattice_field import LatticeField
+    from bayesmr.pymc.lattice_glm import LatticeGLM
+    from bayesmr.pymc.posterior import compute_log_likelihood, predict, predictive, simulate
+    from bayesmr.pymc.sampling import sample
+    from bayesmr.pymc.whittle import WhittleLikelihood
+    from bayesmr.results.result import Fit
+    from bayesmr.results.validation import CrossValidation
     from bayesmr.stationary.matern import matern
     from bayesmr.taper.structure import Taper
     from bayesmr.taper.warp import Warp
@@ -90,37 +90,37 @@ __all__ = [
 _SUBPACKAGES = ("datasets", "plots", "spacetime", "spectral", "timeseries")
 _HOMES = {
     "ConvergenceWarning": "common.errors",
-    "CrossValidation": "fitting.validation",
+    "CrossValidation": "results.validation",
     "ExtrapolationWarning": "common.errors",
-    "Fit": "fitting.result",
+    "Fit": "results.result",
     "Lattice": "lattice.structure",
-    "LatticeField": "bayes.lattice_field",
-    "LatticeGLM": "bayes.lattice_glm",
-    "LatticeNormal": "bayes.distributions",
-    "Model": "fitting.model",
+    "LatticeField": "pymc.lattice_field",
+    "LatticeGLM": "pymc.lattice_glm",
+    "LatticeNormal": "pymc.distributions",
+    "Model": "api.model",
     "OutsideDomainWarning": "common.errors",
     "Projection": "geometry.projection",
     "ResolutionWarning": "common.errors",
-    "SparseNormal": "bayes.distributions",
+    "SparseNormal": "pymc.distributions",
     "SphereLattice": "lattice.sphere",
     "Taper": "taper.structure",
-    "TaperedNormal": "bayes.distributions",
+    "TaperedNormal": "pymc.distributions",
     "Warp": "taper.warp",
     "Wavelet": "wavelet.structure",
-    "WaveletNormal": "bayes.distributions",
-    "WhittleLikelihood": "bayes.whittle",
-    "compute_log_likelihood": "bayes.posterior",
-    "fit": "fitting.entry",
+    "WaveletNormal": "pymc.distributions",
+    "WhittleLikelihood": "pymc.whittle",
+    "compute_log_likelihood": "pymc.posterior",
+    "fit": "api.arrays",
     "load": "io.fits",
     "matern": "stationary.matern",
-    "predict": "bayes.posterior",
-    "predictive": "bayes.posterior",
+    "predict": "pymc.posterior",
+    "predictive": "pymc.posterior",
     "read_table": "io.tables",
     "remove_seasonal_mean": "wavelet.seasonal",
-    "sample": "bayes.sampling",
+    "sample": "pymc.sampling",
     "sample_raster": "io.rasters",
     "score": "common.scores",
-    "simulate": "bayes.posterior",
+    "simulate": "pymc.posterior",
 }
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 import bayesmr as bmr
-from bayesmr.bayes.variable import GaussianDistribution
 from bayesmr.geometry.frame import Frame
 from bayesmr.model.rows import Rows
-from bayesmr.multiscale.dense import DenseMultiscale
+from bayesmr.pymc.variable import GaussianDistribution
+from bayesmr.terms.multiscale.covariance import MultiscaleField
 from tests import dense
 
 
@@ -165,7 +165,7 @@ class FieldNormal(GaussianDistribution):
 def multiscale(dim, knots=None, **params):
     X, X_new = locations(dim)
     frame, points = Frame.of(X, None)
-    structure = DenseMultiscale.over(frame, points, "anisotropy" in params, False)
+    structure = MultiscaleField.over(frame, points, "anisotropy" in params, False)
     params = {"sigma": 1.7, "kappa": 0.9, "nu": 0.7, **params, "noise": 0.6}
     kernel = partial(dense.multiscale_covariance, structure)
     return Case(structure, FieldNormal, params, kernel, X, X_new, knots=knots)

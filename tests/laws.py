@@ -63,10 +63,10 @@ class Tweedie:
         return random_state.gamma(random_state.poisson(self.rate) * self.shape, self.scale)
 
 
-def law(family, eta, size, params):
+def distribution(family, eta, size, params):
     mean, dispersion = np.exp(eta), params.get("dispersion")
     if family.startswith("truncated_"):
-        return Truncated(law(family.removeprefix("truncated_"), eta, size, params))
+        return Truncated(distribution(family.removeprefix("truncated_"), eta, size, params))
     return {
         "lognormal": lambda: stats.lognorm(
             np.sqrt(np.log1p(dispersion)), scale=mean / np.sqrt(1 + dispersion)
@@ -82,7 +82,7 @@ def law(family, eta, size, params):
 
 
 def log_density(family, y, eta, size, params):
-    found = law(family, eta, size, params)
+    found = distribution(family, eta, size, params)
     return found.logpmf(y) if hasattr(getattr(found, "dist", 0), "pmf") else found.logpdf(y)
 
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesmr as bmr
-from bayesmr.bayes.graphs import interpret
 from bayesmr.linalg import available_engines
+from bayesmr.pymc.graphs import interpret
 from tests import dense
 
 

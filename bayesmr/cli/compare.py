@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmr.cli.shared import fit_path
-from bayesmr.fitting.result import Fit
 from bayesmr.io.fits import load
+from bayesmr.results.result import Fit
 
 
 def run(given: SimpleNamespace) -> Iterator[str]:

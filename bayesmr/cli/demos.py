@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import xarray as xr
 
 from bayesmr import datasets
+from bayesmr.api.arrays import fit
+from bayesmr.api.model import Model
 from bayesmr.cli.shared import require_free
-from bayesmr.fitting.entry import fit
-from bayesmr.fitting.model import Model
-from bayesmr.fitting.result import Fit
+from bayesmr.results.result import Fit
 from bayesmr.wavelet.structure import Wavelet
 
 

@@ -15,6 +15,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmr import __version__
+from bayesmr.api.arrays import checked_settings
+from bayesmr.api.model import METHODS
 from bayesmr.cli.maps import planned
 from bayesmr.cli.models import (
     chosen_model,
@@ -30,11 +32,6 @@ from bayesmr.cli.shared import cluster, require_free
 from bayesmr.cli.survey import Survey
 from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.parallel import Workers
-from bayesmr.fitting.cells import is_even
-from bayesmr.fitting.entry import checked_settings
-from bayesmr.fitting.hurdle import kind_of_fit
-from bayesmr.fitting.model import METHODS
-from bayesmr.fitting.result import Fit
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.cautions import cautions
 from bayesmr.inputs.formula import Formula
@@ -42,6 +39,9 @@ from bayesmr.io.fits import write_netcdf
 from bayesmr.io.rasters import write_geotiff
 from bayesmr.io.tables import write_csv
 from bayesmr.report.verdict import verdicts
+from bayesmr.results.cells import is_even
+from bayesmr.results.hurdle import kind_of_fit
+from bayesmr.results.result import Fit
 
 _OUTPUTS = ("fit.nc", "summary.json", "surface.nc", "surface.tif", "polygons.csv", "report.html")
 _NOT_REPEATED = ("file", "overwrite", "quiet", "cores", "scheduler")

@@ -77,7 +77,7 @@ def fit(
     time: o.Time = None,
     lonlat: o.LonLat = None,
     crs: o.Crs = None,
-    family: Annotated[o.Family, option(MODEL, "The law of the values.")] = o.Family.normal,
+    family: Annotated[o.Family, option(MODEL, "The distribution of the values.")] = o.Family.normal,
     presence: Annotated[
         str | None,
         option(MODEL, "Hurdle: the formula for being above zero, as '~ depth + field(x, y)'."),

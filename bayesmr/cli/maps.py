@@ -10,9 +10,6 @@ import xarray as xr
 from bayesmr.cli.places import Rasters, located
 from bayesmr.cli.shared import read_options
 from bayesmr.common.types import Array
-from bayesmr.fitting.cells import gridded
-from bayesmr.fitting.grid import Grid
-from bayesmr.fitting.result import Fit
 from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.io.headers import holds
@@ -20,6 +17,9 @@ from bayesmr.io.limits import require_cells
 from bayesmr.io.options import ReadOptions
 from bayesmr.io.polygons import Polygons
 from bayesmr.io.tables import Table
+from bayesmr.results.cells import gridded
+from bayesmr.results.grid import Grid
+from bayesmr.results.result import Fit
 
 _FLAGS = ("grid", "mask", "exceed", "polygons", "raster")
 

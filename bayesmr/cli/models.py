@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesmr.cli.survey import Survey, dynamics
+from bayesmr.families.registry import HURDLES, as_trials, has_log_link
 from bayesmr.geometry.projection import MOST_DEGREES, enclosing
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.formula import Formula, quoted
@@ -17,7 +18,6 @@ from bayesmr.inputs.source import Source
 from bayesmr.lattice.sphere import SphereLattice
 from bayesmr.lattice.structure import Lattice
 from bayesmr.model.structure import Structure
-from bayesmr.observations.families import HURDLES, as_trials, has_log_link
 from bayesmr.taper.structure import Taper
 from bayesmr.wavelet.structure import Wavelet
 
@@ -112,8 +112,8 @@ def columns_formula(given: SimpleNamespace, formula: Formula | None) -> Formula 
 
 
 def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula | None) -> Source:
-    law: dict[str, Any] = {"family": str(given.family), "trials": given.trials}
-    law["presence"] = given.presence
+    family: dict[str, Any] = {"family": str(given.family), "trials": given.trials}
+    family["presence"] = given.presence
     sizes = survey.weights
     if given.trials:
         sizes = as_trials(
@@ -123,7 +123,7 @@ def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula 
         geography = Geography(
             survey.projection or survey.crs, survey.geographic if survey.coords else None
         )
-        return tabular(formula or _formula(given, survey), survey.table, sizes, geography, **law)
+        return tabular(formula or _formula(given, survey), survey.table, sizes, geography, **family)
     if not survey.coords:
         raise ValueError(f"--model {model} is for a field(...), and the formula has none.")
     structure = _structure(given, model, survey)
@@ -133,7 +133,7 @@ def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula 
         formula = formula or _formula(
             given, survey, survey.coords * (given.trend == "linear" and not survey.geographic)
         )
-        return tabular(formula, survey.table, sizes, Geography(), structure, **law)
+        return tabular(formula, survey.table, sizes, Geography(), structure, **family)
     return Arrays.of(
         structure, survey.X, survey.y, survey.covariates, str(given.trend), survey.weights, None
     )

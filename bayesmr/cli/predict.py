@@ -14,14 +14,14 @@ from bayesmr.cli.shared import cluster, fit_path, open_fit, read_options, requir
 from bayesmr.cli.survey import require_degrees, require_where, split_names
 from bayesmr.common.files import replacing
 from bayesmr.common.types import Array
-from bayesmr.fitting.surface import replicates_at
-from bayesmr.fitting.units import with_exponentials
 from bayesmr.inputs.table import Tabular
 from bayesmr.io.fits import write_netcdf
 from bayesmr.io.headers import clean, holds, key
 from bayesmr.io.limits import require_rows
 from bayesmr.io.raw import optional
 from bayesmr.io.tables import Table, write_csv
+from bayesmr.results.surface import replicates_at
+from bayesmr.results.units import with_exponentials
 
 _VALUES_AT_ONCE = 5_000_000
 

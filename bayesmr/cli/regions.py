@@ -9,13 +9,13 @@ import pandas as pd
 from bayesmr.cli.maps import Map
 from bayesmr.cli.predict import renamed
 from bayesmr.common.types import Array
-from bayesmr.fitting.result import Fit
-from bayesmr.fitting.totals import Effort, group_totals, summarized
-from bayesmr.fitting.units import logged
 from bayesmr.geometry.projection import nearest_turn
 from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.io.rasters import nearest_cell
+from bayesmr.results.result import Fit
+from bayesmr.results.totals import Effort, group_totals, summarized
+from bayesmr.results.units import logged
 
 # Joint draws cost the cube of their points, and a hundred already give a good mean.
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 12_000, 100, 2500

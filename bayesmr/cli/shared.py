@@ -8,10 +8,10 @@ from types import SimpleNamespace
 from typing import Any
 
 from bayesmr.common.files import require_writable
-from bayesmr.fitting.result import Fit
 from bayesmr.io.fits import load
 from bayesmr.io.options import ReadOptions
 from bayesmr.io.raw import optional
+from bayesmr.results.result import Fit
 
 
 def read_options(given: SimpleNamespace) -> ReadOptions:

@@ -1,1 +1,1 @@
-"""The two ways to a fit, and the `Fit` that both return."""
+"""Only the released path of `Bootstrap`, which lives in `results`."""

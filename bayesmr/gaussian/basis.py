@@ -115,7 +115,7 @@ class Signal(ABC):
     def pullback(
         self, scale: Array, precision: Array, logdet: Array, noise: Array
     ) -> dict[str, Array]:
-        """Turn the parts of `ObservedBasis.gradient` into a gradient for each parameter."""
+        """Turn the parts of `FactorizedBasis.gradient` into a gradient for each parameter."""
 
     @abstractmethod
     def color(self, normals: Array) -> Array:
@@ -135,8 +135,8 @@ class BasisGaussian(Gaussian):
     signal: Signal
     noise: Array
 
-    def observe(self, present: Array) -> "ObservedBasis":
-        return ObservedBasis(self, np.where(present, 1 / self.noise, 0.0), present)
+    def observe(self, present: Array) -> "FactorizedBasis":
+        return FactorizedBasis(self, np.where(present, 1 / self.noise, 0.0), present)
 
     def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
         return self.signal.pullback(*gradient)
@@ -154,7 +154,7 @@ def noise_gradient(
     return precision * (np.einsum("ij,ij->i", weighted, errors) - count * (1 - leverage)) / 2
 
 
-class ObservedBasis(Conditioned):
+class FactorizedBasis(Conditioned):
     """A solution stacks the errors e = b − Φc over the coefficients c, and Re over Qc."""
 
     def __init__(self, gaussian: BasisGaussian, precision: Array, present: Array) -> None:

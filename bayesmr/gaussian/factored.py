@@ -49,8 +49,8 @@ class FactoredGaussian(Gaussian):
         matrix.flat[:: len(matrix) + 1] += self.noise
         return matrix
 
-    def observe(self, present: Array) -> "ObservedFactored":
-        return ObservedFactored(self, present)
+    def observe(self, present: Array) -> "FactorizedDense":
+        return FactorizedDense(self, present)
 
     def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
         return self.covariance.pullback(gradient[0])
@@ -63,7 +63,7 @@ class FactoredGaussian(Gaussian):
         return root @ rng.normal(size=(root.shape[1], count))
 
 
-class ObservedFactored(Conditioned):
+class FactorizedDense(Conditioned):
     """A missing value is made an independent standard normal, which changes nothing else."""
 
     def __init__(self, gaussian: FactoredGaussian, present: Array) -> None:

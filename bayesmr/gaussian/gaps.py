@@ -66,7 +66,7 @@ class Gaps:
     def gradient(
         self, parts: Sequence[tuple["Gapped", Solution, Array, float]]
     ) -> tuple[Array, ...]:
-        """The sum of `Observed.gradient`. log|P[m, m]| varies as the lost columns' forms do."""
+        """The sum of `Factorized.gradient`. log|P[m, m]| varies as the lost columns' forms do."""
         columns, weights = [], []
         for observed, solution, each, count in parts:
             columns += [solution, observed.lost]

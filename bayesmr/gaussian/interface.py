@@ -1,7 +1,7 @@
 """What every form of a Gaussian can do.
 
 A `Gaussian` is N(0, C), where C is a signal's covariance plus a diagonal of noise. With a mask of
-the values present it is `Observed`, and is factorised. Vectors are columns: n rows by k.
+the values present it is `Factorized`, and is factorised. Vectors are columns: n rows by k.
 """
 
 from abc import ABC, abstractmethod
@@ -37,7 +37,7 @@ class Solution(NamedTuple):
         return Solution(np.hstack([self.primal, other.primal]), np.hstack([self.dual, other.dual]))
 
 
-class Observed(ABC):
+class Factorized(ABC):
     """A Gaussian's marginal at the values present. Here C is their covariance."""
 
     logdet: float
@@ -58,7 +58,7 @@ class Observed(ABC):
         """The diagonal of C⁻¹, (n,). Its entries for missing values mean nothing."""
 
 
-class Conditioned(Observed):
+class Conditioned(Factorized):
     """An observed field plus noise, which can predict the field at its form's targets."""
 
     @abstractmethod
@@ -83,12 +83,12 @@ class Gaussian(ABC):
         return replace(this, noise=this.noise + variance)
 
     @abstractmethod
-    def observe(self, present: Array) -> Observed:
+    def observe(self, present: Array) -> Factorized:
         """Marginalise the values where the mask is false, and factorise."""
 
     @abstractmethod
     def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
-        """Turn a sum of `Observed.gradient` results into one for the signal's parameters."""
+        """Turn a sum of `Factorized.gradient` results into one for the signal's parameters."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> Array:

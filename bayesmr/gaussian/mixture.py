@@ -170,7 +170,7 @@ class Expectations(NormalMixture):
 
 
 class Link(Transform):
-    """From an expected value to the linear predictor. The noise about it has a law of its own."""
+    """From an expected value to the linear predictor. The family gives the noise about it."""
 
     def observations(self, means: Array, sd: Array) -> NormalMixture:
         raise NotImplementedError

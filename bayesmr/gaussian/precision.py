@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmr.common.types import Array
-from bayesmr.gaussian.interface import Gaussian, Observed, Solution
+from bayesmr.gaussian.interface import Factorized, Gaussian, Solution
 from bayesmr.linalg import Analysis, Factor
 
 _BATCH = 128
@@ -31,7 +31,7 @@ class PrecisionGaussian(Gaussian):
         return self.factor.draw(rng.normal(size=(self.analysis.pattern.size, count)))
 
 
-class ObservedPrecision(Observed):
+class ObservedPrecision(Factorized):
     """Q_mm is factorised on the pattern of Q, with the identity in the other rows."""
 
     def __init__(self, gaussian: PrecisionGaussian, present: Array) -> None:

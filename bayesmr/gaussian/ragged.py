@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmr.common.errors import NotPositiveDefiniteError
 from bayesmr.common.types import Array
-from bayesmr.gaussian.interface import Observed, Solution, missing_patterns
+from bayesmr.gaussian.interface import Factorized, Solution, missing_patterns
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE
 
 _MANY = 8  # replicates with one pattern, which then share their small matrix
@@ -29,7 +29,7 @@ def _batches(present: Array) -> list[tuple[Array, Array]]:
     return [batch for batch in found if batch[1].size]
 
 
-class Ragged(Observed):
+class Ragged(Factorized):
     """``present`` has a column for each replicate, as has whatever is solved for."""
 
     def __init__(self, precision: Array, logdet: float, present: Array) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
 from bayesmr.gaussian.basis import TargetChunk
-from bayesmr.gaussian.interface import Observed, Solution
+from bayesmr.gaussian.interface import Factorized, Solution
 from bayesmr.gaussian.kernel import Kernel, KernelGaussian, ObservedKernel
 from bayesmr.linalg import Analysis
 
@@ -57,7 +57,7 @@ class SparseGaussian(KernelGaussian):
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return draw_from(self.kernel.analysis, self.values, rng, count)
 
-    def observe(self, present: Array) -> Observed:
+    def observe(self, present: Array) -> Factorized:
         return ObservedSparse(self, present)
 
     def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
@@ -117,7 +117,7 @@ class TwoTaperGaussian(SparseGaussian):
 
     taper: Array
 
-    def observe(self, present: Array) -> Observed:
+    def observe(self, present: Array) -> Factorized:
         return _ObservedTwoTaper(self, present)
 
 

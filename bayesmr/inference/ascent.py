@@ -1,4 +1,4 @@
-"""Finding the top of a `Height`, by whichever steps suit the model."""
+"""Finding the top of a `Objective`, by whichever steps suit the model."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,13 +9,13 @@ from bayesmr.common.climb import climb
 from bayesmr.common.errors import ParameterError, UndeterminedError
 from bayesmr.common.optimize import Maximum, maximize
 from bayesmr.common.types import Array
+from bayesmr.inference.convergence import polish, shortfall
 from bayesmr.inference.coordinates import Coordinates
-from bayesmr.inference.objective import Height
-from bayesmr.inference.summit import polish, shortfall
+from bayesmr.inference.objective import Objective
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.data import Data
-from bayesmr.model.law import Law
-from bayesmr.model.structure import Field
+from bayesmr.model.family import Family
+from bayesmr.model.structure import SpatialTerm
 from bayesmr.solvers.choice import choose
 
 # Tolerances are in log-likelihood: 0.2 is well within the sampling error of the estimates.
@@ -35,83 +35,89 @@ class Top(NamedTuple):
     problems: list[str]
 
 
-def _set_out(height: Height) -> Array:
+def _set_out(objective: Objective) -> Array:
     """The point to start from."""
-    model, coordinates, large = height.model, height.coordinates, _is_large(height.model)
+    model, coordinates, large = objective.model, objective.coordinates, _is_large(objective.model)
     start = _pilot(model, coordinates) if large else coordinates.start
     if not model.near_the_top:
-        start = _best_start(height, start, [model.law, None if large else model.field])
-    if (large or model.form.sums_targets) and start.size > _MANY_PARAMETERS:
-        height.reach = np.inf if large and model.near_the_top else _INFORMATION_REACH
-    height.at(start)  # raises, with the cause, if the start is no Gaussian
-    if not np.isfinite(height.value(start)):
+        start = _best_start(objective, start, [model.family, None if large else model.field])
+    if (large or model.solver.rougher() is not None) and start.size > _MANY_PARAMETERS:
+        settled = model.near_the_top and len(model.rows) > _MANY_VALUES
+        objective.reach = np.inf if settled else _INFORMATION_REACH
+    objective.at(start)  # raises, with the cause, if the start is no Gaussian
+    if not np.isfinite(objective.value(start)):
         raise ValueError("A prior rules out the starting values. Widen it, or use method='bayes'.")
     return start
 
 
-def ascend_roughly(height: Height) -> Array:
-    start = _set_out(height)
-    return climb(height.informed, start, height.coordinates.limits, _ROUGH_TOLERANCE)[0].point
+def ascend_roughly(objective: Objective) -> Array:
+    start = _set_out(objective)
+    objective.reach *= 2
+    return climb(objective.informed, start, objective.coordinates.limits, _ROUGH_TOLERANCE)[0].point
 
 
-def ascend(height: Height) -> Top:
+def ascend(objective: Objective) -> Top:
     """A large or adaptive model takes average-information steps, and keeps that information."""
-    model, limits, start = height.model, height.coordinates.limits, _set_out(height)
+    model, limits, start = objective.model, objective.coordinates.limits, _set_out(objective)
     large = _is_large(model)
-    if large or model.adapts or (model.law is not None and model.form.tells_changes):
+    if large or model.adapts or (model.family is not None and model.solver.tells_changes):
         tolerance = _LARGE_TOLERANCE if large else _ADAPTIVE_TOLERANCE
         tolerance = _CHEAP_TOLERANCE if model.field is None and not large else tolerance
-        (top, information), allowed = _climb(height, start, tolerance), _ALLOWED * tolerance
+        (top, information), allowed = _climb(objective, start, tolerance), _ALLOWED * tolerance
     else:
-        top = maximize(height, start, limits, tolerance=1e-3)
-        (top, information), allowed = polish(height, top, limits), 0.01
+        top = maximize(objective, start, limits, tolerance=1e-3)
+        (top, information), allowed = polish(objective, top, limits), 0.01
     problems = shortfall(information, top, limits, allowed)
-    return Top(top, _with_the_law(height, top, information), problems)
+    return Top(top, _with_the_family(objective, top, information), problems)
 
 
-def _climb(height: Height, start: Array, tolerance: float) -> tuple[Maximum, Array]:
+def _climb(objective: Objective, start: Array, tolerance: float) -> tuple[Maximum, Array]:
     """On a bent ridge, old information can hide the way up. New information is the judge."""
-    limits, reach = height.coordinates.limits, height.reach
-    top, information = climb(height.informed, start, limits, tolerance)
+    limits, reach = objective.coordinates.limits, objective.reach
+    top, information = climb(objective.informed, start, limits, tolerance)
     for left in reversed(range(_ROUNDS if reach else 0)):
-        height.reach = 0.0
-        information, height.reach = height.informed(top.point, -np.inf)[2], reach
+        objective.reach = 0.0
+        information, objective.reach = objective.informed(top.point, -np.inf)[2], reach
         if not left or not shortfall(information, top, limits, _ALLOWED * tolerance):
             break
-        top = climb(height.informed, top.point, limits, 2 * tolerance, _LATER_RADIUS)[0]
+        top = climb(objective.informed, top.point, limits, 2 * tolerance, _LATER_RADIUS)[0]
     return top, information
 
 
-def _with_the_law(height: Height, top: Maximum, information: Array) -> Array:
-    """The average information is only a guide for a law's own parameters, so measure theirs."""
-    model, found = height.model, information.copy()
-    names = [p.name for p in model.free if model.law is not None and p.name in model.law.rules]
-    if not (names and model.form.tells_changes):
+def _with_the_family(objective: Objective, top: Maximum, information: Array) -> Array:
+    """The average information is only a guide for a family's parameters, so measure theirs."""
+    model, found = objective.model, information.copy()
+    names = [
+        p.name for p in model.free if model.family is not None and p.name in model.family.rules
+    ]
+    if not (names and model.solver.tells_changes):
         return information
-    for i in height.coordinates.indices(names):
+    for i in objective.coordinates.indices(names):
         step = min(0.3 / np.sqrt(max(information[i, i], 1e-9)), 0.3)
-        value, gradient = height(top.point + step * (np.arange(top.point.size) == i))
+        value, gradient = objective(top.point + step * (np.arange(top.point.size) == i))
         found[i] = found[:, i] = (
             (top.gradient - gradient) / step if np.isfinite(value) else found[i]
         )
     return found if np.linalg.eigvalsh(found)[0] > 0 else information
 
 
-def _best_start(height: Height, best: Array, parts: list[Law | Field | None]) -> Array:
-    """The law's parameters are chosen first, or a rough field would win by standing in for them."""
-    coordinates = height.coordinates
+def _best_start(
+    objective: Objective, best: Array, parts: list[Family | SpatialTerm | None]
+) -> Array:
+    """The family's parameters go first, or a rough field would win by standing in for them."""
+    coordinates = objective.coordinates
     for part in filter(None, parts):
         usual = coordinates.values(best)
         others = [start for start in part.other_starts() if start.keys() <= usual.keys()]
         starts = [best, *(coordinates.point({**usual, **other}) for other in others)]
-        best = max(starts, key=height.value) if others else best
+        best = max(starts, key=objective.value) if others else best
     return best
 
 
 def _is_large(model: AdditiveModel) -> bool:
-    form = model.form
-    return form.tells_changes and (
-        len(model.rows) > _LARGE_COUNT or form.factor_bytes > _LARGE_BYTES
+    solver = model.solver
+    return solver.tells_changes and (
+        len(model.rows) > _LARGE_COUNT or solver.factor_bytes > _LARGE_BYTES
     )
 
 
@@ -124,7 +130,7 @@ def _middle(model: AdditiveModel) -> AdditiveModel | None:
     """The same model on a smaller box, for what the least-squares mean leaves there."""
     data, field = model.data, model.field
     plain = model.rows.support is None and not model.design.varies and len(model.terms) == 1
-    if field is None or model.adapts or model.law is not None or not plain:
+    if field is None or model.adapts or model.family is not None or not plain:
         return None
     if (part := field.part(np.median(data.points[data.present], axis=0))) is None:
         return None
@@ -135,8 +141,8 @@ def _middle(model: AdditiveModel) -> AdditiveModel | None:
     rows = replace(data.rows.take(kept), design=constant, offset=np.zeros(()))
     terms = {"": part.using(model.engine)}
     middle = Data(rows, data.residuals()[:, kept])
-    form = choose(terms, middle, model.engine, normal=True)
-    smaller = AdditiveModel(middle, terms, model.observation, form, model.engine)
+    solver = choose(terms, middle, model.engine, normal=True)
+    smaller = AdditiveModel(middle, terms, model.observation, solver, model.engine)
     return smaller.holding(model.fixed, {p.name: p.start.shape for p in model.free})
 
 
@@ -149,7 +155,7 @@ def _pilot(model: AdditiveModel, coordinates: Coordinates) -> Array:
     try:
         if (smaller := _middle(model)) is None:
             return start
-        objective = Height(smaller, Coordinates(smaller), False)
+        objective = Objective(smaller, Coordinates(smaller), False)
         first = _pilot(smaller, coordinates) if _is_large(smaller) else start
     except (UndeterminedError, ParameterError):  # too few values there
         return start

@@ -16,13 +16,13 @@ from bayesmr.geometry.ordering import Tree
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inference.ascent import ascend_roughly
 from bayesmr.inference.coordinates import Coordinates
-from bayesmr.inference.objective import Height
+from bayesmr.inference.objective import Objective
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
 from bayesmr.model.settings import Settings
-from bayesmr.model.term import Form, Term
+from bayesmr.model.term import Solver, Term
 from bayesmr.solvers.choice import choose
 
 _LEAST_NOISE = 2e-5  # of the field's standard deviation
@@ -43,19 +43,19 @@ def _with_neighbours(model: AdditiveModel, settings: Settings) -> AdditiveModel:
     That takes only a few neighbours. The fit then goes on from this estimate, with all of them.
     """
     model = model.guided(_starts(model))
-    if not model.free or (rougher := model.form.rougher()) is None:
+    if not model.free or (rougher := model.solver.rougher()) is None:
         return model
     rough = (
-        model.changed(form=rougher) if model.data.count <= 1.5 * _FIRST_ROWS else _thinned(model)
+        model.changed(solver=rougher) if model.data.count <= 1.5 * _FIRST_ROWS else _thinned(model)
     )
     with progress("First estimate", None, settings.workers.progressbar) as advance:
         for _ in range(_MOST_ROUNDS):
             coordinates = Coordinates(rough)
-            height = Height(rough, coordinates, True, advance)
-            params = rough.complete(coordinates.values(ascend_roughly(height)))
-            rough = rough.starting_at(params).changed(warm=height.warm, near_the_top=True)
-            del height  # it holds a factor
-            if rough.form.suits(params):
+            objective = Objective(rough, coordinates, True, advance)
+            params = rough.complete(coordinates.values(ascend_roughly(objective)))
+            rough = rough.starting_at(params).changed(warm=objective.warm, near_the_top=True)
+            del objective  # it holds a factor
+            if rough.solver.suits(params):
                 break
             rough = rough.guided(params)
     warm = rough.warm if rough.rows is model.rows else None
@@ -63,7 +63,7 @@ def _with_neighbours(model: AdditiveModel, settings: Settings) -> AdditiveModel:
 
 
 def _thinned(model: AdditiveModel) -> AdditiveModel:
-    """The same model for small clusters of rows from all over the region, which show every scale."""
+    """The same model for small clusters of rows from all over, which show every scale."""
     data = model.data
     index = np.flatnonzero(data.present)
     inputs = np.hstack(list(data.rows.inputs.values()))[index]
@@ -74,12 +74,12 @@ def _thinned(model: AdditiveModel) -> AdditiveModel:
     design = data.design.basis[index]
     design = linalg.orth(design, 1e-8) if design.size else design
     # Some rows alone may separate the zeros from the rest, which a wide prior makes harmless.
-    wide = np.inf if model.law is None else 10 * np.sqrt(index.size)
+    wide = np.inf if model.family is None else 10 * np.sqrt(index.size)
     part = Data(
         replace(data.rows.take(index), design=design), data.y[..., index], data.name, (), wide
     )
-    form = choose(model.terms, part, model.engine, model.law is None, dense=False)
-    rough = cast(Form, form.guided(_starts(model)).rougher())
+    solver = choose(model.terms, part, model.engine, model.family is None, dense=False)
+    rough = cast(Solver, solver.guided(_starts(model)).rougher())
     thinned = AdditiveModel(part, model.terms, model.observation, rough, model.engine)
     return thinned.changed(fixed=model.fixed, free=model.free, names=model.names)
 

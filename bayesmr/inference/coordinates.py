@@ -44,7 +44,7 @@ class Coordinates:
         self.start = self.point(starts)
         self._given: dict[str, Density] = {}
         if priors:
-            from bayesmr.bayes.priors import as_function  # PyMC loads only when needed
+            from bayesmr.pymc.priors import as_function  # PyMC loads only when needed
 
             self._given = {name: as_function(name, prior) for name, prior in priors.items()}
 

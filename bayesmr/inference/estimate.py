@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmr.bayes.compat import Trace
+from bayesmr.common.compat import Trace
 from bayesmr.common.types import Array, Params
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.model.additive import AdditiveModel

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from bayesmr.bayes.compat import RESPONSE
+from bayesmr.common.compat import RESPONSE
 from bayesmr.common.types import Array, Params
 from bayesmr.model import priors
 from bayesmr.model.additive import AdditiveModel
@@ -33,7 +33,7 @@ def prior_dataset(model: AdditiveModel, settings: Settings) -> xr.Dataset:
     model = model.changed(free=[p for p in model.free if not p.prior.parent])
     found = {p.name: priors.draw(p.prior, p.start.shape, _PRIOR_DRAWS, rng) for p in model.free}
     if settings.priors:
-        from bayesmr.bayes.priors import given_draws
+        from bayesmr.pymc.priors import given_draws
 
         found |= {n: given_draws(n, prior, _PRIOR_DRAWS) for n, prior in settings.priors.items()}
     return as_dataset(model, found, (1, _PRIOR_DRAWS))

@@ -14,7 +14,7 @@ import xarray as xr
 from scipy import special
 
 from bayesmr import __version__
-from bayesmr.bayes.compat import Trace
+from bayesmr.common.compat import Trace
 from bayesmr.common.errors import ConvergenceWarning, warn
 from bayesmr.common.parallel import progress
 from bayesmr.common.types import Array
@@ -24,7 +24,7 @@ from bayesmr.inference.ascent import ascend, node_count
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, posterior_table, reported_samples
 from bayesmr.inference.groups import as_dataset, left_out_dataset, observed_dataset, prior_dataset
-from bayesmr.inference.objective import Height
+from bayesmr.inference.objective import Objective
 from bayesmr.inference.ridge import Ridge
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import Checks
@@ -42,19 +42,21 @@ _MOST_MISFIT, _MOST_SHIFT = 0.5, 1.0
 def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
     coordinates, workers = Coordinates(model, settings.priors), settings.workers
     with progress("Finding the mode", None, workers.progressbar) as advance:
-        top, information, problems = ascend(height := Height(model, coordinates, True, advance))
-    model = model.changed(warm=height.warm)
-    del height  # it holds a factor
+        top, information, problems = ascend(
+            objective := Objective(model, coordinates, True, advance)
+        )
+    model = model.changed(warm=objective.warm)
+    del objective  # it holds a factor
     root = covariance_root(information)
     ridge = Ridge(model, coordinates, top.point, root)
 
     def density(x: Array) -> tuple[float, Array, Any]:
-        height, point = Height(model, coordinates, True), ridge.point(x)
-        value, gradient = height(point)
+        objective, point = Objective(model, coordinates, True), ridge.point(x)
+        value, gradient = objective(point)
         return (
             value - top.value,
             ridge.pullback(x, gradient),
-            lambda: _by_products(height.at(point)),
+            lambda: _by_products(objective.at(point)),
         )
 
     design = transport.balanced(node_count(model, _NODES), top.point.size)

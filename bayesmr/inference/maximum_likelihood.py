@@ -11,10 +11,10 @@ from bayesmr.common.parallel import progress
 from bayesmr.common.scores import Z95
 from bayesmr.common.types import Array
 from bayesmr.inference.ascent import ascend, node_count
+from bayesmr.inference.convergence import spread
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.estimate import Estimate, make_table, reported_samples
-from bayesmr.inference.objective import Height, stand_in
-from bayesmr.inference.summit import spread
+from bayesmr.inference.objective import Objective, stand_in
 from bayesmr.inference.transport import balanced
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.evaluation import Evaluation
@@ -31,17 +31,17 @@ def estimate(model: AdditiveModel, restricted: bool, progressbar: bool) -> Estim
         return _summarize(exact, coordinates, np.empty(0), nothing, nothing, [])
     with progress("Maximising", None, progressbar) as advance:
         top, information, problems = ascend(
-            height := Height(model, coordinates, restricted, advance)
+            objective := Objective(model, coordinates, restricted, advance)
         )
     root, flat = spread(information, top, coordinates.limits)
     if problems:
         warn(f"The optimiser did not converge: {problems[0]}.", ConvergenceWarning)
     if stand_in(model) is not None:  # its curvature is no information
         return replace(without_errors(model, coordinates.values(top.point)), problems=problems)
-    evaluation = height.at(top.point)
-    if model.law is not None and not restricted:
+    evaluation = objective.at(top.point)
+    if model.family is not None and not restricted:
         evaluation = model.changed(profile_tolerance=1e-3, mode_tolerance=1e-8).at(
-            coordinates.values(top.point), height.warm
+            coordinates.values(top.point), objective.warm
         )
     found = _summarize(model, coordinates, top.point, root, flat, problems, evaluation)
     return replace(found, nodes=_surfaces(model, coordinates, top.point, information))

@@ -13,7 +13,7 @@ from bayesmr.common.parallel import progress
 from bayesmr.common.types import Params
 from bayesmr.inference.ascent import ascend
 from bayesmr.inference.coordinates import Coordinates
-from bayesmr.inference.objective import Height
+from bayesmr.inference.objective import Objective
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.levels import NoiseLevels
@@ -43,7 +43,7 @@ def learn_levels(data: Source, settings: Settings, rng: np.random.Generator) -> 
             coordinates = Coordinates(model)
             point = coordinates.start
             if model.free:
-                point = ascend(Height(model, coordinates, True, advance)).maximum.point
+                point = ascend(Objective(model, coordinates, True, advance)).maximum.point
             levels = _refined(model, model.complete(free := coordinates.values(point)), levels)
             data = data.with_levels(levels)
     return levels

@@ -9,17 +9,17 @@ from bayesmr.common.types import Array
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.evaluation import Evaluation
-from bayesmr.model.structure import Field
+from bayesmr.model.structure import SpatialTerm
 
 # The last two suffice for an optimiser's steps. The final estimate is found more exactly.
 _STEP, _PROFILE_TOLERANCE, _MODE_TOLERANCE = 1e-5, 0.02, 1e-5
 
 
-def stand_in(model: AdditiveModel) -> Field | None:
+def stand_in(model: AdditiveModel) -> SpatialTerm | None:
     return None if model.field is None else model.field.objective
 
 
-class Height:
+class Objective:
     """If ``restricted``, the coefficients are integrated out, and otherwise maximised over."""
 
     def __init__(
@@ -33,9 +33,11 @@ class Height:
         self.model, self.coordinates = model, coordinates
         self._restricted, self._advance = restricted, advance
         if (other := stand_in(model)) is not None:
-            self.model = model.changed(form=other.alone(model.rows, model.engine))
-        if model.law is not None:  # Newton's steps in θ can bear errors that a line search cannot
-            loose = model.form.tells_changes and model.field is not None and not exact
+            self.model = model.changed(solver=other.alone(model.rows, model.engine))
+        if (
+            model.family is not None
+        ):  # Newton's steps in θ can bear errors that a line search cannot
+            loose = model.solver.tells_changes and model.field is not None and not exact
             profile, mode = (_PROFILE_TOLERANCE, _MODE_TOLERANCE) if loose else (1e-9, 1e-15)
             self.model = model.changed(
                 profile_tolerance=None if restricted else profile, mode_tolerance=mode

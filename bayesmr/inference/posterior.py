@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesmr.bayes.compat import (
+from bayesmr.common.compat import (
     RESPONSE,
     Trace,
     all_groups,
@@ -16,7 +16,6 @@ from bayesmr.bayes.compat import (
     set_group,
     smooth_weights,
 )
-from bayesmr.bayes.convergence import convergence_problems, warn_unless_converged
 from bayesmr.common.errors import keeping_the_draws
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
@@ -31,6 +30,7 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import Checks
 from bayesmr.model.parameters import unstacked
 from bayesmr.model.settings import Settings
+from bayesmr.samplers.diagnostics import convergence_problems, warn_unless_converged
 
 # Thinned this far, the draws are nearly independent, and each costs a selected inverse.
 _LOO_DRAWS = 400
@@ -81,9 +81,9 @@ def _sample(model: AdditiveModel, settings: Settings, rng: np.random.Generator) 
         idata = sample_whitened(model, settings, rng)
         warn_unless_converged(idata, [p.name for p in model.free])
         return idata
-    from bayesmr.bayes.default_model import default_model  # PyMC loads only when needed
-    from bayesmr.bayes.hierarchy import sample_hierarchy
-    from bayesmr.bayes.sampling import sample
+    from bayesmr.pymc.default_model import default_model  # PyMC loads only when needed
+    from bayesmr.pymc.hierarchy import sample_hierarchy
+    from bayesmr.pymc.sampling import sample
 
     pymc_model, workers = default_model({"": (model, settings.priors)}), settings.workers
     if scales:

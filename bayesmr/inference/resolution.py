@@ -14,7 +14,7 @@ from bayesmr.inference.estimate import Resolution
 from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.checks import LeaveOneOut
-from bayesmr.model.structure import Field
+from bayesmr.model.structure import SpatialTerm
 
 # Strict, since every fit is tested and a false warning sends its user to a slower model.
 _LEVEL = 0.002
@@ -25,7 +25,7 @@ _LEAST_POINTS, _CROWDED_SHARE = 20, 0.25
 _MANY_COPIES, _UNEQUAL_SIDES = 0.1, 20
 
 
-def advice(model: AdditiveModel, field: Field, resolution: Resolution) -> str:
+def advice(model: AdditiveModel, field: SpatialTerm, resolution: Resolution) -> str:
     return (
         f"The leave-one-out errors of neighbours have the correlation {resolution.observed:.2f}, "
         f"where the model expects {resolution.expected:.2f}. "
@@ -36,7 +36,7 @@ def advice(model: AdditiveModel, field: Field, resolution: Resolution) -> str:
     )
 
 
-def _other_cause(model: AdditiveModel, field: Field) -> str | None:
+def _other_cause(model: AdditiveModel, field: SpatialTerm) -> str | None:
     """What no finer model would mend."""
     points, y = model.data.points[model.data.present], np.atleast_2d(model.y)[:, model.data.present]
     copies = len(points) - len(np.unique(np.column_stack([points, np.nan_to_num(y.T)]), axis=0))
@@ -65,7 +65,7 @@ def _nearest(points: Array) -> tuple[Array, Array]:
 
 
 def check_resolution(
-    model: AdditiveModel, field: Field, params: Params, errors: LeaveOneOut
+    model: AdditiveModel, field: SpatialTerm, params: Params, errors: LeaveOneOut
 ) -> Resolution | None:
     """Uses the replicates with the pattern of missing values that holds the most data."""
     patterns = missing_patterns(np.atleast_2d(model.y))

@@ -17,11 +17,11 @@ from bayesmr.inference.resolution import advice, check_resolution
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.settings import Settings
-from bayesmr.model.structure import Field
+from bayesmr.model.structure import SpatialTerm
 
 # The exact posterior's cost, in likelihoods: by the independence sampler, and by NUTS.
 _FEW_PARAMETERS, _FEW_EVALUATIONS, _MANY_EVALUATIONS = 15, 3_000, 200_000
-_NEWTON = 15  # how many times as much a law that is not normal costs, in a small model
+_NEWTON = 15  # how many times as much a family that is not normal costs, in a small model
 _LEAST_OPERATIONS, _MOST_OPERATIONS = 1e7, 4e11
 _FEW_BYTES = 5e6  # in so small an evaluation, waking BLAS's threads takes longer than the work
 
@@ -48,8 +48,8 @@ def chosen_method(method: str, models: list[AdditiveModel]) -> str:
 def _affordable(model: AdditiveModel) -> bool:
     """By a count of operations, so that the choice is the same on every machine."""
     few = sum(len(p.free_limits) for p in model.free) <= _FEW_PARAMETERS
-    each = _LEAST_OPERATIONS + model.form.operations + 1e3 * len(model.rows)
-    each *= 1 if model.law is None else _NEWTON
+    each = _LEAST_OPERATIONS + model.solver.operations + 1e3 * len(model.rows)
+    each *= 1 if model.family is None else _NEWTON
     slow = each * (_FEW_EVALUATIONS if few else _MANY_EVALUATIONS) > _MOST_OPERATIONS
     rough = any(term.rough for term in model.terms.values())
     return rough or not slow
@@ -64,7 +64,7 @@ def again(settings: Settings, model: AdditiveModel) -> Settings:
 def estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Estimate:
     if settings.method != "bayes":  # a sampler spreads its proposals instead
         model = model.on(settings.workers.executor)
-    if model.form.spread_out:
+    if model.solver.spread_out:
         settings = replace(settings, workers=replace(settings.workers, executor=None, in_turn=True))
     with serial_blas() if model.working_bytes < _FEW_BYTES else nullcontext():
         return _estimate(model, settings, rng)
@@ -83,10 +83,10 @@ def _estimate(model: AdditiveModel, settings: Settings, rng: np.random.Generator
     else:
         found = maximum_likelihood.estimate(model, method == "reml", progressbar)
     # With all fixed, a misfit says more about the values than about the geometry.
-    tested = model.field is not None and model.law is None and model.data.times is None
+    tested = model.field is not None and model.family is None and model.data.times is None
     if not (tested and settings.announce and (model.free or model.learning.happened)):
         return found
-    field, resolution = cast(Field, model.field), None
+    field, resolution = cast(SpatialTerm, model.field), None
     with nullcontext() if found.trace is None else keeping_the_draws("the test of the resolution"):
         resolution = check_resolution(model, field, model.complete(found.free), found.errors)
     if resolution is not None and resolution.too_coarse:

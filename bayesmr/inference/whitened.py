@@ -12,8 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmr import __version__
-from bayesmr.bayes import independence
-from bayesmr.bayes.compat import from_groups, get_group
+from bayesmr.common.compat import from_groups, get_group
 from bayesmr.common.errors import keeping_the_draws
 from bayesmr.common.parallel import Workers
 from bayesmr.common.threads import serial_blas
@@ -23,9 +22,10 @@ from bayesmr.inference.ascent import ascend
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.groups import as_dataset, observed_dataset
 from bayesmr.inference.laplace import covariance_root
-from bayesmr.inference.objective import Height
+from bayesmr.inference.objective import Objective
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.settings import Settings
+from bayesmr.samplers import independence
 from bayesmr.solvers.stack import stack_size
 
 _AMPLE_TUNING = 300  # points for each parameter, where they cost little
@@ -34,7 +34,7 @@ _AMPLE_TUNING = 300  # points for each parameter, where they cost little
 def _density(
     model: AdditiveModel, coordinates: Coordinates, mode: Array, root: Array, x: Array
 ) -> tuple[float, list[Array]]:
-    value, gradient = Height(model, coordinates, True, exact=True)(mode + root @ x)
+    value, gradient = Objective(model, coordinates, True, exact=True)(mode + root @ x)
     return value, [gradient @ root]
 
 
@@ -66,9 +66,9 @@ class _Target:
 
 def sample_whitened(model: AdditiveModel, settings: Settings, rng: np.random.Generator) -> Any:
     coordinates, shape = Coordinates(model, settings.priors), (settings.chains, settings.draws)
-    top, information, _ = ascend(height := Height(model, coordinates, True))
+    top, information, _ = ascend(objective := Objective(model, coordinates, True))
     model, root, size = (
-        model.changed(warm=height.warm),
+        model.changed(warm=objective.warm),
         covariance_root(information),
         top.point.size,
     )
@@ -87,7 +87,7 @@ def sample_whitened(model: AdditiveModel, settings: Settings, rng: np.random.Gen
                 target, [mode], tune, shape, model.costly, rng, workers
             )
     if chains is None or problem:
-        from bayesmr.bayes.standard import sample_near_standard  # PyMC loads only when needed
+        from bayesmr.pymc.standard import sample_near_standard  # PyMC loads only when needed
 
         density = partial(_density, model, coordinates, top.point, root)
         found = sample_near_standard(density, uuid.uuid4(), size, shape, rng, workers)

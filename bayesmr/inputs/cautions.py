@@ -4,6 +4,7 @@ import numpy as np
 from scipy import spatial, special
 
 from bayesmr.common.types import Array
+from bayesmr.families.registry import has_log_link
 from bayesmr.geometry.points import extent
 from bayesmr.geometry.projection import unit_vectors
 from bayesmr.inputs.arrays import Arrays
@@ -12,8 +13,7 @@ from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Structure
-from bayesmr.multiscale.dynamics import Dynamics
-from bayesmr.observations.families import has_log_link
+from bayesmr.terms.multiscale.dynamics import Dynamics
 
 _SAME_TIME = 0.02  # of the gap between visits to a location
 _STRAY = 1.5  # times the extent of the locations, from the nearest other
@@ -66,7 +66,7 @@ def cautions(data: Source, settings: Settings) -> list[str]:
 
 def family_for_zeros(data: Source) -> str | None:
     """The one to use instead, if a family for continuous values is given a mass of zeros."""
-    if data.family not in ("normal", "student_t") or data.y.ndim > 1:
+    if not data.kind.additive or data.y.ndim > 1:
         return None
     y = data.y[data.present]
     zeros, positive = np.sum(y == 0), y[y > 0]

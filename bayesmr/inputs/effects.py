@@ -1,6 +1,5 @@
-"""A formula's fields, smooths and groups, tied to a table: each one's term, and its inputs."""
+"""A formula's fields, smooths and groups, tied to a table, and the checks among them."""
 
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,107 +7,23 @@ import numpy as np
 import pandas as pd
 
 from bayesmr.common.types import Array
-from bayesmr.geometry.frame import Frame
-from bayesmr.inputs.columns import Classes, labels
-from bayesmr.inputs.formula import Effect, Formula
+from bayesmr.inputs.bound import KINDS, Bound
+from bayesmr.inputs.columns import Classes
+from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
 from bayesmr.model.design import first_redundant
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import Structure
-from bayesmr.multiscale.dense import DenseMultiscale
-from bayesmr.multiscale.dynamics import Dynamics
-from bayesmr.terms.group import Group
-from bayesmr.terms.smooth import Smooth
-
-
-class Bound:
-    """An effect whose ``by`` is a class becomes one of these for each ``level``."""
-
-    term: Any  # a `Term`, or the `Structure` that makes one
-    origin = 0.0  # of a number that multiplies it
-    limits = -np.inf, np.inf  # beyond which a smooth is level
-
-    def __init__(
-        self, effect: Effect, data: pd.DataFrame, classes: Classes | None, level: int
-    ) -> None:
-        self.effect, self._data, self._classes, self._level = effect, data, classes, level
-        self.level = "" if classes is None else classes.levels[level]
-        self.label = effect.label + f"[{self.level}]" * bool(classes)
-        self._groups = Classes.of(self._group(data)) if effect.kind == "group" else None
-
-    @property
-    def name(self) -> str:
-        """What its parameters' names begin with."""
-        effect = self.effect
-        own = [] if effect.kind == "field" else [a.text for a in effect.arguments]
-        words = [effect.kind, *own, *(e.text for e in (effect.by, effect.time) if e), self.level]
-        return "_".join(re.findall(r"[^\W_]+", " ".join(words)))
-
-    def _group(self, table: pd.DataFrame) -> Any:
-        parts = [labels(a.classes(table, self._data)) for a in self.effect.arguments]
-        return parts[0] if len(parts) == 1 else [repr(row) for row in zip(*parts, strict=True)]
-
-    def _numbers(self, table: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({a.text: a.values(table, self._data) for a in self.effect.arguments})
-
-    def inputs(self, table: pd.DataFrame) -> Array:
-        if self._groups is not None:
-            return 1.0 * self._groups.find(self._group(table))[:, None]
-        if self.effect.kind == "s":
-            return self._numbers(table).to_numpy().clip(*self.limits)
-        points = self.term.frame.locations(self.label, self._numbers(table))
-        time = self.effect.time
-        return points if time is None else np.column_stack([points, time.values(table, self._data)])
-
-    def by(self, table: pd.DataFrame) -> Array | None:
-        if (by := self.effect.by) is None:
-            return None
-        if self._classes is None:
-            return by.values(table, self._data) - self.origin
-        return 1.0 * (self._classes.codes(by.classes(table, self._data)) == self._level)
-
-    def default(self, geography: Geography, structure: Structure | None, varying: bool) -> Any:
-        effect = self.effect
-        if self._groups is not None:
-            return Group(len(self._groups.levels))
-        values = self._numbers(self._data).clip(*self.limits)
-        if len(values.columns) < len(effect.arguments):
-            raise ValueError(f"{self.label} names a column twice.")
-        if effect.kind == "field" and structure is not None:
-            if effect.time is not None:
-                raise ValueError(f"{self.label} has a time, which only the default field can have.")
-            if structure.dim != values.shape[1]:
-                raise ValueError(
-                    f"The structure has {structure.dim} coordinates, unlike {self.label}."
-                )
-            structure.inside(self.label, values)
-            return structure
-        if (count := len(values.drop_duplicates())) < (least := 4 if effect.kind == "s" else 3):
-            raise ValueError(
-                f"Too few points: {self.label} has {count} distinct values, and needs {least}."
-            )
-        if effect.kind == "s":
-            return Smooth.over(values.to_numpy(), effect.options["k"])
-        frame: Frame = geography.frame(values)
-        field = DenseMultiscale.over(
-            frame, frame.locations(self.label, values), not effect.options["stationary"], varying
-        )
-        if effect.time is None:
-            return field
-        times = effect.time.values(self._data, self._data)
-        places = field.units(frame.locations(self.label, values))
-        return field.changed(
-            dynamics=Dynamics.over(effect.options["dynamics"], times, places, self.label)
-        )
 
 
 def _each(formula: Formula, data: pd.DataFrame) -> Iterator[Bound]:
     for effect in formula.effects:
+        kind = KINDS[effect.kind]
         if effect.by is None or not effect.by.is_class(data):
-            yield Bound(effect, data, None, 0)
+            yield kind(effect, data, None, 0)
         else:
             classes = Classes.of(effect.by.classes(data, data))
-            yield from (Bound(effect, data, classes, i) for i in range(len(classes.levels)))
+            yield from (kind(effect, data, classes, i) for i in range(len(classes.levels)))
 
 
 def bind(
@@ -135,9 +50,8 @@ def bind(
             and bound.effect.by is None
             and bool(bound.effect.time) == bool(formula.time_columns)
         )
-        if bound.effect.kind == "s" and level_beyond is not None:
-            inputs = bound.inputs(data)[level_beyond]
-            bound.limits = inputs.min(), inputs.max()
+        if level_beyond is not None:
+            bound.level_beyond(level_beyond)
         bound.term = known[key] if key in known else bound.default(geography, structure, varying)
         found[key] = bound
     return found
@@ -169,7 +83,7 @@ def require_distinct(
 ) -> None:
     """Refuse a term that the data cannot tell from another. ``flat`` spans the fixed effects.
 
-    A law that is not ``noisy`` has no spread of its own, so a group for each value can give it one.
+    A family that is not ``noisy`` has no spread of its own, so each value may have its own group.
     """
     seen: list[tuple[Bound, Array, Array]] = []
     for key, term in bound.items():

@@ -9,7 +9,7 @@ from typing import Any
 
 from bayesmr.common.checks import one_of
 from bayesmr.inputs.expressions import Expression, called, parse
-from bayesmr.multiscale.dynamics import KINDS
+from bayesmr.terms.multiscale.dynamics import KINDS
 from bayesmr.terms.smooth import KNOTS
 
 _OPTIONS: dict[str, dict[str, Any]] = {

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmr.common.types import Array
+from bayesmr.families.registry import HURDLES, require_hurdle
 from bayesmr.inputs.columns import numbers
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
@@ -18,8 +19,7 @@ from bayesmr.model.data import Data
 from bayesmr.model.design import first_redundant
 from bayesmr.model.extrapolation import FAR, excess
 from bayesmr.model.rows import Rows
-from bayesmr.model.structure import Field, Structure
-from bayesmr.observations.families import HURDLES, require_hurdle
+from bayesmr.model.structure import SpatialTerm, Structure
 
 PRESENCE = "presence_"  # begins the names of the first part's parameters
 _UNSEEN_SD = 0.5  # of the log of a mean that no positive value tells of, about the others' average
@@ -185,7 +185,7 @@ class Hurdle(Tabular):
     def description(self) -> dict[str, str]:
         return super().description | {"Presence": self.presence_text or ""}
 
-    def title(self, field: Field | None) -> str:
+    def title(self, field: SpatialTerm | None) -> str:
         return super().title(field) + f", presence {self.presence_text}" * bool(self.presence_text)
 
     @property

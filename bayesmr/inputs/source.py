@@ -8,14 +8,14 @@ import numpy as np
 
 from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
+from bayesmr.families.normal import Normal
+from bayesmr.families.registry import BY_NAME, kind_of
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.data import Data
 from bayesmr.model.rows import Rows
 from bayesmr.model.settings import Settings
-from bayesmr.model.structure import Field, Structure
+from bayesmr.model.structure import SpatialTerm, Structure
 from bayesmr.model.term import Observation, Term
-from bayesmr.observations.families import LAWS
-from bayesmr.observations.normal import Normal
 from bayesmr.solvers.choice import choose
 
 
@@ -34,6 +34,11 @@ class Source(Data, ABC):
     @property
     def row_labels(self) -> Sequence[Any]:
         return range(len(self.rows))
+
+    @property
+    def kind(self) -> type[Observation]:
+        """The class of its family."""
+        return kind_of(self.family)
 
     @property
     def skewed(self) -> bool:
@@ -87,9 +92,9 @@ class Source(Data, ABC):
     def coordinate_names(self) -> tuple[str, ...]:
         return () if self.structure is None else self.structure.frame.user_names
 
-    def title(self, field: Field | None) -> str:
+    def title(self, field: SpatialTerm | None) -> str:
         """The model in a line, given the main field that was fitted."""
-        return repr(field if isinstance(self.structure, Field) else self.structure)
+        return repr(field if isinstance(self.structure, SpatialTerm) else self.structure)
 
     def coordinates(self) -> dict[str, Any]:
         """Of the rows, for xarray."""
@@ -99,16 +104,16 @@ class Source(Data, ABC):
         self, terms: Mapping[str, Term], settings: Settings, dense: bool | None = None
     ) -> AdditiveModel:
         """``dense`` repeats a saved fit's choice of solver."""
-        field = main if isinstance(main := terms.get(""), Field) else None
+        field = main if isinstance(main := terms.get(""), SpatialTerm) else None
         held = settings.fixed if field is None or field.held is None else field.held
         surface = None if field is None or self.even_noise else field.noise_surface
         if "sigma_slopes" in held and "noise_slopes" not in {*held, *settings.priors}:
             surface = surface if field and field.penalized else None  # a lattice given in full
         noise: Observation = Normal(self, terms, surface=surface, power=self.power)
         if self.family != "normal":
-            noise = LAWS[self.family](self)
-        form = choose(terms, self, settings.engine, self.family == "normal", dense)
-        model = AdditiveModel(self, terms, noise, form, settings.engine)
+            noise = BY_NAME[self.family](self)
+        solver = choose(terms, self, settings.engine, self.family == "normal", dense)
+        model = AdditiveModel(self, terms, noise, solver, settings.engine)
         return model.holding(held, {name: prior.shape for name, prior in settings.priors.items()})
 
 

@@ -11,6 +11,14 @@ import pandas as pd
 from bayesmr.common.checks import as_support, as_weights
 from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
+from bayesmr.families.registry import (
+    BY_NAME,
+    as_trials,
+    require_informative,
+    require_possible,
+    separated,
+)
+from bayesmr.inputs.bound import Bound
 from bayesmr.inputs.columns import (
     as_date,
     as_table,
@@ -20,7 +28,7 @@ from bayesmr.inputs.columns import (
     require_complete,
     require_rows,
 )
-from bayesmr.inputs.effects import Bound, bind, origins, require_distinct
+from bayesmr.inputs.effects import bind, origins, require_distinct
 from bayesmr.inputs.fixed_effects import FixedEffects
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
@@ -31,18 +39,11 @@ from bayesmr.model.data import Data
 from bayesmr.model.design import first_redundant
 from bayesmr.model.rows import Rows
 from bayesmr.model.settings import Settings
-from bayesmr.model.structure import Field, Structure
+from bayesmr.model.structure import SpatialTerm, Structure
 from bayesmr.model.term import Term
-from bayesmr.multiscale.field import Multiscale
-from bayesmr.observations.families import (
-    LAWS,
-    as_trials,
-    require_informative,
-    require_possible,
-    separated,
-)
 from bayesmr.solvers.dense_sum import KernelTerm
 from bayesmr.terms.independent import Nothing
+from bayesmr.terms.multiscale.levels import Multiscale
 
 _SEPARATED_SD = 2.5  # of the linear predictor, for one standard deviation of a column
 _NEW_GROUP, _NOTHING = "a new group", "nothing_"
@@ -89,7 +90,7 @@ class Tabular(Source):
         y, name = formula.response.values(table, table), formula.response.text
         if not (present := ~np.isnan(y)).any():
             raise ValueError(f"{name} has no values: all {y.size} are missing.")
-        self._law = LAWS.get(family)
+        self._family = BY_NAME.get(family)
         written, y = y, self.modelled(y)
         known = choices.terms if choices else {}
         limited = ~np.isnan(y) if self._level_beyond else None
@@ -101,7 +102,7 @@ class Tabular(Source):
         rows = replace(self._rows(table), weights=self._weights)
         flat = Data(rows, written, name, [name for name, _ in self._columns()])
         self._require_values(flat)
-        noisy = family not in ("poisson", "binomial")
+        noisy = self.kind.has_spread
         require_distinct(self.bound, rows, np.linalg.qr(rows.design[present])[0], present, noisy)
 
         self.choices = choices or Choices(
@@ -139,15 +140,20 @@ class Tabular(Source):
         return y
 
     def _require_values(self, flat: Data) -> None:
-        if self._law is not None:
-            require_possible(self._law(flat), flat, self.table.index)
-            require_informative(self._law(flat), flat)
+        if self._family is not None:
+            require_possible(self._family(flat), flat, self.table.index)
+            require_informative(self._family(flat), flat)
 
     def _chosen_terms(self, rows: Rows, seen: Array) -> dict[str, Any]:
         terms = {key: bound.term for key, bound in self.bound.items()}
         for key, term in terms.items():
             own = seen & (rows.factor(key)[:, 0] != 0)
-            if self._law and self._law.dispersed and isinstance(term, Multiscale) and own.any():
+            if (
+                self._family
+                and self._family.dispersed
+                and isinstance(term, Multiscale)
+                and own.any()
+            ):
                 terms[key] = term.resolved_by(rows.inputs[key][own])
         return terms
 
@@ -180,7 +186,7 @@ class Tabular(Source):
 
     def _restrain(self) -> None:
         """Give the coefficients wide priors, if the values alone would send some to infinity."""
-        if self._law is None or self.separated or not separated(self._law(self), self):
+        if self._family is None or self.separated or not separated(self._family(self), self):
             return
         spread = self.design.matrix[self.present].std(axis=0)
         wide = np.divide(_SEPARATED_SD, spread, np.full(spread.size, np.inf), where=spread > 0)
@@ -215,7 +221,7 @@ class Tabular(Source):
         constant = first_redundant(np.column_stack([design, np.ones(len(design))])) is not None
         if not constant or not self.bound[""].effect.options["trend"]:
             return {}
-        found, scale = {}, flat.scale() if self._law is None else self._law(flat).scale(flat)
+        found, scale = {}, flat.scale() if self._family is None else self._family(flat).scale(flat)
         for axis, column in enumerate(field.linear_terms(flat.points[flat.present])[0].T):
             if first_redundant(wider := np.column_stack([design, column])) is None:
                 design, found[axis] = wider, float(field.slope_sd[axis] * scale)
@@ -290,7 +296,7 @@ class Tabular(Source):
     def identity(self) -> tuple[Any, ...]:
         return self.formula.text, pd.util.hash_pandas_object(self.table, index=False).to_numpy()
 
-    def title(self, field: Field | None) -> str:
+    def title(self, field: SpatialTerm | None) -> str:
         text = self.formula.text + f", {self.family}" * (self.family != "normal")
         return text + ("" if field is None else f" ({super().title(field)})")
 

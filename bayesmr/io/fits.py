@@ -5,14 +5,14 @@ from pathlib import Path
 import xarray as xr
 
 from bayesmr import __version__
-from bayesmr.bayes.compat import Trace
+from bayesmr.common.compat import Trace
 from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
-from bayesmr.fitting.result import Fit
 from bayesmr.io import manifest, records
 from bayesmr.io.kinds import HDF5
 from bayesmr.io.raw import readable
+from bayesmr.results.result import Fit
 
 FORMAT = 3
 _GROUP, _LEAST_COMPRESSED = "bayesmr", 1000

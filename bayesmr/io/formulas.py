@@ -11,10 +11,11 @@ from bayesmr.inputs.geography import Geography
 from bayesmr.inputs.hurdle import Hurdle
 from bayesmr.inputs.table import Choices, Tabular
 from bayesmr.io import structures
-from bayesmr.multiscale.dense import DenseMultiscale
-from bayesmr.multiscale.dynamics import Dynamics
-from bayesmr.multiscale.field import Multiscale
 from bayesmr.terms.group import Group
+from bayesmr.terms.multiscale.covariance import MultiscaleField
+from bayesmr.terms.multiscale.dynamics import Dynamics
+from bayesmr.terms.multiscale.in_time import FieldInTime
+from bayesmr.terms.multiscale.levels import Multiscale
 from bayesmr.terms.smooth import Smooth
 
 _SMALL: dict[str, Any] = {"Group": Group, "Smooth": Smooth}
@@ -60,10 +61,9 @@ def _rebuild_term(saved: dict[str, Any]) -> Any:
     settings = saved["settings"]
     if saved["kind"] == "Multiscale":
         waves = settings["waves"] and Waves(**settings["waves"])
-        settings["dynamics"] = settings["dynamics"] and Dynamics(*settings["dynamics"])
-        return DenseMultiscale(
-            structures.rebuild_frame(saved["frame"]), **settings | {"waves": waves}
-        )
+        dynamics, frame = settings.pop("dynamics", None), structures.rebuild_frame(saved["frame"])
+        field = MultiscaleField(frame, **settings | {"waves": waves})
+        return field if dynamics is None else FieldInTime.of(field, Dynamics(*dynamics))
     return (
         _SMALL[saved["kind"]](**settings) if saved["kind"] in _SMALL else structures.rebuild(saved)
     )

@@ -6,10 +6,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from bayesmr.bayes.compat import Trace
+from bayesmr.common.compat import Trace
 from bayesmr.common.parallel import Workers
-from bayesmr.fitting.hurdle import HurdleFit, trace_of_part
-from bayesmr.fitting.result import Fit
 from bayesmr.inference.estimate import Estimate, Resolution
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.hurdle import PRESENCE, Hurdle
@@ -20,8 +18,10 @@ from bayesmr.model.checks import LeaveOneOut
 from bayesmr.model.levels import NoiseLevels
 from bayesmr.model.parameters import GivenPrior
 from bayesmr.model.settings import Settings
-from bayesmr.model.structure import Field, Learning
+from bayesmr.model.structure import Learning, SpatialTerm
 from bayesmr.model.term import keyed
+from bayesmr.results.hurdle import HurdleFit, trace_of_part
+from bayesmr.results.result import Fit
 from bayesmr.solvers.inverse_cholesky import InverseCholesky
 
 _EXACT_IN_FORMAT_2 = 2000  # rows
@@ -44,7 +44,7 @@ def describe(fit: Fit) -> dict[str, Any]:
     return source | {
         "even_noise": data.even_noise,
         "noise_levels": data.levels,
-        "guide": model.form.guide if isinstance(model.form, InverseCholesky) else None,
+        "guide": model.solver.guide if isinstance(model.solver, InverseCholesky) else None,
         "recipe": settings,
         "priors": {name: prior[:3] for name, prior in fit.settings.priors.items()},
         "constants": {**model.fixed, **(model.field.learned() if model.field else {})},
@@ -127,7 +127,7 @@ def _rebuild(saved: dict[str, Any], data: Source, trace: Trace | None, workers: 
     known = replace(settings, fixed=saved["constants"])  # so that nothing is learned again
     terms = dict(data.terms(known, np.random.default_rng(0)))
     if (learning := Learning(**saved["learned"])).happened:
-        terms[""] = cast(Field, terms[""]).changed(learning=learning)
+        terms[""] = cast(SpatialTerm, terms[""]).changed(learning=learning)
     parts = saved["estimate"] | {
         "errors": LeaveOneOut(*saved["estimate"]["errors"]),
         "trace": trace,

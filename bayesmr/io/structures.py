@@ -9,8 +9,8 @@ from bayesmr.geometry.projection import Projection
 from bayesmr.lattice.base import LatticeBase
 from bayesmr.lattice.sphere import SphereLattice
 from bayesmr.lattice.structure import Lattice
-from bayesmr.model.bsplines import Splines
 from bayesmr.model.structure import Structure
+from bayesmr.solvers.bsplines import Splines
 from bayesmr.spacetime.deformed import Deformed
 from bayesmr.taper.structure import Taper
 from bayesmr.taper.warp import Warp

@@ -44,7 +44,7 @@ class Sites:
         """φᵀMφ, (n, levels), where the sine transform gives each level's M these eigenvalues."""
         pairs = list(zip(self._variances, spectra, strict=True))
         if len(self.points) < _THREADED_POINTS:
-            return np.column_stack([form(spectrum) for form, spectrum in pairs])
+            return np.column_stack([solver(spectrum) for solver, spectrum in pairs])
         return np.column_stack(together(lambda pair: pair[0](pair[1]), pairs))
 
 

@@ -25,12 +25,12 @@ from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
 from bayesmr.model.parameters import Parameter, Shapes
 from bayesmr.model.settings import Settings
-from bayesmr.model.structure import Field, NoiseSurface
+from bayesmr.model.structure import NoiseSurface, SpatialTerm
 
 _COLUMNS_AT_ONCE = 128
 
 
-class LatticeBase(BasisTerm, Field):
+class LatticeBase(BasisTerm, SpatialTerm):
     derives = ("alpha", "ratio", "angle")
     levels: int
     normalize: bool
@@ -127,14 +127,14 @@ class LatticeBase(BasisTerm, Field):
             )
         return self.changed(raw=True)
 
-    def field(self, data: Data, settings: Settings, rng: np.random.Generator) -> Field:
+    def field(self, data: Data, settings: Settings, rng: np.random.Generator) -> SpatialTerm:
         options, lattice = dict(settings.options), self
         if "nonstationary" in options:
             lattice = self.changed(variation=self._varying(options.pop("nonstationary")))
         if lattice.nonstationary or data.rows.support is not None:
             lattice = lattice.plain()
         lattice = lattice.suiting({*settings.fixed, *settings.priors})
-        return Field.field(lattice, data, replace(settings, options=options), rng)
+        return SpatialTerm.field(lattice, data, replace(settings, options=options), rng)
 
     def constants(self, values: Mapping[str, Any]) -> dict[str, Array]:
         """A fit's `params` also hold what is derived, which must then agree."""

@@ -21,8 +21,8 @@ from bayesmr.lattice.base import LatticeBase
 from bayesmr.lattice.coefficients import LatticeCoefficients
 from bayesmr.linalg import Pattern
 from bayesmr.model.basis import BasisTerm, Coefficients
-from bayesmr.model.bsplines import Splines, node_budget
 from bayesmr.model.parameters import Parameter, Shapes, added, normal_parameter
+from bayesmr.solvers.bsplines import Splines, node_budget
 
 _CROWD, _CROWDED_SHARE = 4, 0.3  # a crowded cell has this many locations, and times the mean
 _FIRST_SPACING, _MOST_LEVELS, _DETAIL_SD = 0.85, 12, 2.0

@@ -1,1 +1,1 @@
-"""The seam: a model is a sum of terms, seen through an observation law."""
+"""The seam: a model is a sum of terms, seen through an observation family."""

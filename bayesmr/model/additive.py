@@ -16,30 +16,32 @@ from bayesmr.gaussian.interface import Gaussian
 from bayesmr.gaussian.mixture import Link
 from bayesmr.linalg import resolve_engine
 from bayesmr.model.approximation import Approximation, restored
-from bayesmr.model.checks import Checks, LeaveOneOut, law_checks
+from bayesmr.model.checks import Checks, LeaveOneOut, family_checks
 from bayesmr.model.data import Data
 from bayesmr.model.evaluation import Evaluation
-from bayesmr.model.law import Law
+from bayesmr.model.family import Family
 from bayesmr.model.parameters import Parameter, Shapes, stacked
 from bayesmr.model.propagation import Sites
-from bayesmr.model.structure import Field, Learning
-from bayesmr.model.term import Form, Observation, Part, Term, own
+from bayesmr.model.structure import Learning, SpatialTerm
+from bayesmr.model.term import Observation, Part, Solver, Term, own
 
 _COSTLY_BYTES = 5e6  # such a factor takes about a hundredth of a second
 _MOST_SITES = 2_000_000  # rows, over all the posteriors that are kept: about 50 MB
 
 
 class AdditiveModel:
-    """Values are offset + design · β + a sum of terms, seen through an observation law.
+    """Values are offset + design · β + a sum of terms, seen through an observation family.
 
     The terms and β are integrated out. A term's key begins the names of its parameters, and ""
     is the main field's. β has the design's prior unless the parameters include ``beta_sd``.
     """
 
     predicting = False  # if so, every replicate has the covariance that was learned from them all
-    profile_tolerance: float | None = None  # if set, a `Law`'s β is maximised over, to within this
-    mode_tolerance = 1e-15  # for a `Law`. The log-density's error is about its square root.
-    warm: Any = None  # where a `Law`'s search for the mode begins
+    profile_tolerance: float | None = (
+        None  # if set, a `Family`'s β is maximised over, to within this
+    )
+    mode_tolerance = 1e-15  # for a `Family`. The log-density's error is about its square root.
+    warm: Any = None  # where a `Family`'s search for the mode begins
     near_the_top = False  # whether the starting values are already a rough estimate
 
     def __init__(
@@ -47,14 +49,14 @@ class AdditiveModel:
         data: Data,
         terms: Mapping[str, Term],
         observation: Observation,
-        form: Form,
+        solver: Solver,
         engine: str,
     ) -> None:
         resolve_engine(engine)
         self.data, self.terms, self.observation, self.engine = data, terms, observation, engine
-        self.rows, self.design, self.form = data.rows, data.design, form
-        self.field = main if isinstance(main := terms.get(""), Field) else None
-        self.law = observation if isinstance(observation, Law) else None
+        self.rows, self.design, self.solver = data.rows, data.design, solver
+        self.field = main if isinstance(main := terms.get(""), SpatialTerm) else None
+        self.family = observation if isinstance(observation, Family) else None
         self.learning = Learning() if self.field is None else self.field.learning
         scored = self.learning.scored
         self.y = data.y if scored is None else np.where(scored[:, None], data.y, np.nan)
@@ -69,17 +71,17 @@ class AdditiveModel:
     @property
     def adapts(self) -> bool:
         """Whether a field keeps its priors under every method, so that few values are enough."""
-        return any(isinstance(t, Field) and t.penalized for t in self.terms.values())
+        return any(isinstance(t, SpatialTerm) and t.penalized for t in self.terms.values())
 
     @property
     def costly(self) -> bool:
         """Whether an evaluation takes so long that it pays to make do with fewer."""
-        return self.form.factor_bytes > _COSTLY_BYTES
+        return self.solver.factor_bytes > _COSTLY_BYTES
 
     @property
     def working_bytes(self) -> float:
         """About what one evaluation holds: a factor and its workspace, and vectors of the rows."""
-        return 2.0 * self.form.factor_bytes + 1e3 * len(self.rows)
+        return 2.0 * self.solver.factor_bytes + 1e3 * len(self.rows)
 
     @property
     def minor(self) -> set[str]:
@@ -135,11 +137,11 @@ class AdditiveModel:
 
     def on(self, executor: Any) -> "AdditiveModel":
         """If its solver can, with its rows on this executor's workers. None brings them back."""
-        return self.changed(form=self.form.on(executor))
+        return self.changed(solver=self.solver.on(executor))
 
     def guided(self, params: Params) -> "AdditiveModel":
         """With its solver laid out for parameters like these."""
-        return self.changed(form=self.form.guided(params), _sites={})
+        return self.changed(solver=self.solver.guided(params), _sites={})
 
     def complete(self, free: Params) -> dict[str, Array]:
         """All the parameters, in their usual order."""
@@ -172,27 +174,31 @@ class AdditiveModel:
         return {**self.rules, "beta_sd": Rule(POSITIVE_OR_INFINITE, ((), (self.design.width,)))}
 
     @lazy
-    def _folds(self) -> list[tuple[Array, Form]]:
-        folds, field = cast(Array, self.learning.folds), cast(Field, self.field)
+    def _folds(self) -> list[tuple[Array, Solver]]:
+        folds, field = cast(Array, self.learning.folds), cast(SpatialTerm, self.field)
         return [
             (np.flatnonzero(folds == k), field.without(self.data, k).alone(self.rows, self.engine))
             for k in np.unique(folds)
         ]
 
-    def scoring(self, count: int) -> list[tuple[Array, Form]]:
+    def scoring(self, count: int) -> list[tuple[Array, Solver]]:
         """Which of the replicates each form scores: never those that it was learned from."""
         if self.predicting or (folds := self.learning.folds) is None or folds.size != count:
-            return [(np.arange(count), self.form)]
+            return [(np.arange(count), self.solver)]
         return self._folds
 
-    def gaussian(self, params: Params, form: Form | None = None) -> Gaussian:
+    def gaussian(self, params: Params, solver: Solver | None = None) -> Gaussian:
         """The terms plus the noise, at the data's rows."""
         check_proposal(self.all_rules, params)
-        return (form or self.form).gaussian(params, self.observation.variance(params, self.rows))
+        return (solver or self.solver).gaussian(
+            params, self.observation.variance(params, self.rows)
+        )
 
     def checks(self, errors: LeaveOneOut, params: Params, values: Array) -> Checks:
-        if self.law is not None:
-            return law_checks(cast(Link, self.law.transform(params, self.rows)), errors, values)
+        if self.family is not None:
+            return family_checks(
+                cast(Link, self.family.transform(params, self.rows)), errors, values
+            )
         if (levels := self.data.levels) is not None:
             noise = self.observation.variance(params, self.rows)
             errors = levels.left_out(errors, self.rows.points, noise)
@@ -206,14 +212,14 @@ class AdditiveModel:
         ``mean`` is added to the offset, and ``warm`` is that of an evaluation nearby.
         """
         with np.errstate(all="ignore"):  # overflow ends as a ParameterError
-            if self.law is None:
+            if self.family is None:
                 return Evaluation(self, params, values - mean)
             return Approximation(self, params, values, mean, warm or self.warm)
 
     def posterior(self, params: Params, values: Array, mean: Array) -> Evaluation:
-        """The normal model that predicts. A law's takes a search, so recent ones are kept."""
+        """The normal model that predicts. A family's takes a search, so recent ones are kept."""
         model = self if self.predicting else self.changed(predicting=True)
-        if self.law is None:
+        if self.family is None:
             return model.evaluate(params, values, mean)
         key = digest([*params, *map(np.asarray, params.values()), values, mean])
         if (sites := self._sites.get(key)) is not None:
@@ -239,8 +245,8 @@ class AdditiveModel:
             draws += self.design.matrix @ (
                 sd * rng.normal(size=self.design.width) if beta is None else beta
             )
-        if self.law is not None:
-            return self.law.draw(params, self.rows.weights, mean + draws, rng)
+        if self.family is not None:
+            return self.family.draw(params, self.rows.weights, mean + draws, rng)
         return mean + self.observation.transform(params).inverse(draws)
 
     def draw_left_out(
@@ -248,9 +254,11 @@ class AdditiveModel:
     ) -> Array:
         """Each value anew, given all the others."""
         spread = np.sqrt(errors.variance) * rng.normal(size=values.shape)
-        if self.law is not None:
+        if self.family is not None:
             return (
-                self.law.draw(params, self.rows.weights, np.nan_to_num(errors.error + spread), rng)
+                self.family.draw(
+                    params, self.rows.weights, np.nan_to_num(errors.error + spread), rng
+                )
                 + 0 * values
             )
         transform = self.observation.transform(params)
@@ -269,7 +277,7 @@ class AdditiveModel:
             v for key, t in self.terms.items() for v in t.inputs_identity(self.rows.inputs[key])
         ]
         return [
-            *self.form.identity,
+            *self.solver.identity,
             *parts,
             *self.rows.identity,
             *self.data.identity,

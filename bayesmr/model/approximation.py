@@ -1,4 +1,4 @@
-"""Laplace's approximation to the likelihood, for a law that is not normal.
+"""Laplace's approximation to the likelihood, for a family that is not normal.
 
 At the mode it is a normal model of the working values η + ℓ′ / W with the noise variances 1 / W.
 With v the posterior variances of η, the log-determinant changes with the mode by u = −½ v dW/dη.
@@ -17,8 +17,8 @@ from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Solution
 from bayesmr.model.checks import LeaveOneOut
-from bayesmr.model.evaluation import Evaluation, Group
-from bayesmr.model.law import Law
+from bayesmr.model.evaluation import Evaluation, Replicates
+from bayesmr.model.family import Family
 from bayesmr.model.newton import Curved, Point, Search
 from bayesmr.model.propagation import Sites, Working, propagate
 
@@ -53,7 +53,7 @@ class _Mode:
         """With any prior's penalty on β, but without its volume."""
         search, curved = self.search, self.curved
         logdet = curved.observed.logdet + np.log(curved.weights).sum()
-        return search.height(self.point) + search.law.constant(*search.given).sum() - logdet / 2
+        return search.height(self.point) + search.family.constant(*search.given).sum() - logdet / 2
 
     @lazy
     def leverage(self) -> Array:
@@ -84,12 +84,12 @@ class _Mode:
 def _search(model: "AdditiveModel", params: Params, values: Array, mean: Array) -> Search:
     if len(values) > 1:
         raise ValueError("With a family, the values must be one field, not replicates.")
-    law, rows, design = cast(Law, model.observation), model.rows, model.design
-    law = law.for_prediction() if model.predicting else law
+    family, rows, design = cast(Family, model.observation), model.rows, model.design
+    family = family.for_prediction() if model.predicting else family
     offset = np.broadcast_to(rows.offset + mean, values.shape)[0]
     beta_sd = np.broadcast_to(params.get("beta_sd", design.prior_sd), design.width)
     given = values[0], rows.weights, offset, model.gaussian(params)
-    return Search(law, params, *given, design, beta_sd)
+    return Search(family, params, *given, design, beta_sd)
 
 
 def restored(
@@ -108,7 +108,7 @@ class Approximation(Evaluation):
     ) -> None:
         self._begin(model, params, values)
         self._search = search = _search(model, params, values, mean)
-        warm = warm if search.law.follows_start else None
+        warm = warm if search.family.follows_start else None
         point, curved = search.begin(warm and warm.eta)
         self._gain, self._away = 0.0, np.zeros(model.design.width)
         if model.profile_tolerance is None or not model.design.width:
@@ -156,7 +156,7 @@ class Approximation(Evaluation):
         if not mode.free:
             mode = _Mode(search, *search.begin(mode.eta), True, mode.tolerance)
         point, curved = mode.point, mode.curved
-        if search.law.propagates:
+        if search.family.propagates:
             # The first-order shift is a good start, unless it is too large to be believed.
             shift = mode.skew[1]
             size = np.sqrt(np.max(shift.eta**2 * curved.weights / mode.leverage.clip(1e-300)))
@@ -204,7 +204,9 @@ class Approximation(Evaluation):
         variance, moved = (
             v[search.present] for v in (mode.leverage / mode.curved.weights, shift.eta)
         )
-        for name, (own, slope, weight) in search.law.by_parameter(*search.given, mode.eta).items():
+        for name, (own, slope, weight) in search.family.by_parameter(
+            *search.given, mode.eta
+        ).items():
             found[name] = own.sum() - variance @ weight / 2 + moved @ slope
         if "beta_sd" in self._params:
             beta, change = self._design.to_user @ mode.point.beta, self._design.to_user @ shift.beta
@@ -212,14 +214,14 @@ class Approximation(Evaluation):
         return {name: weights[0] * slope for name, slope in found.items()}
 
     def information(self, nearby: Sequence[Params]) -> Array:
-        """The working model's, and for the law's own parameters the spread of their scores."""
+        """The working model's, and for the family's own parameters the spread of their scores."""
         mode, search, working = self._mode, self._search, copy(self)
         both = mode.solution.beside(mode.curved.design)
         vars(working)["_groups"] = [
-            Group(np.zeros(1, int), search.present, mode.curved.observed, both)
+            Replicates(np.zeros(1, int), search.present, mode.curved.observed, both)
         ]
         scores = np.zeros((len(nearby), mode.eta.size))
-        for name, (own, _, _) in search.law.by_parameter(*search.given, mode.eta).items():
+        for name, (own, _, _) in search.family.by_parameter(*search.given, mode.eta).items():
             scores += np.outer([p[name] - self._params[name] for p in nearby], own - own.mean())
         scores *= np.sqrt(1 - mode.leverage[search.present])
         return Evaluation.information(working, nearby) + scores @ scores.T

@@ -13,7 +13,7 @@ from bayesmr.gaussian.mixture import Link
 class LeaveOneOut(NamedTuple):
     """Each value minus its mean given all the others, and that error's variance; NaN if missing.
 
-    Under a `Law` they are instead the mean and the variance of the value's linear predictor.
+    Under a `Family` they are instead the mean and the variance of the value's linear predictor.
     """
 
     error: Array
@@ -62,7 +62,7 @@ class Checks(NamedTuple):
         }
 
 
-def law_checks(link: Link, errors: LeaveOneOut, values: Array) -> Checks:
+def family_checks(link: Link, errors: LeaveOneOut, values: Array) -> Checks:
     """The scores are randomised quantile residuals (Dunn and Smyth, 1996)."""
     centre, variance = (np.nan_to_num(part) for part in errors)
     mixture = link.observations(centre[None], np.sqrt(variance)[None])

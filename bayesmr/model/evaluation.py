@@ -17,7 +17,7 @@ from bayesmr.common.transforms import IDENTITY, Power
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.dense import DenseGaussian
 from bayesmr.gaussian.gaps import Gaps, worthwhile
-from bayesmr.gaussian.interface import Conditioned, Gaussian, Observed, Solution, missing_patterns
+from bayesmr.gaussian.interface import Conditioned, Factorized, Gaussian, Solution, missing_patterns
 from bayesmr.model.checks import Checks, LeaveOneOut
 from bayesmr.model.design import for_replicate, posterior_root
 from bayesmr.model.parameters import added
@@ -29,12 +29,12 @@ _LOG_2PI = np.log(2 * np.pi)
 _AT_ONCE = 2**23  # values in the columns of one solve
 
 
-class Group(NamedTuple):
+class Replicates(NamedTuple):
     """The replicates that share a covariance and a design, and as a rule their missing values."""
 
     rows: Array
     present: Array
-    observed: Observed
+    observed: Factorized
     both: Solution  # for each replicate's residuals, and then for the design
     fold: int = 0
 
@@ -65,7 +65,7 @@ class Evaluation:
         if self._transform is not IDENTITY and np.isnan(residuals[~np.isnan(values)]).any():
             raise ParameterError("The transform overflows at this power.")  # NaN would mean missing
         folds = model.scoring(len(residuals))
-        self._gaussians = [model.gaussian(params, form) for _, form in folds]
+        self._gaussians = [model.gaussian(params, solver) for _, solver in folds]
         self._gaps: Gaps | None = None
         self._groups = [
             group._replace(fold=fold)
@@ -87,20 +87,20 @@ class Evaluation:
         if not np.isfinite(self.conditional_terms).all():
             raise ParameterError("The log-density is not finite at these parameter values.")
 
-    def _grouped(self, gaussian: Gaussian, residuals: Array, rows: Array) -> Iterator[Group]:
+    def _grouped(self, gaussian: Gaussian, residuals: Array, rows: Array) -> Iterator[Replicates]:
         model, design, values = self._model, self._design, residuals[rows]
         if isinstance(gaussian, DenseGaussian) and not (design.width or model.predicting):
             each = gaussian.inverse.marginals(present := ~np.isnan(values.T))
-            yield Group(rows, present, each, each.solve(np.nan_to_num(values.T)))
+            yield Replicates(rows, present, each, each.solve(np.nan_to_num(values.T)))
             return
         patterns = missing_patterns(values)
-        if model.form.shares_factor and not design.varies and worthwhile(values, len(patterns)):
+        if model.solver.shares_factor and not design.varies and worthwhile(values, len(patterns)):
             self._gaps = Gaps(gaussian, values, design.basis)
             for own, present in patterns:
-                yield Group(own, present, *self._gaps.observe(own, present))
+                yield Replicates(own, present, *self._gaps.observe(own, present))
             return
         require_memory(
-            len(patterns) * float(model.form.factor_bytes),
+            len(patterns) * float(model.solver.factor_bytes),
             f"Holding a factor for each of {len(patterns)} patterns of missing values",
         )
         for same, present in patterns:
@@ -108,9 +108,9 @@ class Evaluation:
             for own in rows[same, None] if design.varies else [rows[same]]:
                 columns = np.hstack([residuals[own].T, for_replicate(design.basis, own[0])])
                 both = observed.solve(np.where(present[:, None], columns, 0.0))
-                yield Group(own, present, observed, both)
+                yield Replicates(own, present, observed, both)
 
-    def _estimate(self, groups: list[Group]) -> None:
+    def _estimate(self, groups: list[Replicates]) -> None:
         """The posterior of β in the design's orthonormal coordinates: a mean and a root."""
         prior_root = self._design.to_user / self._beta_sd[:, None]
         precision = prior_root.T @ prior_root
@@ -207,7 +207,7 @@ class Evaluation:
         """
         n, count = self._shape[1], len(nearby)
         solved = np.hstack([g.residuals.dual[:n] for g in self._groups])
-        changes = self._model.form.changes(self._gaussians[0], nearby, solved)
+        changes = self._model.solver.changes(self._gaussians[0], nearby, solved)
         self._model.observation.add_changes(self._params, self._model.rows, nearby, solved, changes)
         if isinstance(self._transform, Power):  # stretching the values is like shrinking C
             order = np.concatenate([g.rows for g in self._groups])
@@ -254,14 +254,14 @@ class Evaluation:
     def krige_functionals(self, design: Array, cross: Array, prior: Array) -> tuple[Array, Array]:
         """As `krige`, from the targets' covariances with the data, (n, k), and their variances."""
 
-        def simple(g: Group, both: Solution) -> tuple[Array, Array]:
+        def simple(g: Replicates, both: Solution) -> tuple[Array, Array]:
             explained = np.einsum("ij,ij->j", *g.observed.solve(cross * g.present[:, None]))
             return cross.T @ both.dual[: len(cross)], (prior - explained).clip(0)
 
         return self._universal(design, simple)
 
     def _universal(
-        self, design: Array, simple: Callable[[Group, Solution], tuple[Array, Array]]
+        self, design: Array, simple: Callable[[Replicates, Solution], tuple[Array, Array]]
     ) -> tuple[Array, Array]:
         """Add the trend and its uncertainty to simple kriging of the residuals and the design."""
         bases = design @ self._design.to_user

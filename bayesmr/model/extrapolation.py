@@ -8,7 +8,7 @@ from bayesmr.common.errors import ExtrapolationWarning, warn
 from bayesmr.common.transforms import Power, Transform
 from bayesmr.common.types import Array
 from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.law import LogLink
+from bayesmr.model.family import LogLink
 from bayesmr.model.rows import Rows
 
 FAR = 0.25  # of the data's range in a column
@@ -53,12 +53,12 @@ def _listed(counts: Mapping[str, int]) -> str:
 
 def _over_the_largest(model: AdditiveModel, rows: Rows, mean: Array) -> Array:
     """Each mean over the largest value, at equal exposure. It is 0 where a mean cannot run away."""
-    if isinstance(model.law, LogLink):
+    if isinstance(model.family, LogLink):
         with np.errstate(all="ignore"):
             largest = np.nanmax(np.log(model.data.y) - model.rows.offset)
             found = np.exp(np.log(mean[0]) - rows.offset - largest)
         return found if np.isfinite(largest) else np.zeros(len(rows))
-    if model.law is None and "power" in model.rules:
+    if model.family is None and "power" in model.rules:
         return np.abs(mean[0]) / np.nanmax(np.abs(model.data.y))
     return np.zeros(len(rows))
 

@@ -19,9 +19,9 @@ from bayesmr.common.types import Array
 from bayesmr.gaussian.mixture import Distribution
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.model.extrapolation import check_reach
-from bayesmr.model.law import normal_nodes
+from bayesmr.model.family import normal_nodes
 from bayesmr.model.prediction import Aimed, Predictor
-from bayesmr.model.response import LawMixture
+from bayesmr.model.response import FamilyMixture
 
 
 def product_moments(chance: Array, chance_sd: Array, mean: Array, sd: Array, noisy: Array) -> Any:
@@ -38,7 +38,7 @@ class HurdleValues(Distribution):
     """New observations."""
 
     chance: Array
-    positive: LawMixture
+    positive: FamilyMixture
 
     def moments(self) -> tuple[Array, Array]:
         mean, sd = self.positive.moments()
@@ -77,25 +77,25 @@ class HurdleValues(Distribution):
 class HurdleMeans:
     """Expected values. Each part's mixture is pooled into one normal linear predictor."""
 
-    presence: LawMixture
-    positive: LawMixture
+    presence: FamilyMixture
+    positive: FamilyMixture
 
     def _above(self, value: Array, rows: Array) -> Array:
         """The part that varies less is the one integrated over, so the integrand is smooth."""
-        (params, mean, variance), law = self.positive.pooled, self.positive.transform.law
+        (params, mean, variance), family = self.positive.pooled, self.positive.transform.family
         logit, logit_variance = (part[rows] for part in self.presence.pooled[1:])
         mean, variance, one = mean[rows], variance[rows], np.ones(())
         sd, logit_sd = (np.sqrt(v).clip(1e-150) for v in (variance, logit_variance))
-        rise = np.log(law.mean(mean + sd, one, params) / law.mean(mean - sd, one, params))
+        rise = np.log(family.mean(mean + sd, one, params) / family.mean(mean - sd, one, params))
         own = special.log_expit(logit + logit_sd) - special.log_expit(logit - logit_sd) < rise
         found = np.empty(rows.size)
 
         nodes, weights = normal_nodes(logit[own], logit_variance[own])
-        needed = law.link(value[own, None] / special.expit(nodes).clip(1e-300), one, params)
+        needed = family.link(value[own, None] / special.expit(nodes).clip(1e-300), one, params)
         found[own] = special.ndtr((mean[own, None] - needed) / sd[own, None]) @ weights
 
         nodes, weights = normal_nodes(mean[~own], variance[~own])
-        needed = special.logit((value[~own, None] / law.mean(nodes, one, params)).clip(0, 1))
+        needed = special.logit((value[~own, None] / family.mean(nodes, one, params)).clip(0, 1))
         found[~own] = special.ndtr((logit[~own, None] - needed) / logit_sd[~own, None]) @ weights
         return found
 
@@ -118,7 +118,10 @@ class HurdleMeans:
 
 class HurdlePredictive(Predictive):
     def __init__(
-        self, presence: LawMixture, positive: LawMixture, label: Callable[[Array], xr.DataArray]
+        self,
+        presence: FamilyMixture,
+        positive: FamilyMixture,
+        label: Callable[[Array], xr.DataArray],
     ) -> None:
         super().__init__(positive.means, positive.sd**2, np.zeros(()), label, positive.transform)
         self._parts = presence, positive
@@ -149,9 +152,10 @@ class HurdlePredictor(Aimed):
         self._check(lambda: found["mean"])
         return xr.Dataset({name: self.label(values) for name, values in found.items()})
 
-    def _parts(self, workers: Workers) -> tuple[LawMixture, LawMixture]:
+    def _parts(self, workers: Workers) -> tuple[FamilyMixture, FamilyMixture]:
         presence, positive = (
-            cast(LawMixture, part.new_values(workers)) for part in (self._presence, self._positive)
+            cast(FamilyMixture, part.new_values(workers))
+            for part in (self._presence, self._positive)
         )
         self._check(lambda: presence.moments()[0] * positive.moments()[0])
         return presence, positive

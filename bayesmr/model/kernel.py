@@ -34,7 +34,7 @@ class KernelTerm(Term):
     def changes(
         self, inputs: Array, params: Params, nearby: Sequence[Params], column: Array
     ) -> Array:
-        """`Form.changes` for one column, (n, nearby)."""
+        """`Solver.changes` for one column, (n, nearby)."""
 
 
 class FiniteTerm(KernelTerm):

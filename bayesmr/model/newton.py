@@ -1,4 +1,4 @@
-"""The mode of the linear predictor η, given values whose law is not normal.
+"""The mode of the linear predictor η, given values whose family is not normal.
 
 With the curvatures W, a Newton step is kriging with the noise variances 1 / W, so it works in every
 form. Between factorisations the old factor preconditions conjugate gradients, which cost a solve
@@ -13,7 +13,7 @@ from bayesmr.common.errors import ParameterError
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Gaussian, Solution
 from bayesmr.model.design import Design, posterior_root
-from bayesmr.model.law import Law, Slopes
+from bayesmr.model.family import Family, Slopes
 
 # A factor is reused while the weights have drifted little, since a step with it is far cheaper.
 _MOST_STEPS, _STEPS_PER_FACTOR, _MOST_DRIFT = 500, 25, 0.3
@@ -69,10 +69,15 @@ class Search:
     """
 
     def __init__(
-        self, law: Law, params: Params, y: Array, size: Array, offset: Array,
+        self, family: Family, params: Params, y: Array, size: Array, offset: Array,
         gaussian: Gaussian, design: Design, beta_sd: Array,
     ) -> None:  # fmt: skip
-        self.law, self.gaussian, self.design, self.present = law, gaussian, design, ~np.isnan(y)
+        self.family, self.gaussian, self.design, self.present = (
+            family,
+            gaussian,
+            design,
+            ~np.isnan(y),
+        )
         self.given, self.offset = (params, y[self.present], size[self.present]), offset
         prior_root = design.to_user / beta_sd[:, None]
         self.prior = prior_root.T @ prior_root
@@ -87,14 +92,14 @@ class Search:
         return found
 
     def slopes(self, eta: Array) -> Slopes:
-        slope, weight, change = self.law.slopes(*self.given, eta)
-        weight = self.spread(weight + self.law.least_weight, 1.0)
+        slope, weight, change = self.family.slopes(*self.given, eta)
+        weight = self.spread(weight + self.family.least_weight, 1.0)
         return self.spread(slope), weight, self.spread(change)
 
     def height(self, point: Point) -> float:
         terms = point.eta - self.design.basis @ point.beta
         penalty = point.dual @ terms + point.beta @ self.prior @ point.beta
-        return self.law.kernel(*self.given, self.predictor(point)).sum() - penalty / 2
+        return self.family.kernel(*self.given, self.predictor(point)).sum() - penalty / 2
 
     def _along(self, point: Point, step: Point, slope: float) -> Point:
         """About the top along a step on which the height starts with this slope."""
@@ -110,12 +115,12 @@ class Search:
 
     def begin(self, eta: Array | None) -> tuple[Point, Curved]:
         """One Newton step from a guess, or else from the values themselves."""
-        eta = self.law.start(*self.given[1:]) if eta is None else eta
+        eta = self.family.start(*self.given[1:]) if eta is None else eta
         slope, weights, _ = self.slopes(eta)
         curved = Curved(self, weights)
         point = curved.solve(self.spread(eta) - self.offset + slope / weights, True)[1]
         origin = point.plus(-1.0, point)
-        least = min(self.height(origin), 2 * -abs(self.law.kernel(*self.given, eta).sum()))
+        least = min(self.height(origin), 2 * -abs(self.family.kernel(*self.given, eta).sum()))
         for _ in range(60):  # it may overshoot badly
             if self.height(point) >= least:
                 break

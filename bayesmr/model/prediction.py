@@ -22,7 +22,7 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.extrapolation import at_the_floor, check_floor, check_reach, unmeasured_floor
 from bayesmr.model.rows import Rows
-from bayesmr.model.structure import Field, Structure
+from bayesmr.model.structure import SpatialTerm, Structure
 from bayesmr.model.term import own, unseen_root
 
 _BATCH_BYTES, _AREAS_AT_ONCE, _TILE = 2**28, 64, 200_000
@@ -144,7 +144,7 @@ class Kriging(Aimed):
 
     def _noise(self, scenario: Scenario) -> Array:
         """NaN where it is not known."""
-        if self.model.law is not None:
+        if self.model.family is not None:
             return np.zeros(self.size)
         noise = scenario.params["noise"] if scenario.new_noise is None else scenario.new_noise
         if scenario.new_noise is None and np.ndim(noise):
@@ -225,12 +225,12 @@ class AreaPredictor(Kriging):
     def _aimed(self) -> AdditiveModel:
         new, count = self.rows, cast(sparse.csr_array, self.rows.support).shape[1]
         points = Rows(new.inputs, np.empty((count, 0)), np.ones(count), by=new.by)
-        return self.model.changed(form=self.model.form.toward(points))
+        return self.model.changed(solver=self.model.solver.toward(points))
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
         model, new, params, parts = self.model, self.rows, scenario.params, []
         support, old = cast(sparse.csr_array, new.support), model.rows
-        if model.form.sums_targets:
+        if model.solver.sums_targets:
             return scenario.under(self._aimed).krige_sums(new.design, support)
         evaluation, unseen = scenario.under(model), unseen_root(model.terms, new, params)
         for rows in np.array_split(np.arange(self.size), -(-self.size // _AREAS_AT_ONCE)):
@@ -269,7 +269,7 @@ class Predictor(Kriging):
         self._where = Points(model.field if rows.placed else None, rows.points, quiet)
         self._inside = rows if self._where.mask.all() else rows.take(self._where.mask)
         _require_inside(model, self._inside)
-        self._aimed = self.model.changed(form=model.form.toward(self._inside))
+        self._aimed = self.model.changed(solver=model.solver.toward(self._inside))
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
         return self._moments_of(self._aimed, scenario)
@@ -281,14 +281,14 @@ class Predictor(Kriging):
     def _all_moments(self, workers: Workers) -> Iterator[tuple[Array, Array]]:
         """A solver may spread its own rows. Otherwise an executor gets scenarios, or tiles."""
         model, rows, scenarios = self.model, self._inside, self.scenarios
-        if (spread := self._aimed.on(workers.executor)).form.spread_out:
+        if (spread := self._aimed.on(workers.executor)).solver.spread_out:
             in_turn = replace(workers, executor=None, in_turn=True)
             return in_turn.map(partial(self._moments_of, spread), scenarios, "Predicting")
         if workers.executor is None or len(scenarios) > 1 or len(rows) <= _TILE:
             return super()._all_moments(workers)
 
         def krige(tile: Rows) -> tuple[Array, Array]:
-            aimed = model.changed(form=model.form.toward(tile))
+            aimed = model.changed(solver=model.solver.toward(tile))
             return scenarios[0].posterior(aimed).krige(tile.design)
 
         tiles = [rows.take(slice(i, i + _TILE)) for i in range(0, len(rows), _TILE)]
@@ -318,10 +318,10 @@ class Predictor(Kriging):
 
     @lazy
     def _drawing(self) -> AdditiveModel:
-        return self.model.changed(form=self._aimed.form.for_draws(self.scenarios[0].params))
+        return self.model.changed(solver=self._aimed.solver.for_draws(self.scenarios[0].params))
 
     def _given_the_data(self, scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
-        if self.model.law is not None and self._drawing.form is not self._aimed.form:
+        if self.model.family is not None and self._drawing.solver is not self._aimed.solver:
             scenario.posterior(self.model)  # so that the fit's own solver finds what is kept
         evaluation = scenario.posterior(self._drawing)
         batches = [
@@ -333,8 +333,8 @@ class Predictor(Kriging):
     def _anew(self, scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
         """Draws of a new field that ignores the data, about the scenario's ``new_mean``."""
         rows, params = self._inside, scenario.params
-        form, terms = self._drawing.form, self.model.terms
-        batches = [form.draw_anew(terms, rows, params, rng, n) for n in self._batches(count, 1)]
+        solver, terms = self._drawing.solver, self.model.terms
+        batches = [solver.draw_anew(terms, rows, params, rng, n) for n in self._batches(count, 1)]
         lasting = 0.0 if rows.leftover is None else rows.leftover.draw(rng, count)
         return self._expected(self._where.fill(np.hstack(batches).T + lasting), scenario)
 
@@ -363,7 +363,7 @@ def aim(
 ) -> Kriging:
     if rows.support is None:
         return Predictor(model, rows, scenarios, quiet, checked)
-    if model.law is not None:
+    if model.family is not None:
         raise ValueError("With a family, use total in place of support.")
     if "power" in model.rules:
         raise ValueError(
@@ -376,5 +376,5 @@ def aim(
 
 def _require_inside(model: AdditiveModel, rows: Rows) -> None:
     for key, term in model.terms.items():
-        if isinstance(term, Field):
+        if isinstance(term, SpatialTerm):
             term.require_inside("X_new", rows.inputs[key])

@@ -1,4 +1,4 @@
-"""The posterior of the linear predictor η under a law that is not normal, for predictions.
+"""The posterior of the linear predictor η under a family that is not normal, for predictions.
 
 The curvature at the mode describes η badly where all the values are zero. It vanishes there, which
 leaves a huge variance, although the zeros forbid any large η. Expectation propagation (Minka, 2001)
@@ -14,7 +14,7 @@ from bayesmr.common.errors import ParameterError
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array, Params
 from bayesmr.model.checks import LeaveOneOut
-from bayesmr.model.evaluation import Evaluation, Group
+from bayesmr.model.evaluation import Evaluation, Replicates
 from bayesmr.model.newton import Curved, Point, Search
 from bayesmr.model.tilted import Cavity, Tilted
 
@@ -40,8 +40,8 @@ def propagate(
         weight, leverage = curved.weights[present], curved.leverage(True)[present]
         variance = np.maximum(leverage / weight, 1e-300)
         cavity = Cavity(search.predictor(point), -point.dual[present], (1 - leverage) / variance)
-        shift, spread = Tilted(search.law, *search.given, cavity, np.sqrt(variance)).normal()
-        wanted = np.maximum(1 / spread - cavity.precision, search.law.least_weight)
+        shift, spread = Tilted(search.family, *search.given, cavity, np.sqrt(variance)).normal()
+        wanted = np.maximum(1 / spread - cavity.precision, search.family.least_weight)
         pull = shift * (wanted + cavity.precision)
 
         change = (wanted - weight) / (weight + 1 / (_TOGETHER * variance))
@@ -85,10 +85,10 @@ class Working(Evaluation):
         return Sites(self._point, self._curved.weights)
 
     @lazy
-    def _groups(self) -> list[Group]:
+    def _groups(self) -> list[Replicates]:
         curved = self._curved
         both = curved.residuals(self._point).beside(curved.design)
-        return [Group(np.zeros(1, int), self._search.present, curved.observed, both)]
+        return [Replicates(np.zeros(1, int), self._search.present, curved.observed, both)]
 
     def leave_one_out(self) -> LeaveOneOut:
         """Here the mean and the variance of each η without its own value."""

@@ -12,8 +12,8 @@ from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.dense import DenseGaussian, DenseKernel
 from bayesmr.linalg.dense import pivoted_root
 from bayesmr.model.rows import Rows
-from bayesmr.model.structure import Field
-from bayesmr.model.term import Form
+from bayesmr.model.structure import SpatialTerm
+from bayesmr.model.term import Solver
 
 Sampler = Callable[[np.random.Generator, int], Array]
 
@@ -43,7 +43,7 @@ class Covariances(ABC):
         return dense_sampler(len(places), lambda: self.between(places, places))
 
 
-class DenseField(Field):
+class DenseField(SpatialTerm):
     """A new one defines `place` and `at`, and the methods of a `Part`."""
 
     @abstractmethod
@@ -62,11 +62,11 @@ class DenseField(Field):
     def draw(self, points: Array, params: Params, rng: np.random.Generator, count: int) -> Array:
         return self.at(params).sampler(self.place(points))(rng, count)
 
-    def alone(self, rows: Rows, engine: str) -> Form:
+    def alone(self, rows: Rows, engine: str) -> Solver:
         return _Form(self, rows.points, rows.points[:0])
 
 
-class _Form(Form):
+class _Form(Solver):
     def __init__(self, field: DenseField, points: Array, targets: Array) -> None:
         require_memory(24.0 * len(points) * len(targets), "Kriging", "Use fewer points at a time.")
         self.field, self._points, self._targets = field, points, targets
@@ -79,7 +79,7 @@ class _Form(Form):
     def gaussian(self, params: Params, noise: Array) -> DenseGaussian:
         return DenseGaussian(_Kernel(self, self.field.at(params)), noise)
 
-    def toward(self, targets: Rows) -> Form:
+    def toward(self, targets: Rows) -> Solver:
         return _Form(self.field, self._points, targets.points)
 
     @property
@@ -88,8 +88,8 @@ class _Form(Form):
 
 
 class _Kernel(DenseKernel):
-    def __init__(self, form: _Form, covariances: Covariances) -> None:
-        self._form, self._covariances = form, covariances
+    def __init__(self, solver: _Form, covariances: Covariances) -> None:
+        self._form, self._covariances = solver, covariances
 
     def covariance(self) -> Array:
         return self._covariances.between(self._form.data, self._form.data)

@@ -1,4 +1,4 @@
-"""From a normal linear predictor to new values, under a law that is not normal."""
+"""From a normal linear predictor to new values, under a family that is not normal."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,87 +15,89 @@ from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.mixture import Distribution, Link, NormalMixture, even_scores
 
 if TYPE_CHECKING:
-    from bayesmr.model.law import Law
+    from bayesmr.model.family import Family
 
 _MOST_DRAWN = 30.0  # under a log link, a larger η would overflow the generators of counts
 
 
 @dataclass(frozen=True, eq=False)
 class Response(Link):
-    """The law's link, with one set of parameters for each component of a mixture."""
+    """The family's link, with one set of parameters for each component of a mixture."""
 
-    law: "Law"
+    family: "Family"
     params: Sequence[Params]
     size: Array
 
     @lazy
     def _columns(self) -> Params:
-        """The law's parameters, with a row for each of several components."""
+        """The family's parameters, with a row for each of several components."""
         if len(self.params) == 1:
             return self.params[0]
-        return {name: np.array([[p[name]] for p in self.params]) for name in self.law.rules}
+        return {name: np.array([[p[name]] for p in self.params]) for name in self.family.rules}
 
     def forward(self, y: Array) -> Array:
-        return self.law.link(y, self.size, self._columns)
+        return self.family.link(y, self.size, self._columns)
 
     def inverse(self, z: Array) -> Array:
-        return self.law.mean(z, self.size, self._columns)
+        return self.family.mean(z, self.size, self._columns)
 
     def expected(self, mean: Array, variance: Array) -> Array:
         return self.inverse(mean)
 
     def moments(self, mean: Array, variance: Array, noise: Array) -> tuple[Array, Array, Array]:
         if len(self.params) == 1:
-            return self.law.moments(self.params[0], self.size, mean, variance)
+            return self.family.moments(self.params[0], self.size, mean, variance)
         parts = zip(self.params, mean, variance, strict=True)
         first, second, third = np.swapaxes(
-            [self.law.moments(p, self.size, m, v) for p, m, v in parts], 0, 1
+            [self.family.moments(p, self.size, m, v) for p, m, v in parts], 0, 1
         )
         return first, second, third
 
     def stacked(self, each: Sequence[Transform], ndim: int) -> Transform:
         return replace(self, params=[t.params[0] for t in each if isinstance(t, Response)])
 
-    def observations(self, means: Array, sd: Array) -> "LawMixture":
-        return LawMixture(means, sd, self)
+    def observations(self, means: Array, sd: Array) -> "FamilyMixture":
+        return FamilyMixture(means, sd, self)
 
 
 @dataclass(frozen=True, eq=False)
-class LawMixture(NormalMixture):
+class FamilyMixture(NormalMixture):
     """The log-density mixes the components. Probabilities pool them into one normal η first."""
 
     transform: Response
 
     @lazy
     def pooled(self) -> tuple[Params, Array, Array]:
-        """The law's mean parameters, and η's mean and variance."""
-        each, names = self.transform.params, self.transform.law.rules
+        """The family's mean parameters, and η's mean and variance."""
+        each, names = self.transform.params, self.transform.family.rules
         return {name: np.mean([p[name] for p in each], axis=0) for name in names}, *self._pooled
 
     def _cumulative(self, y: Array, rows: Array | slice = slice(None)) -> Array:
-        law, (params, mean, variance) = self.transform.law, self.pooled
+        family, (params, mean, variance) = self.transform.family, self.pooled
         size = np.broadcast_to(self.transform.size, mean.shape)[rows]
-        y = np.broadcast_to(np.floor(y) if law.discrete else y, size.shape)
-        return law.cumulative(params, y, size, mean[rows], variance[rows])
+        y = np.broadcast_to(np.floor(y) if family.discrete else y, size.shape)
+        return family.cumulative(params, y, size, mean[rows], variance[rows])
 
     def above(self, value: Array) -> Array:
         return 1 - self._cumulative(value)
 
     def pit(self, y: Array) -> Array:
         """A value with a probability of its own is spread over it at random, by a fixed seed."""
-        law, upper = self.transform.law, self._cumulative(y)
-        lower = self._cumulative(y - 1) if law.discrete else upper * (y > law.least)
+        family, upper = self.transform.family, self._cumulative(y)
+        lower = self._cumulative(y - 1) if family.discrete else upper * (y > family.least)
         return lower + np.random.default_rng(0).random(y.shape) * (upper - lower)
 
     def log_density(self, y: Array) -> Array:
-        law, size = self.transform.law, np.broadcast_to(self.transform.size, y.shape)
-        for fault, bad in law.faults(y, size).items():
-            require_all("y", y, ~bad, f"possible for the family {law.name}, but one {fault}")
+        family, size = self.transform.family, np.broadcast_to(self.transform.size, y.shape)
+        for fault, bad in family.faults(y, size).items():
+            require_all("y", y, ~bad, f"possible for the family {family.name}, but one {fault}")
         seen, terms = ~np.isnan(y), np.full(self.means.shape, np.nan)
         for row, params, mean, sd in zip(
             terms, self.transform.params, self.means, self.sd, strict=True
         ):
-            row[seen] = law.log_predictive(params, y[seen], size[seen], mean[seen], sd[seen] ** 2)
+            row[seen] = family.log_predictive(
+                params, y[seen], size[seen], mean[seen], sd[seen] ** 2
+            )
         return special.logsumexp(terms, axis=0) - np.log(len(terms))
 
     def quantiles(self, levels: Array) -> Array:
@@ -103,24 +105,28 @@ class LawMixture(NormalMixture):
 
     def quantile(self, level: Array | float) -> Array:
         """The least value that reaches the level, which may differ by row, and have more axes."""
-        law, (params, mean, variance), size = self.transform.law, self.pooled, self.transform.size
+        family, (params, mean, variance), size = (
+            self.transform.family,
+            self.pooled,
+            self.transform.size,
+        )
         level = level + 0 * mean
         found, (centre, *parts) = (
             np.full(level.shape, np.nan),
-            law.moments(params, size, mean, variance),
+            family.moments(params, size, mean, variance),
         )
         atom = np.zeros(level.shape, bool)
-        if law.least > -np.inf:
-            atom = self._cumulative(np.array(law.least)) >= level
-            found[atom] = law.least
+        if family.least > -np.inf:
+            atom = self._cumulative(np.array(family.least)) >= level
+            found[atom] = family.least
         wanted = np.nonzero(~atom & np.isfinite(level))
         rows, levels = wanted[-1], level[wanted]
         centre, sd = centre[rows], np.sqrt(sum(parts))[rows]
-        if law.discrete:
+        if family.discrete:
             high = np.ceil(centre + 2 * sd / np.sqrt(1 - levels))  # twice Cantelli's bound
-            least = np.full(rows.size, law.least)
+            least = np.full(rows.size, family.least)
             found[wanted] = whole_quantiles(self._cumulative, rows, levels, least, high + 1)
-        elif law.least == 0:
+        elif family.least == 0:
             spread = np.sqrt(np.log1p((sd / centre) ** 2))  # as if it were log-normal
             start = np.log(centre) + spread * (special.ndtri(levels) - spread / 2)
             logs = continuous_quantiles(
@@ -134,10 +140,10 @@ class LawMixture(NormalMixture):
         return found
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
-        law, (params, mean, variance) = self.transform.law, self.pooled
+        family, (params, mean, variance) = self.transform.family, self.pooled
         eta = mean + np.sqrt(variance) * even_scores(rng, count, mean.shape)
-        if law.least > -np.inf:
+        if family.least > -np.inf:
             eta = np.minimum(eta, _MOST_DRAWN)
-        return law.draw(params, self.transform.size, eta, rng)
+        return family.draw(params, self.transform.size, eta, rng)
 
     crps = Distribution.crps

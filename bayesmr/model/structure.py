@@ -69,10 +69,12 @@ class Structure(ABC):
         return np.outer([-np.inf, np.inf], np.ones(self.dim))
 
     @abstractmethod
-    def field(self, data: Data, settings: Settings, rng: np.random.Generator) -> "Field":
+    def field(self, data: Data, settings: Settings, rng: np.random.Generator) -> "SpatialTerm":
         """The field to fit to these data. It may learn something from them first."""
 
-    def for_noise_levels(self, data: Data, settings: Settings, rng: np.random.Generator) -> "Field":
+    def for_noise_levels(
+        self, data: Data, settings: Settings, rng: np.random.Generator
+    ) -> "SpatialTerm":
         """A field that has not learned the locations' noise from the values that it scores."""
         return self.field(data, settings, rng)
 
@@ -118,7 +120,9 @@ class Learning(NamedTuple):
     scored: Array | None = None  # the replicates left for the likelihood, if not all
     details: Mapping[str, Any] = {}
     repeat: Mapping[str, Any] | None = None  # options that make a refit reuse the tuned settings
-    folds: Array | None = None  # each replicate's, if each fold is scored by `Field.without` it
+    folds: Array | None = (
+        None  # each replicate's, if each fold is scored by `SpatialTerm.without` it
+    )
 
     @property
     def happened(self) -> bool:
@@ -137,7 +141,7 @@ class NoiseSurface(NamedTuple):
         return self.combined(points, slopes) if self.combined else self.regressors(points) @ slopes
 
 
-class Field(Structure, Term):
+class SpatialTerm(Structure, Term):
     """A term whose inputs are places. It needs only its parameters' values to give a covariance."""
 
     engine = "auto"
@@ -146,9 +150,9 @@ class Field(Structure, Term):
     penalized = False  # whether maximum likelihood keeps its priors, and the noise's
     learning = Learning()
     held: Mapping[str, Any] | None = None  # the parameters to hold, if not just the user's
-    objective: "Field | None" = None  # whose density to maximise, in place of the likelihood
+    objective: "SpatialTerm | None" = None  # whose density to maximise, in place of the likelihood
 
-    def field(self, data: Data, settings: Settings, rng: np.random.Generator) -> "Field":
+    def field(self, data: Data, settings: Settings, rng: np.random.Generator) -> "SpatialTerm":
         if settings.options:
             raise TypeError(f"Unknown option {next(iter(settings.options))!r} for a {self.title}.")
         return self.using(settings.engine)
@@ -199,7 +203,7 @@ class Field(Structure, Term):
         """If its standard deviation varies, how the noise's follows."""
         return None
 
-    def without(self, data: Data, fold: int) -> "Field":
+    def without(self, data: Data, fold: int) -> "SpatialTerm":
         """As learned from the replicates of the other folds."""
         raise NotImplementedError
 
@@ -207,7 +211,7 @@ class Field(Structure, Term):
         """Values that are worth a look before an optimiser sets out from the usual ones."""
         return []
 
-    def part(self, centre: Array) -> "Field | None":
+    def part(self, centre: Array) -> "SpatialTerm | None":
         """The same model on a smaller box about a point, if its parameters mean the same there."""
         return None
 

@@ -1,4 +1,4 @@
-"""The two things that a model is made of: terms, and the law of an observation given their sum."""
+"""What a model is made of: terms, the distribution of a value given their sum, and a solver."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -60,7 +60,11 @@ class Part(ABC):
 
 
 class Observation(Part):
-    """The law of a value, given the sum of the terms at its row."""
+    """The family of a value, given the sum of the terms at its row."""
+
+    column: str | None = None  # the argument of `Model` that names a column of its own
+    additive = False  # whether a value is the sum of the terms plus an error
+    has_spread = True  # or else a group for each row can give it one
 
     def scale(self, data: Data) -> float:
         """The size of the terms that the default priors expect."""
@@ -81,7 +85,7 @@ class Observation(Part):
     def add_changes(
         self, params: Params, rows: Rows, nearby: Sequence[Params], columns: Array, out: Array
     ) -> None:
-        """Add the noise's part to the result of `Form.changes`, if it has parameters."""
+        """Add the noise's part to the result of `Solver.changes`, if it has parameters."""
 
 
 class Term(Part):
@@ -133,12 +137,12 @@ class Term(Part):
         new group's. `apply` leaves it out."""
         return sparse.csr_array((len(inputs), 0))
 
-    def alone(self, rows: Rows, engine: str) -> "Form":
+    def alone(self, rows: Rows, engine: str) -> "Solver":
         """Its own form at the data's rows. Only a term that has no basis to sum needs one."""
         raise NotImplementedError
 
 
-class Form(ABC):
+class Solver(ABC):
     """A model's terms at its rows: the Gaussians that share one analysis.
 
     It pickles, and threads may share it.
@@ -152,11 +156,11 @@ class Form(ABC):
     def identity(self) -> tuple[Any, ...]:
         return (type(self).__name__,)
 
-    def guided(self, params: Params) -> "Form":
+    def guided(self, params: Params) -> "Solver":
         """The same, at its most accurate for parameters like these."""
         return self
 
-    def on(self, executor: Any) -> "Form":
+    def on(self, executor: Any) -> "Solver":
         """If it can, with its rows on this executor's workers. None brings them back."""
         return self
 
@@ -165,7 +169,7 @@ class Form(ABC):
         """Whether its rows are on workers, so that it must itself stay in this process."""
         return False
 
-    def rougher(self) -> "Form | None":
+    def rougher(self) -> "Solver | None":
         """If it has one, a quicker and less accurate form for the first steps of a search."""
         return None
 
@@ -177,11 +181,11 @@ class Form(ABC):
     def gaussian(self, params: Params, noise: Array) -> Gaussian:
         """With these parameters, which obey the rules, and these variances of the noise."""
 
-    def toward(self, targets: Rows) -> "Form":
+    def toward(self, targets: Rows) -> "Solver":
         """The same, prepared to predict at ``targets``. Its Gaussians become `Conditioned`."""
         raise NotImplementedError
 
-    def for_draws(self, params: Params) -> "Form":
+    def for_draws(self, params: Params) -> "Solver":
         """After `toward`: the same, or one that can draw jointly at so many targets.
 
         The parameters will be like these.
@@ -213,11 +217,11 @@ class Form(ABC):
     @property
     @abstractmethod
     def factor_bytes(self) -> int:
-        """The memory that one `Observed` takes."""
+        """The memory that one `Factorized` takes."""
 
     @property
     def operations(self) -> float:
-        """About how many one `Observed` takes."""
+        """About how many one `Factorized` takes."""
         return (self.factor_bytes / 8) ** 1.5
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmr.common.types import Array, Params
-from bayesmr.model.law import Law, LogLink
+from bayesmr.model.family import Family, LogLink
 
 # The step is a share of the peak's width, and of 1, within which a likelihood can fall away.
 _STEP = 0.7
@@ -29,14 +29,14 @@ class Tilted:
     """Here η is measured from the cavity's centre, and ``width`` is a guess of its spread."""
 
     def __init__(
-        self, law: Law, params: Params, y: Array, size: Array, cavity: Cavity, width: Array
+        self, family: Family, params: Params, y: Array, size: Array, cavity: Cavity, width: Array
     ) -> None:
-        self._law, self._params, self._y, self._size = law, params, y, size
+        self._family, self._params, self._y, self._size = family, params, y, size
         self._cavity, self._width = cavity, width
 
     def _log_density(self, eta: Array, rows: Array | slice = slice(None)) -> Array:
         centre, slope, precision = (part[rows] for part in self._cavity)
-        own = self._law.kernel(self._params, self._y[rows], self._size[rows], centre + eta)
+        own = self._family.kernel(self._params, self._y[rows], self._size[rows], centre + eta)
         return np.nan_to_num(own, nan=-np.inf) + eta * (slope - precision * eta / 2)
 
     def _peak(self) -> tuple[Array, Array]:
@@ -44,7 +44,7 @@ class Tilted:
         cavity, eta = self._cavity, np.zeros(self._y.size)
         limit, last = np.maximum(self._width, 1.0), np.zeros(self._y.size)
         for _ in range(_MOST_STEPS):
-            slope, weight, _ = self._law.slopes(
+            slope, weight, _ = self._family.slopes(
                 self._params, self._y, self._size, cavity.centre + eta
             )
             curvature = weight + cavity.precision
@@ -73,7 +73,7 @@ class Tilted:
         A normal is as wide upwards as downwards, but a small count forbids a large η and allows any
         small one. So under a log link the variance is no more than keeps the mean of exp(η).
         """
-        logged = isinstance(self._law, LogLink)
+        logged = isinstance(self._family, LogLink)
         peak, width = self._peak()
         first = np.sqrt(2 * _DROP) * np.minimum(width, 2 * self._width)
         below, above = self._reach(peak, -first, 0.0), self._reach(peak, first, 1.0 * logged)

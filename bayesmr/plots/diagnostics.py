@@ -7,9 +7,9 @@ from scipy import special
 
 from bayesmr.common.checks import one_of
 from bayesmr.common.style import ACCENT, BAND, INK, REFERENCE, axes, literal
-from bayesmr.fitting.result import Fit
-from bayesmr.fitting.validation import draw_errors
 from bayesmr.model.parameters import row_labels
+from bayesmr.results.result import Fit
+from bayesmr.results.validation import draw_errors
 
 
 def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:

@@ -14,10 +14,10 @@ from bayesmr.common.checks import as_locations, as_response, one_of
 from bayesmr.common.scores import Z95
 from bayesmr.common.style import ACCENT, BAND, INK, axes, literal
 from bayesmr.common.types import Array
-from bayesmr.fitting.result import Fit
-from bayesmr.fitting.validation import standardized
 from bayesmr.geometry.projection import nearest_turn
 from bayesmr.plots.basemap import View
+from bayesmr.results.result import Fit
+from bayesmr.results.validation import standardized
 
 MOST_DOTS, _POOLED = 5000, 25
 _SKEWED = 5  # colours are on a log scale if the highest is so many times the median

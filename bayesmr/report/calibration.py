@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from bayesmr.common.types import Array
-from bayesmr.fitting.result import Fit
 from bayesmr.geometry.projection import nearest_turn
 from bayesmr.inputs.cautions import family_for_zeros
+from bayesmr.results.result import Fit
 
 # A coverage is off if it strays by more than this, and by more than three standard errors.
 _LEEWAY = {0.95: 0.02, 0.5: 0.1}
@@ -78,7 +78,7 @@ def _gross_errors(fit: Fit, pit: Array) -> str:
     tails = np.nan_to_num(2 * np.minimum(pit, 1 - pit), nan=1.0)[0]
     worst = np.flatnonzero(tails * fit.data.count < _GROSS)
     if (
-        fit.additive.law is not None
+        fit.additive.family is not None
         or family_for_zeros(fit.data)
         or len(pit) > 1
         or fit.data.rows.support is not None
@@ -145,7 +145,7 @@ def _advice(fit: Fit, pit: Array) -> str:
     model, outliers = fit.additive, np.argwhere(abs(pit - 0.5) > 0.5 - _OUTLYING)
     if (family := family_for_zeros(fit.data)) is not None:
         return f"The many zeros call for family={family!r}, which is --family {family}."
-    if model.law is not None:
+    if model.family is not None:
         advice = _WIDER.get(fit.data.family, "A term that the model lacks may explain it.")
     elif len(pit) > 1 and fit.data.levels is None and model.rows.support is None:
         advice = (

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from bayesmr import plots
 from bayesmr.common.types import Array
-from bayesmr.fitting.result import Fit
 from bayesmr.model.structure import Structure
 from bayesmr.plots.diagnostics import sampled
+from bayesmr.results.result import Fit
 from bayesmr.taper.structure import Taper
 
 MAP_POINTS = {1: 600, 2: 150, 3: 80}

@@ -8,13 +8,13 @@ from scipy import spatial
 
 from bayesmr.common.style import ACCENT, INK, axes
 from bayesmr.common.types import Array
-from bayesmr.fitting.dependence import Member
-from bayesmr.fitting.result import Fit
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.geometry.projection import EARTH_RADIUS, unit_vectors
 from bayesmr.geometry.systems import as_crs
 from bayesmr.model.term import own
 from bayesmr.report.figures import Image, render
+from bayesmr.results.dependence import Member
+from bayesmr.results.result import Fit
 from bayesmr.stationary.estimation import bin_pairs
 
 _PRACTICAL = 0.05  # the correlation at the practical range
@@ -66,7 +66,7 @@ def parameters(fit: Fit) -> pd.DataFrame:
         curves[inside] = field.between(there, there[:1], params)[1:, 0] / sd[0] / sd[1:]
         ranges = np.array([_crossing(distances, curve) for curve in curves])
         partial = np.median(field.variance(sites, params))
-        nugget = 0.0 if model.law else np.median(model.observation.variance(params, model.rows))
+        nugget = 0.0 if model.family else np.median(model.observation.variance(params, model.rows))
         return [np.exp(np.log(ranges).mean()), partial + nugget, nugget, partial]
 
     found = np.array(
@@ -83,7 +83,7 @@ def parameters(fit: Fit) -> pd.DataFrame:
         f"over {_number(distances[inside.all(axis=0)].max(initial=0))}" if np.isinf(v) else v
         for v in table.iloc[0]
     ]
-    return with_intervals(table.iloc[:2] if model.law else table)
+    return with_intervals(table.iloc[:2] if model.family else table)
 
 
 def _rays(fit: Fit, origin: Array) -> tuple[Array, Array, Array]:
@@ -120,7 +120,7 @@ def _crossing(distances: Array, correlations: Array) -> float:
 def variogram(fit: Fit) -> Image | None:
     """Both curves average over the same pairs, so they are comparable for any covariance."""
     data, model, params = fit.data, fit.additive, fit.estimated
-    if model.law is not None or data.rows.support is not None:
+    if model.family is not None or data.rows.support is not None:
         return None
     rows = model.rows.take(chosen := _sample(fit))
     y = model.observation.transform(params).forward(data.replicates) - model.rows.offset

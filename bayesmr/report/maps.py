@@ -10,15 +10,15 @@ from matplotlib.colors import LogNorm
 
 from bayesmr import plots
 from bayesmr.common.types import Array
-from bayesmr.fitting.grid import Grid
-from bayesmr.fitting.result import Fit
-from bayesmr.fitting.surface import replicates_at
-from bayesmr.fitting.units import logged, mapped_name, with_exponentials
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inputs.columns import as_table
 from bayesmr.inputs.table import Tabular
 from bayesmr.plots.maps import MOST_DOTS
 from bayesmr.report.figures import MAP_POINTS, Image, drawn, embedded, locations
+from bayesmr.results.grid import Grid
+from bayesmr.results.result import Fit
+from bayesmr.results.surface import replicates_at
+from bayesmr.results.units import logged, mapped_name, with_exponentials
 
 _DRAWS, _NODES, _SIZE = 20, 6, (7.0, 6.4)  # a picture needs few draws, and fewer balanced ones
 _MOST_TIMES = 100  # each costs about 60 kB of the page
@@ -84,7 +84,7 @@ def through_time(fit: Fit, surface: xr.Dataset | None) -> Maps | None:
 def _values(fit: Fit, times: Any) -> Array:
     """The measurements that each map can be compared with, (times, rows), NaN for the others."""
     data, y = fit.data, np.exp(fit.data.replicates) if logged(fit) else fit.data.replicates
-    if data.family == "binomial":
+    if data.kind.column == "trials":
         y = y / data.rows.weights
     if isinstance(data, Tabular) and data.formula.exposures:
         y = y / np.exp(data.rows.offset)

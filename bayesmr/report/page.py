@@ -10,13 +10,13 @@ import xarray as xr
 
 from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.scores import score
-from bayesmr.fitting.hurdle import PART_TITLES
-from bayesmr.fitting.result import Fit
-from bayesmr.fitting.units import logged
-from bayesmr.fitting.validation import CrossValidation
 from bayesmr.inputs.cautions import cautions
 from bayesmr.report import figures, geostatistics, maps, settings, terms, verdict
 from bayesmr.report.calibration import coverages
+from bayesmr.results.hurdle import PART_TITLES
+from bayesmr.results.result import Fit
+from bayesmr.results.units import logged
+from bayesmr.results.validation import CrossValidation
 
 _NOISIEST = 10
 _METHODS = {

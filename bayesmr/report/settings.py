@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmr.fitting.result import Fit
+from bayesmr.results.result import Fit
 
 
 def _brief(value: Any) -> str:

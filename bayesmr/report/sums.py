@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmr.common.types import Array
-from bayesmr.fitting.result import Fit
-from bayesmr.fitting.units import logged
 from bayesmr.inputs.cautions import family_for_zeros
+from bayesmr.results.result import Fit
+from bayesmr.results.units import logged
 
 _HIGHEST, _LEAST_ROWS = 0.05, 20
 # A sum is off if it strays by more than this share, and further than nearly all simulated sums do.
@@ -97,7 +97,7 @@ def _shown(value: float) -> str:
 def _remedy(fit: Fit) -> str:
     data, least = fit.data, np.nanmin(fit.data.y)
     family, why = _INSTEAD.get(data.family, (None, ""))
-    if data.family in ("normal", "student_t") and data.y.ndim == 1 and not logged(fit):
+    if data.kind.additive and data.y.ndim == 1 and not logged(fit):
         if (family := family_for_zeros(data)) is not None:
             why = "allows for the many zeros"
         elif least >= 0:

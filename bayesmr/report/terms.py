@@ -8,12 +8,12 @@ import pandas as pd
 
 from bayesmr.common.scores import Z95
 from bayesmr.common.style import BAND, INK, REFERENCE, literal
-from bayesmr.fitting.result import Fit
-from bayesmr.fitting.units import logged
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.inputs.table import Tabular
 from bayesmr.report.figures import Image, render
 from bayesmr.report.geostatistics import with_intervals
+from bayesmr.results.result import Fit
+from bayesmr.results.units import logged
 
 _DRAWS, _CURVE = 12, 80
 
@@ -68,7 +68,7 @@ def effects(fit: Fit, in_hurdle: bool = False) -> tuple[pd.DataFrame, str] | Non
         .set_axis(names)
     )
     what = "one more unit of a number, or a class in place of the first"
-    if logged(fit) or data.family not in ("normal", "student_t"):
+    if logged(fit) or not data.kind.additive:
         subject = logged(fit) or data.name
         if data.family in ("bernoulli", "binomial"):
             subject = "the odds" + f" that {data.name} is above zero" * in_hurdle

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmr.fitting.hurdle import PART_TITLES
-from bayesmr.fitting.result import Fit
 from bayesmr.inference.resolution import advice
 from bayesmr.report.calibration import calibration
 from bayesmr.report.sums import adding_up
+from bayesmr.results.hurdle import PART_TITLES
+from bayesmr.results.result import Fit
 
 Answer = tuple[bool | None, str]
 
@@ -100,9 +100,9 @@ def _resolution(fit: Fit) -> Answer:
     if remarks := structure.remarks(fit.estimated):
         return False, " ".join(remarks)
     if found is None:
-        if fit.additive.law is not None or fit.data.times is not None:
+        if fit.additive.family is not None or fit.data.times is not None:
             return None, "There is no such test for " + (
-                "this family." if fit.additive.law else "a field in time."
+                "this family." if fit.additive.family else "a field in time."
             )
         return None, "The test needs estimated parameters, and at least 20 observations at points."
     if np.isnan(found.observed):

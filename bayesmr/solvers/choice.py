@@ -6,19 +6,19 @@ from typing import cast
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
 from bayesmr.model.kernel import KernelTerm
-from bayesmr.model.term import Form, Term
+from bayesmr.model.term import Solver, Term
 from bayesmr.solvers.dense_sum import DenseSum
 from bayesmr.solvers.inverse_cholesky import InverseCholesky
 from bayesmr.solvers.neighbours import FAMILY, NORMAL
 from bayesmr.solvers.sum import Sum
 
 MOST_DENSE = 500
-"""Values. About here the two solvers take the same time, so one more row never saves any."""
+"""Rows. About here the two solvers take the same time, so one more row never saves any."""
 
 
 def choose(
     terms: Mapping[str, Term], data: Data, engine: str, normal: bool, dense: bool | None = None
-) -> Form:
+) -> Solver:
     """``normal`` tells whether the errors are. ``dense`` repeats the choice of a saved fit."""
     rows = data.rows
     if not (others := [term for term in terms.values() if not isinstance(term, BasisTerm)]):

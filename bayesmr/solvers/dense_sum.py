@@ -14,7 +14,7 @@ from bayesmr.gaussian.interface import Gaussian
 from bayesmr.model.data import Data
 from bayesmr.model.kernel import KernelTerm
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Form, keyed, own
+from bayesmr.model.term import Solver, keyed, own
 from bayesmr.solvers.inverse_cholesky import InverseCholesky
 from bayesmr.solvers.neighbours import FEW_ROWS
 
@@ -22,7 +22,7 @@ _ENTRIES_AT_ONCE = 2**22
 MOST_TARGETS = 1500  # for exact joint draws, whose cost is cubic in them
 
 
-class DenseSum(Form):
+class DenseSum(Solver):
     tells_changes = True
 
     def __init__(self, terms: Mapping[str, KernelTerm], data: Data, engine: str) -> None:
@@ -43,11 +43,11 @@ class DenseSum(Form):
         return total if len(total) == count else total.repeat(count, axis=0)
 
     def toward(self, targets: Rows) -> "DenseSum":
-        form = copy(self)
-        form.targets = targets
-        return form
+        solver = copy(self)
+        solver.targets = targets
+        return solver
 
-    def for_draws(self, params: Params) -> Form:
+    def for_draws(self, params: Params) -> Solver:
         if len(self.targets) <= MOST_TARGETS:
             return self
         sparse = InverseCholesky.of(self.terms, self._data, FEW_ROWS, self._engine)
@@ -68,9 +68,9 @@ class DenseSum(Form):
 
 
 class _Added(Covariance):
-    def __init__(self, form: DenseSum, params: Params) -> None:
-        self._rows, self._targets = form.rows, form.targets
-        self.terms = [(key, term, own(key, term, params)) for key, term in form.terms.items()]
+    def __init__(self, solver: DenseSum, params: Params) -> None:
+        self._rows, self._targets = solver.rows, solver.targets
+        self.terms = [(key, term, own(key, term, params)) for key, term in solver.terms.items()]
 
     def _between(self, first: Rows, second: Rows) -> Array:
         total = None

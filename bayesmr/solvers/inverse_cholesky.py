@@ -19,7 +19,7 @@ from bayesmr.gaussian.interface import Gaussian
 from bayesmr.model.data import Data
 from bayesmr.model.kernel import FiniteTerm, KernelTerm, LocalTerm
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Form, Term, own, unseen_root
+from bayesmr.model.term import Solver, Term, own, unseen_root
 from bayesmr.solvers.neighbours import NORMAL, Effort, Layout
 from bayesmr.solvers.regressions import NUGGET
 from bayesmr.solvers.sharded import ShardedGaussian
@@ -34,7 +34,7 @@ _FEW_ROWS = 4000  # are quicker in one process than on a cluster
 _LOCK = threading.RLock()
 
 
-class InverseCholesky(Form):
+class InverseCholesky(Solver):
     """``ties`` are as for a `Layout`. ``present`` is the usual pattern of values."""
 
     tells_changes = sums_targets = True
@@ -70,10 +70,10 @@ class InverseCholesky(Form):
         return *super().identity, self._ties, *self.guide.values()
 
     def _changed(self, **attributes: Any) -> "InverseCholesky":
-        form = object.__new__(InverseCholesky)
-        vars(form).update(vars(self) | attributes, _aimed={})
-        vars(form).pop("_at_targets", None)
-        return form
+        solver = object.__new__(InverseCholesky)
+        vars(solver).update(vars(self) | attributes, _aimed={})
+        vars(solver).pop("_at_targets", None)
+        return solver
 
     def guided(self, params: Params) -> "InverseCholesky":
         guide = {name: params.get(name, value) for name, value in self.guide.items()}
@@ -110,7 +110,7 @@ class InverseCholesky(Form):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy elsewhere lays itself out again, which is quicker than sending the layout."""
-        state = vars(self) | {"_systems": {}, "_aimed": {}, "_placement": None}
+        state: dict[str, Any] = vars(self) | {"_systems": {}, "_aimed": {}, "_placement": None}
         return {name: value for name, value in state.items() if name != "_at_targets"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -146,10 +146,10 @@ class InverseCholesky(Form):
     @lazy
     def _at_targets(self) -> "InverseCholesky":
         everywhere, terms = np.ones(len(self.targets), bool), self.terms
-        form = InverseCholesky(
+        solver = InverseCholesky(
             terms, self.targets, everywhere, 0.0 * everywhere, NORMAL, self._engine
         )
-        return form.guided(self.guide)
+        return solver.guided(self.guide)
 
     def draw_anew(
         self,

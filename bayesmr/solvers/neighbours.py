@@ -52,7 +52,7 @@ class Effort(NamedTuple):
 
 
 # tests/solvers/test_accuracy.py holds these to the exact answer.
-NORMAL = Effort(6, 20, 30, 12, 18, 16, 24)
+NORMAL = Effort(6, 14, 30, 12, 18, 16, 24)
 # Under a family the noise changes at every step towards the mode, and the regressions must not.
 FAMILY = Effort(1, np.inf, 15, 12, 0, 20, 12)
 FEW_ROWS = Effort(1, np.inf, 40, 12, 0, 20, 12)  # for joint draws from a fit that was exact

@@ -29,7 +29,7 @@ _COLUMNS_AT_ONCE = 8
 
 @dataclass(frozen=True, eq=False)
 class ShardedGaussian(Gaussian):
-    form: "InverseCholesky"
+    solver: "InverseCholesky"
     params: Params
     noise: Array
     kept: dict[System, tuple[Array, list[Any]]] = field(default_factory=dict)  # `noisier` shares it
@@ -67,21 +67,23 @@ class ShardedGaussian(Gaussian):
 
     @lazy
     def coefficient_sd(self) -> Array:
-        each = [np.full(t.size, self.params[key + "sigma"]) for key, t in self.form.finite.items()]
+        each = [
+            np.full(t.size, self.params[key + "sigma"]) for key, t in self.solver.finite.items()
+        ]
         return np.concatenate([np.empty(0), *each])
 
-    def observe(self, present: Array) -> "ShardedObserved":
+    def observe(self, present: Array) -> "FactorizedShards":
         if present.any():
-            return ShardedObserved(self, self.form.system(present))
+            return FactorizedShards(self, self.solver.system(present))
         # No value tells as little as one value that is drowned in noise.
-        drowned = ShardedGaussian(self.form, self.params, np.full(present.size, _ENDLESS_NOISE))
+        drowned = ShardedGaussian(self.solver, self.params, np.full(present.size, _ENDLESS_NOISE))
         observed = drowned.observe(np.arange(present.size) == 0)
         observed.logdet = 0.0
         return observed
 
     @lazy
     def names(self) -> list[str]:
-        terms = self.form.terms.items()
+        terms = self.solver.terms.items()
         return [key + name for key, term in terms for name in own(key, term, self.params)]
 
     def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
@@ -89,15 +91,15 @@ class ShardedGaussian(Gaussian):
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         n, sd = self.noise.size, self.coefficient_sd[:, None]
-        system = self.form.system(np.ones(n, bool))
+        system = self.solver.system(np.ones(n, bool))
         matrix, variances = self._whole(system, self.weighted(system))
         x = np.sqrt(variances)[:, None] * rng.normal(size=(variances.size, count))
         fields = system.at_rows(substitute(matrix, system.order, x), n)
-        functions = functions_at(self.form.finite, self.form.rows)
+        functions = functions_at(self.solver.finite, self.solver.rows)
         return fields + functions @ (sd * rng.normal(size=(sd.size, count)))
 
     def field_changes(self, system: System, nearby: Sequence[Params], column: Array) -> Array:
-        """The fields' part of `Form.changes`, for one column v.
+        """The fields' part of `Solver.changes`, for one column v.
 
         The variables' covariance is K = B⁻¹DB⁻ᵀ. With w = B⁻ᵀv and x = Kv, the change in Kv is
         −K (dBᵀw + BᵀD⁻¹(dB x − dD w)).
@@ -118,7 +120,7 @@ class ShardedGaussian(Gaussian):
         return total[: column.size]
 
 
-class ShardedObserved(Conditioned):
+class FactorizedShards(Conditioned):
     """A solution's primal is x at the data's rows, and then the unknowns c."""
 
     def __init__(self, gaussian: ShardedGaussian, system: System) -> None:
@@ -178,7 +180,7 @@ class ShardedObserved(Conditioned):
 
     def _by_sigma(self, solution: Solution, weights: Array, count: float) -> dict[str, Array]:
         """For the smooths and the groups."""
-        sd, terms = self._gaussian.coefficient_sd, self._gaussian.form.finite
+        sd, terms = self._gaussian.coefficient_sd, self._gaussian.solver.finite
         squares = solution.primal[self._count + self._knots :] ** 2 @ weights
         variances = self._inverse[self._system.pattern.diagonal[self._knots :]]
         by_sd = ((squares + count * variances) / sd**2 - count) / sd
@@ -227,7 +229,7 @@ class ShardedObserved(Conditioned):
         known = Known(
             gaussian.params, system.spread(gaussian.noise), *means, system.t, self._factor
         )
-        return gaussian.form.aimed(system), known
+        return gaussian.solver.aimed(system), known
 
     def krige(self, solution: Solution) -> tuple[Array, Array]:
         targets, known = self._known(solution)

@@ -114,7 +114,7 @@ class Weighted:
     def gradient(
         self, inverse: Array, x: Array, weights: Array, count: float
     ) -> tuple[Params, Array, Array]:
-        """Of `Observed.gradient`: in the parameters, in the regressions' noise, and in D."""
+        """Of `Factorized.gradient`: in the parameters, in the regressions' noise, and in D."""
         product, diagonal = self._traced(inverse)
         scaled = self._precision[:, None] * (self._b @ x)
         by_variance = (scaled**2 @ weights - count * diagonal) / 2

@@ -20,9 +20,9 @@ _BYTES, _MOST, _LEAST = 2**23, 128, 4
 
 def stack_size(model: AdditiveModel) -> int:
     """How many values of its parameters a `Stack` should take, or 0 if it cannot take any."""
-    if not (model.law is None and model.y.ndim == 1 and isinstance(model.form, DenseSum)):
+    if not (model.family is None and model.y.ndim == 1 and isinstance(model.solver, DenseSum)):
         return 0
-    size = min(_BYTES // model.form.factor_bytes, _MOST)
+    size = min(_BYTES // model.solver.factor_bytes, _MOST)
     return size if size >= _LEAST else 0
 
 
@@ -53,7 +53,7 @@ class Stack:
         model, present, count = self._model, self._present, len(self._each)
         transforms = [model.observation.transform(one) for one in self._each]
         transform, y, width = transforms[0].stacked(transforms, 2), model.y, model.design.width
-        matrices = cast(DenseSum, model.form).covariances(params)
+        matrices = cast(DenseSum, model.solver).covariances(params)
         noise = [model.observation.variance(one, model.rows) for one in self._each]
         matrices.reshape(count, -1)[:, :: y.size + 1] += noise
         if (n := int(present.sum())) < y.size:

@@ -19,14 +19,14 @@ from bayesmr.gaussian.interface import Gaussian
 from bayesmr.linalg import Pattern, resolve_engine
 from bayesmr.model.basis import CHUNK, BasisTerm, Coefficients
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Form, keyed, own, unseen_root
+from bayesmr.model.term import Solver, keyed, own, unseen_root
 from bayesmr.solvers.bases import Bases
 
 _MOST_KEPT = 5 * CHUNK  # targets whose bases are held from one posterior draw to the next
 _BATCH = 20 * CHUNK
 
 
-class Sum(Form):
+class Sum(Solver):
     shares_factor = tells_changes = True
 
     def __init__(self, terms: Mapping[str, BasisTerm], rows: Rows, engine: str) -> None:
@@ -64,12 +64,12 @@ class Sum(Form):
 
     def toward(self, targets: Rows) -> "Sum":
         """In a gap of the data, G lacks pairs of basis functions that meet at a target."""
-        form = copy(self)
-        vars(form).pop("_kept_scatter", None)
-        form.targets = targets
-        form.kept = list(form.bases_at(targets)) if len(targets) <= _MOST_KEPT else []
-        form.system = form.system.holding(form.target_cliques())
-        return form
+        solver = copy(self)
+        vars(solver).pop("_kept_scatter", None)
+        solver.targets = targets
+        solver.kept = list(solver.bases_at(targets)) if len(targets) <= _MOST_KEPT else []
+        solver.system = solver.system.holding(solver.target_cliques())
+        return solver
 
     def target_cliques(self) -> Iterator[Cliques]:
         """The sets of basis functions that meet at the targets, in batches."""
@@ -104,21 +104,21 @@ class Sum(Form):
 
 
 class _Summed(Signal):
-    def __init__(self, form: Sum, params: Params, like: "_Summed | None" = None) -> None:
+    def __init__(self, solver: Sum, params: Params, like: "_Summed | None" = None) -> None:
         """A term whose parameters are those of ``like`` is taken from it."""
-        self._form, self.params = form, params
+        self._form, self.params = solver, params
         self.parts: list[tuple[Coefficients, Array]] = []
-        for i, (key, term) in enumerate(form.terms.items()):
+        for i, (key, term) in enumerate(solver.terms.items()):
             mine = own(key, term, params)
             if like and all(np.array_equal(v, like.params[key + n]) for n, v in mine.items()):
                 self.parts.append(like.parts[i])
             else:
                 self.parts.append(
-                    (prior := term.coefficients(mine), prior.scale(form.bases.each[i]))
+                    (prior := term.coefficients(mine), prior.scale(solver.bases.each[i]))
                 )
         self._priors, self._scales = map(list, zip(*self.parts, strict=True))
-        self.scale = form.bases.joined(self._scales)
-        self.remainder = form.bases.remainder(self.scale)
+        self.scale = solver.bases.joined(self._scales)
+        self.remainder = solver.bases.remainder(self.scale)
         self.precision = np.concatenate([prior.precision for prior in self._priors])
 
     def differs(self, params: Params) -> bool:

@@ -4,14 +4,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from bayesmr.api.arrays import checked_settings
 from bayesmr.common.checks import as_count, as_response
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Seed
-from bayesmr.fitting.entry import checked_settings
-from bayesmr.fitting.result import Fit
 from bayesmr.inference.assembly import assemble
 from bayesmr.inference.estimate import sampled_params
 from bayesmr.inputs.arrays import Arrays
+from bayesmr.results.result import Fit
 from bayesmr.spacetime.d_plane import Deformation
 from bayesmr.spacetime.deformed import Deformed
 
@@ -62,8 +62,8 @@ def deformation_model(X: Any, y: Any, *, knots: int = 25, nu: float = 0.5) -> An
     >>> "d_plane" in bmr.spacetime.deformation_model(X, y, knots=4).named_vars
     True
     """
-    from bayesmr.bayes.default_model import default_model  # PyMC loads only when needed
-    from bayesmr.bayes.recorded import record
+    from bayesmr.pymc.default_model import default_model  # PyMC loads only when needed
+    from bayesmr.pymc.recorded import record
 
     settings = checked_settings(["bayes"], "bayes", None, None, 4, 1, "auto", None, Workers(), {})
     model = assemble(_data(X, y, knots, nu), settings, np.random.default_rng(0))
@@ -116,7 +116,7 @@ def deformation(
     >>> found.fold_probability
     0.0
     """
-    from bayesmr.bayes.compat import get_group, set_group
+    from bayesmr.common.compat import get_group, set_group
 
     workers, options = Workers(cores, progressbar), {"tune": as_count("tune", tune, 0)}
     settings = checked_settings(

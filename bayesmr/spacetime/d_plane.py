@@ -11,9 +11,9 @@ from bayesmr.common.checks import as_count, as_locations
 from bayesmr.common.lazy import lazy
 from bayesmr.common.results import Result
 from bayesmr.common.types import Array
-from bayesmr.fitting.result import Fit
 from bayesmr.geometry.points import grid_points
 from bayesmr.inference.estimate import sampled_params
+from bayesmr.results.result import Fit
 from bayesmr.spacetime import pictures
 from bayesmr.spacetime.deformed import Deformed
 

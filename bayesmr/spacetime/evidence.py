@@ -15,7 +15,7 @@ from bayesmr.common.results import Result
 from bayesmr.common.types import Array
 from bayesmr.spacetime import pictures
 from bayesmr.spacetime.models import SpaceTimeMatern
-from bayesmr.spectral.blocks import Blocks
+from bayesmr.spectral.blocks import Tiling
 from bayesmr.spectral.likelihood import Top, Whittle, climb
 
 PRIOR_SD = 1.5
@@ -150,7 +150,7 @@ def posterior_mode(
 ) -> tuple[Whittle, Top]:
     centre = prior_centre(values, spacing, nugget)
     limits = {name: (1e-3 * value[0], 1e3 * value[0]) for name, value in centre.items() if value[0]}
-    likelihood = Whittle(Blocks(values[None], 0.5), partial(_model, float(separable)), spacing)
+    likelihood = Whittle(Tiling(values[None], 0.5), partial(_model, float(separable)), spacing)
     top = climb(likelihood, centre, limits | {"nu": (0.501 * separable + 1e-3, 6.0)}, PRIOR_SD**-2)
     if not top.converged:
         warn("A posterior mode was not reached, so the odds are rough.", ConvergenceWarning)

@@ -13,7 +13,7 @@ from bayesmr.spectral.fourier import data_taper
 from bayesmr.stationary.circulant import mirrored
 
 
-class Blocks:
+class Tiling:
     """Arrays start with an axis of blocks. Spectra are on the half that a real transform gives."""
 
     def __init__(self, values: Array, taper: str | float) -> None:
@@ -63,7 +63,7 @@ def embed(table: Array) -> tuple[Array, Array]:
 class Expectation:
     """The expected periodograms of ``weights`` times a stationary field: linear in its table."""
 
-    def __init__(self, blocks: Blocks, weights: Array | float = 1.0) -> None:
+    def __init__(self, blocks: Tiling, weights: Array | float = 1.0) -> None:
         self._blocks, self._window = blocks, blocks.window * weights
         self._padded = blocks.padded_transform(self._window)
         self._overlap = fft.irfftn(np.abs(self._padded) ** 2, blocks.doubled, blocks.axes)

@@ -16,7 +16,7 @@ from bayesmr.common.results import Result
 from bayesmr.common.scores import Z95
 from bayesmr.common.types import Array, Params
 from bayesmr.spectral import pictures
-from bayesmr.spectral.blocks import Blocks, embed
+from bayesmr.spectral.blocks import Tiling, embed
 from bayesmr.spectral.fourier import Periodogram, from_half
 from bayesmr.spectral.kriging import krige_grid
 from bayesmr.spectral.likelihood import Top, Whittle, climb
@@ -125,7 +125,7 @@ def fit_grid(
         middle = values[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in values.shape)]
         if np.isnan(middle).mean() < 0.9 and np.nanstd(middle) > 0:
             start = fit_grid(grid._replace(values=middle), model, start, limits, taper)[1].params
-    likelihood = Whittle(Blocks(values[None], taper), kind, grid.spacing)
+    likelihood = Whittle(Tiling(values[None], taper), kind, grid.spacing)
     return likelihood, climb(likelihood, start, limits)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from bayesmr.common.errors import ParameterError
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array, Params
-from bayesmr.spectral.blocks import Blocks, Expectation
+from bayesmr.spectral.blocks import Expectation, Tiling
 from bayesmr.spectral.process import Process
 
 _STEP = 1e-4  # in the log of a parameter
@@ -23,7 +23,7 @@ class Whittle:
 
     def __init__(
         self,
-        blocks: Blocks,
+        blocks: Tiling,
         model: Callable[..., Process],
         spacing: Array,
         weights: Sequence[Array | float] = (1.0,),

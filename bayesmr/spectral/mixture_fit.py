@@ -16,7 +16,7 @@ from bayesmr.common.results import Result
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import grid_points
 from bayesmr.spectral import pictures
-from bayesmr.spectral.blocks import Blocks
+from bayesmr.spectral.blocks import Tiling
 from bayesmr.spectral.estimation import starting_values
 from bayesmr.spectral.kriging import krige_grid
 from bayesmr.spectral.likelihood import Whittle, climb
@@ -124,7 +124,7 @@ def fit_mixture(
         raise ValueError("tiles must hold at least one candidate.")
     least = as_count("block", block, 4) * np.max(layouts, axis=0)
     require_size("field", grid.values.shape, least, f"for these tiles with blocks of {block}")
-    blocks = Blocks(_cut(grid.values, block), _TAPER)
+    blocks = Tiling(_cut(grid.values, block), _TAPER)
     start, limits = starting_values(grid, model, fixed, nugget)
     common = climb(Whittle(blocks, MODELS[model], grid.spacing), start, limits).params
     rows, fits = [], []

@@ -13,7 +13,7 @@ from bayesmr.gaussian.sparse import draw_from
 from bayesmr.linalg import analyze
 from bayesmr.model.parameters import Parameter, Prior, Shapes, scale_parameter
 from bayesmr.model.rows import Rows
-from bayesmr.model.structure import Field
+from bayesmr.model.structure import SpatialTerm
 from bayesmr.stationary.matern import correlation
 from bayesmr.taper.form import TaperForm
 from bayesmr.taper.geometry import pair_distances
@@ -28,7 +28,7 @@ OPTIONAL = ("nu", "bandwidth", "strength")
 STRENGTHS = Interval(0.0, 1.0, "from 0 to 1")
 
 
-class TaperedMatern(Field):
+class TaperedMatern(SpatialTerm):
     """``free`` are those of `OPTIONAL` that vary. Otherwise the pattern is that of ``strength``."""
 
     taper: "Taper"

@@ -16,7 +16,7 @@ from bayesmr.gaussian.blocks import Blocks
 from bayesmr.gaussian.sparse import SparseGaussian, SparseKernel, TwoTaperGaussian
 from bayesmr.linalg import Analysis, analyze
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Form
+from bayesmr.model.term import Solver
 from bayesmr.stationary.matern import correlation, log_scale_slope, smoothness_slope
 from bayesmr.taper.geometry import Tiles, pair_distances, pair_slope
 from bayesmr.taper.neighbors import pattern_within
@@ -32,9 +32,9 @@ _MOST_KEPT = 10**7
 class _Layout:
     """The pattern of C at one strength, or for all if that is None, and the targets' tiles."""
 
-    def __init__(self, form: "TaperForm", strength: float | None) -> None:
-        self._form, self.strength, self.taper = form, strength, form.field.taper
-        reach, points = self.taper.max_bandwidth, form.points
+    def __init__(self, solver: "TaperForm", strength: float | None) -> None:
+        self._form, self.strength, self.taper = solver, strength, solver.field.taper
+        reach, points = self.taper.max_bandwidth, solver.points
         if strength is None:
             self.pattern = pattern_within(
                 [self.taper.place(points, s) for s in _STRENGTHS], _MARGIN * reach
@@ -42,8 +42,8 @@ class _Layout:
             return
         self.placed = self.taper.place(points, strength)
         self.pattern = pattern_within([self.placed], reach)
-        if len(form.targets):
-            self.placed_targets = self.taper.place(form.targets, strength)
+        if len(solver.targets):
+            self.placed_targets = self.taper.place(solver.targets, strength)
             self.tiles = Tiles(self.placed, self.placed_targets, reach)
             self.pattern = self.tiles.cliques.added_to(self.pattern)
 
@@ -61,11 +61,11 @@ class _Layout:
 
 
 class TaperKernel(SparseKernel):
-    def __init__(self, form: "TaperForm", layout: _Layout, params: Params) -> None:
-        self._form, self._layout, self._params = form, layout, params
-        self.taper, self._nu = form.field.taper, float(params["nu"])
+    def __init__(self, solver: "TaperForm", layout: _Layout, params: Params) -> None:
+        self._form, self._layout, self._params = solver, layout, params
+        self.taper, self._nu = solver.field.taper, float(params["nu"])
         if layout.strength is None:
-            self._placed = self.taper.place(form.points, float(params["strength"]))
+            self._placed = self.taper.place(solver.points, float(params["strength"]))
             apart = pair_distances(layout.pattern, self._placed)
             self._require_all_pairs(apart)
         else:
@@ -85,7 +85,7 @@ class TaperKernel(SparseKernel):
             raise ParameterError("At this strength the taper reaches beyond the fixed pattern.")
 
     def pullback(self, gradient: Array) -> dict[str, Array]:
-        params, form, free = self._params, self._form, self._form.field.varying
+        params, solver, free = self._params, self._form, self._form.field.varying
         by_matern = params["sigma"] ** 2 * gradient * self.tapering
         slopes = {
             "sigma": 2 * (gradient @ self.values) / params["sigma"],
@@ -102,7 +102,7 @@ class TaperKernel(SparseKernel):
             )
             slopes["bandwidth"] = -(by_distance @ self._ratio)
         if "strength" in free:
-            velocity = self.taper.velocity(form.points, float(params["strength"]))
+            velocity = self.taper.velocity(solver.points, float(params["strength"]))
             slopes["strength"] = np.array(
                 pair_slope(self._layout.pattern, self._placed, velocity, by_distance)
             )
@@ -117,13 +117,13 @@ class TaperKernel(SparseKernel):
         return list(self._chunks())
 
     def _chunks(self) -> Iterator[tuple[Array, TargetChunk]]:
-        form, layout = self._form, self._layout
+        solver, layout = self._form, self._layout
         for chunk in layout.tiles.chunks():
             apart = chunk.distances(layout.placed_targets, layout.placed)
-            values = form.field.values(
-                chunk.distances(form.targets, form.points), apart, self._params
+            values = solver.field.values(
+                chunk.distances(solver.targets, solver.points), apart, self._params
             )
-            blocks = Blocks(chunk.cells._replace(values=values), len(form.points))
+            blocks = Blocks(chunk.cells._replace(values=values), len(solver.points))
             scatter = cache(partial(blocks.cliques.scatter, layout.pattern))
             yield chunk.rows, TargetChunk(blocks, np.ones((chunk.rows.size, 1)), scatter)
 
@@ -133,13 +133,13 @@ class TaperKernel(SparseKernel):
     def draw(
         self, rng: np.random.Generator, count: int, noise_variance: Array
     ) -> tuple[Array, Array]:
-        form = self._form
-        return form.field.draw_jointly(
-            form.points, noise_variance, form.targets, self._params, rng, count
+        solver = self._form
+        return solver.field.draw_jointly(
+            solver.points, noise_variance, solver.targets, self._params, rng, count
         )
 
 
-class TaperForm(Form):
+class TaperForm(Solver):
     def __init__(self, field: "TaperedMatern", points: Array) -> None:
         self.field, self.points, self.targets = field, points, points[:0]
         self.shares_factor = not field.two_taper
@@ -153,10 +153,10 @@ class TaperForm(Form):
         return SparseGaussian(kernel, noise)
 
     def toward(self, rows: Rows) -> "TaperForm":
-        form, taper, strength = copy(self), self.field.taper, self.field.fixed_strength
-        form.targets = targets = rows.points
-        layout = _Layout(form, taper.strength if strength is None else strength)
-        form.layout = None if strength is None else layout
+        solver, taper, strength = copy(self), self.field.taper, self.field.fixed_strength
+        solver.targets = targets = rows.points
+        layout = _Layout(solver, taper.strength if strength is None else strength)
+        solver.layout = None if strength is None else layout
         notes = []
         if taper.warp is not None and (beyond := taper.warp.beyond(targets).any(axis=1).sum()):
             notes.append(f"{beyond} lie outside the warp's box, where the warp follows its edge")
@@ -169,7 +169,7 @@ class TaperForm(Form):
             )
         if notes:
             warn(f"Of {len(targets)} prediction points, {'; '.join(notes)}.", ExtrapolationWarning)
-        return form
+        return solver
 
     @property
     def factor_bytes(self) -> int:

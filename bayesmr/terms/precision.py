@@ -9,10 +9,10 @@ from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.precision import PrecisionGaussian
 from bayesmr.linalg import Factor, Pattern, analyze
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Form, Term
+from bayesmr.model.term import Solver, Term
 
 
-class Precision(Term, Form):
+class Precision(Term, Solver):
     """Its one parameter, ``tau``, is the values of Q on the pattern. It has no new rows."""
 
     def __init__(self, pattern: Pattern, engine: str, constant: Array | None = None) -> None:
@@ -25,7 +25,7 @@ class Precision(Term, Form):
     def rules(self) -> dict[str, Rule]:
         return {"tau": Rule(REAL, ((self._analysis.pattern.nnz,),))}
 
-    def alone(self, rows: Rows, engine: str) -> Form:
+    def alone(self, rows: Rows, engine: str) -> Solver:
         return self
 
     def __getstate__(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from bayesmr.gaussian.dense import DenseGaussian, DenseKernel
 from bayesmr.gaussian.interface import Gaussian
 from bayesmr.gaussian.root import RootGaussian, RootKernel, RootSystem
 from bayesmr.model.rows import Rows
-from bayesmr.model.term import Form
+from bayesmr.model.term import Solver
 from bayesmr.wavelet.gate import GatedRoot
 from bayesmr.wavelet.roots import SINGULAR
 
@@ -23,11 +23,11 @@ _ROWS_AT_ONCE = 1024
 
 
 class WaveletKernel(DenseKernel, RootKernel):
-    def __init__(self, form: "WaveletForm", params: Params) -> None:
-        self._layout = form.field.layout
+    def __init__(self, solver: "WaveletForm", params: Params) -> None:
+        self._layout = solver.field.layout
         self._gated = GatedRoot(self._layout, params)
-        self._data, self._targets = form.network, form.targets
-        self.repeats = form.repeats
+        self._data, self._targets = solver.network, solver.targets
+        self.repeats = solver.repeats
         self.root = self._gated.matrix
 
     @lazy
@@ -68,7 +68,7 @@ class WaveletKernel(DenseKernel, RootKernel):
         return self._data.basis @ coefficients + noise, self._targets.basis @ coefficients
 
 
-class WaveletForm(Form):
+class WaveletForm(Solver):
     """A modest network is faster dense, as one inverse serves every pattern of missing values."""
 
     def __init__(self, field: "RootedWavelet", points: Array, targets: Array | None = None) -> None:

@@ -9,8 +9,8 @@ from bayesmr.common.ranges import NON_NEGATIVE, POSITIVE, REAL, Rule, check_cons
 from bayesmr.common.types import Array, Params
 from bayesmr.model.parameters import Parameter, Prior, Shapes
 from bayesmr.model.rows import Rows
-from bayesmr.model.structure import Field
-from bayesmr.model.term import Form
+from bayesmr.model.structure import SpatialTerm
+from bayesmr.model.term import Solver
 from bayesmr.wavelet.form import WaveletForm
 from bayesmr.wavelet.gate import GatedRoot, Layout
 from bayesmr.wavelet.network import Network
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _TYPICAL_KEPT = 0.1  # of the coupled block, at the centre of the threshold's prior
 
 
-class RootedWavelet(Field):
+class RootedWavelet(SpatialTerm):
     wavelet: "Wavelet"
     layout: Layout
     stationary = needs_noise = False
@@ -97,7 +97,7 @@ class RootedWavelet(Field):
     def network(self, nodes: Array) -> Network:
         return Network(self.wavelet.transform.rows(nodes), self.layout.width)
 
-    def alone(self, rows: Rows, engine: str) -> Form:
+    def alone(self, rows: Rows, engine: str) -> Solver:
         return WaveletForm(self, rows.points)
 
     @property

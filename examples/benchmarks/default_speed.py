@@ -91,8 +91,9 @@ def main() -> None:
     given = parser.parse_args()
     warnings.simplefilter("ignore", bmr.ExtrapolationWarning)
     with threadpool_limits(1):
-        table = simulated(100 if given.quick else 2500, False)
-        bmr.Model("value ~ field(x, y)", table).fit(**QUIET).predict(table)  # to compile
+        for n in [100] if given.quick else [100, 2500]:  # to compile both solvers
+            table = simulated(n, False)
+            bmr.Model("value ~ field(x, y)", table).fit(**QUIET).predict(table)
         for name in given.parts:
             print(f"\n== {name}")
             parts[name](given)

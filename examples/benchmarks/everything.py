@@ -26,6 +26,8 @@ def main() -> None:
     if data := arguments.data:
         pixels, canopy = data / "heaton_satellite.csv.gz", data / "classics" / "canopy.csv.gz"
         runs += [["medium", "--canopy", canopy, "--satellite", pixels], ["satellite", pixels]]
+        given = "--canopy", canopy, "--winds", data / "jason3_wind.csv.gz"
+        runs += [["default_speed", "canopy", "winds", "growth", "maps", *given]]
         runs += [["families", "speed", "growth", "--data", data / "surveys"]]
     if arguments.release:
         meuse = ["--meuse", data / "classics" / "meuse.csv"] if data else []

@@ -220,9 +220,9 @@ def exact(given: Given) -> None:
                     idata = bmr.sample(steps, chains=2, sampler="independence", **QUIET)
                 else:
                     linear = level + bmr.LatticeField("f", lattice, X, **field)
-                    law = partial(pm.Bernoulli, "y", logit_p=linear)
+                    observation = partial(pm.Bernoulli, "y", logit_p=linear)
                     (
-                        law
+                        observation
                         if family == "bernoulli"
                         else partial(pm.Poisson, "y", pm.math.exp(linear))
                     )(observed=y)

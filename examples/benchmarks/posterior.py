@@ -21,8 +21,8 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 import bayesmr as bmr
-from bayesmr.bayes.target import Target
 from bayesmr.common.optimize import curvature, maximize
+from bayesmr.pymc.target import Target
 
 Split = tuple[np.ndarray, np.ndarray, np.ndarray]  # locations, elevation in km, and log rainfall
 

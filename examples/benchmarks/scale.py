@@ -40,7 +40,7 @@ def run(n: int, side: int) -> dict[str, float]:
     formula, train, test = "value ~ field(x, y)", table[held:], table[:held]
     fit, seconds, memory = measured(lambda: bmr.Model(formula, train).fit(**QUIET))
     row = {"n": n, "fit, s": seconds, "fit, GB": memory}
-    row["factor, GB"] = fit.additive.form.factor_bytes / 1e9
+    row["factor, GB"] = fit.additive.solver.factor_bytes / 1e9
     print(fit, fit.estimate.problems, row, sep="\n", flush=True)
     _, row["map, s"], row["map, GB"] = measured(lambda: fit.predict_grid(side))
     row["peak, GB"] = peak()

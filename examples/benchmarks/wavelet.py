@@ -36,7 +36,7 @@ def sparse_path(side: int, count: int, repeats: int) -> None:
         y = bmr.WaveletNormal(
             "y", wavelet, X, root=root, engine="builtin", observed=rng.normal(size=count), **scales
         )
-    system = y.owner.op.callback.model.form.system
+    system = y.owner.op.callback.model.solver.system
     values = system.assemble(np.ones(count), root)
     tasks = {"T": timing.yardstick(system.analysis.pattern, values), **timing.compiled(model)}
     seconds = timing.median_times(tasks, repeats)

@@ -98,7 +98,7 @@ def test_the_rows_of_one_fit_stay_on_the_workers_though_one_is_killed(tmp_path):
         fit, found = results(client)
         killer.join()
         assert killed.is_set()
-        assert all(place != "here" for _, place in fit.additive.form._systems)
+        assert all(place != "here" for _, place in fit.additive.solver._systems)
     for a, b in zip(found, results(None)[1], strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-7)
     for after in fit, bmr.load(fit.save(tmp_path / "fit.nc")):  # without the cluster

@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import bayesmr as bmr
-from bayesmr.bayes import priors
-from bayesmr.bayes.graphs import interpret
 from bayesmr.io.records import from_format_1
+from bayesmr.pymc import priors
+from bayesmr.pymc.graphs import interpret
 from tests import saved_fits
 from tests.saved_fits import FOLDER, KINDS, X, results
 
@@ -31,7 +31,7 @@ def test_every_stored_format_opens_whole_and_saves_again(path, tmp_path):
         assert np.all(np.abs(now - then)[:6].reshape(3, 2) < 0.2 * then[2:4])
         np.testing.assert_allclose(now[6:], then[6:], atol=0.1 * then[6])
         found, expected = np.delete(found, changed), np.delete(expected, changed)
-    if path.parent.name == "format-2" and fit.additive.law is not None:
+    if path.parent.name == "format-2" and fit.additive.family is not None:
         # Its six stored predictions are from the curvature at the mode.
         np.testing.assert_allclose(found[:6], expected[:6], rtol=1e-3)
         found, expected = found[6:], expected[6:]

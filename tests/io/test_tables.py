@@ -22,8 +22,8 @@ TRUTH = pd.DataFrame(
 CLEAN = TRUTH.to_csv(index=False)
 
 
-def dated(form):
-    return TRUTH.to_csv(index=False, date_format=form).encode()
+def dated(solver):
+    return TRUTH.to_csv(index=False, date_format=solver).encode()
 
 
 FILES = {

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import bayesmr as bmr
-from bayesmr.bayes.graphs import interpret
+from bayesmr.pymc.graphs import interpret
 
 rng = np.random.default_rng(0)
 X = rng.random((250, 2))

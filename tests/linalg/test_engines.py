@@ -104,7 +104,7 @@ def test_threads_share_a_large_problem_and_change_nothing(survey):
     ):
         shared = bmr.fit(lattice, X, y, fixed=fixed)
         assert_allclose(shared.predict(X).to_dataarray(), alone.predict(X).to_dataarray())
-    assert all(group.size for group in shared.additive.form.system.analysis.plan.groups)
+    assert all(group.size for group in shared.additive.solver.system.analysis.plan.groups)
     assert_allclose([shared.loglik, shared.edf], [alone.loglik, alone.edf])
 
 

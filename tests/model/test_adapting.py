@@ -10,17 +10,17 @@ from pymc.distributions.shape_utils import change_dist_size
 from scipy import special, stats
 
 import bayesmr as bmr
-from bayesmr.bayes.default_model import _distribution
-from bayesmr.bayes.graphs import interpret
 from bayesmr.common.transforms import Power
 from bayesmr.gaussian.mixture import NormalMixture
 from bayesmr.inference import ascent, transport
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.laplace import covariance_root
-from bayesmr.inference.objective import Height
+from bayesmr.inference.objective import Objective
 from bayesmr.inference.ridge import Ridge
 from bayesmr.model import priors
 from bayesmr.model.parameters import Prior
+from bayesmr.pymc.default_model import _distribution
+from bayesmr.pymc.graphs import interpret
 from tests.simulated import field, simulated
 
 QUIET = {"progressbar": False, "random_seed": 0, "draws": 100}
@@ -128,19 +128,19 @@ def test_few_nodes_that_lie_equally_far_out_give_their_own_mean():
 def test_the_ridge_is_straightened():
     """Its gradient is right, it keeps volumes, and far along it the density is nearer to normal."""
     model = bmr.Model("v ~ field(x, y)", simulated(4000), transform=None).fit("reml").additive
-    height = Height(model, coordinates := Coordinates(model, {}), True)
-    top, information, _ = ascent.ascend(height)
+    objective = Objective(model, coordinates := Coordinates(model, {}), True)
+    top, information, _ = ascent.ascend(objective)
     ridge = Ridge(model, coordinates, top.point, root := covariance_root(information))
     nodes, step = transport.balanced(24, top.point.size), np.full(top.point.size, 1e-4)
     falls = [
-        [top.value - height.value(p) - x @ x / 2 for p in (ridge.point(x), top.point + root @ x)]
+        [top.value - objective.value(p) - x @ x / 2 for p in (ridge.point(x), top.point + root @ x)]
         for x in nodes
     ]
     bent, straight = np.mean(np.abs(falls), axis=0)
     assert bent < straight
     x = nodes[0]
-    slope = (height.value(ridge.point(x + step)) - height.value(ridge.point(x - step))) / 2
-    assert ridge.pullback(x, height(ridge.point(x))[1]) @ step == pytest.approx(slope, rel=1e-3)
+    slope = (objective.value(ridge.point(x + step)) - objective.value(ridge.point(x - step))) / 2
+    assert ridge.pullback(x, objective(ridge.point(x))[1]) @ step == pytest.approx(slope, rel=1e-3)
     jacobian = ridge.pullback(x, np.linalg.inv(root))
     assert abs(np.linalg.slogdet(jacobian)[1]) < 0.5
 

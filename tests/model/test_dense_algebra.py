@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayesmr as bmr
-from bayesmr.bayes.compat import from_groups
-from bayesmr.bayes.graphs import interpret
+from bayesmr.common.compat import from_groups
 from bayesmr.inference import assembly
 from bayesmr.inference.coordinates import Coordinates
-from bayesmr.inference.objective import Height
+from bayesmr.inference.objective import Objective
+from bayesmr.pymc.graphs import interpret
 from tests import cases, dense
 from tests.model import reference
 from tests.model.reference import DATA, FORMULA, NEW, Dense
@@ -50,7 +50,7 @@ def made(request):
         if "knot" in request.param:
             use_every_neighbour(patch, len(DATA), 6 if "few" in request.param else len(DATA))
         fit = model.fit("ml", fixed=params)
-        assert type(fit.additive.form).__name__ == SOLVERS[request.param]
+        assert type(fit.additive.solver).__name__ == SOLVERS[request.param]
         yield fit, fit.estimated, Dense(fit, fit.estimated, WEIGHTS)
 
 
@@ -153,7 +153,9 @@ def test_the_average_information(made):
     nearby = [
         {n: v * (1 + 1e-6 * rng.normal(size=v.shape)) for n, v in params.items()} for _ in range(3)
     ]
-    if type(fit.additive.form).__name__ == "InverseCholesky":  # it takes a surface as locally level
+    if (
+        type(fit.additive.solver).__name__ == "InverseCholesky"
+    ):  # it takes a surface as locally level
         nearby = [p | {n: v for n, v in params.items() if "sigma_slopes" in n} for p in nearby]
     inverse = np.linalg.inv(truth.C)
     P = inverse - inverse @ truth.F @ dense.gls(truth.C, truth.F, truth.r)[1] @ truth.F.T @ inverse
@@ -183,7 +185,7 @@ def test_the_optimisers_gradient_with_a_transform_and_priors(field, restricted):
     )
     model = bmr.Model(f"v ~ a + field({field})", table)
     free = assembly.assemble(model._data, bmr.Model("v ~ 1", DATA).fit("ml").settings, None)
-    height, rng = Height(free, Coordinates(free), restricted), np.random.default_rng(0)
+    height, rng = Objective(free, Coordinates(free), restricted), np.random.default_rng(0)
     point = height.coordinates.start + rng.normal(0, 0.2, height.coordinates.start.size)
     assert_allclose(height(point)[1], dense.gradient(height.value, point), 1e-5, 1e-6)
 

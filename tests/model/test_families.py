@@ -14,10 +14,10 @@ from typer.testing import CliRunner
 
 import bayesmr as bmr
 from bayesmr.cli import app
+from bayesmr.families.registry import BY_NAME
 from bayesmr.model import newton
 from bayesmr.model.data import Data
 from bayesmr.model.rows import Rows
-from bayesmr.observations.families import LAWS
 from bayesmr.report.verdict import verdicts
 from bayesmr.solvers import choice
 from tests import dense, laws
@@ -33,7 +33,7 @@ def survey(family, n, seed=0, sigma=1.0, level=0.3):
     K = sigma**2 * bmr.matern(cdist(rows, rows), ls=0.25, nu=1.5) + 1e-9 * np.eye(n)
     rows = rows.assign(a=rng.normal(size=n), n=rng.integers(1, 12, n), g=rng.integers(0, 4, n))
     rows["eta"] = level + 0.6 * rows["a"] + np.linalg.cholesky(K) @ rng.normal(size=n)
-    drawn = laws.law(family, rows["eta"].values, rows["n"].values, OWN[family]).rvs(
+    drawn = laws.distribution(family, rows["eta"].values, rows["n"].values, OWN[family]).rvs(
         random_state=rng
     )
     return rows.assign(v=1.0 * drawn)
@@ -90,15 +90,15 @@ def test_the_distribution_has_the_dense_marginal_and_its_gradient(family):
 
 @pytest.mark.parametrize("form", ["dense", "sparse", "taper"])
 @pytest.mark.parametrize("family", ["bernoulli", "tweedie", "student_t"])
-def test_every_form_and_term_has_the_dense_marginal(family, form, monkeypatch):
-    monkeypatch.setattr(choice, "MOST_DENSE", 10 if form == "sparse" else 2000)
+def test_every_form_and_term_has_the_dense_marginal(family, solver, monkeypatch):
+    monkeypatch.setattr(choice, "MOST_DENSE", 10 if solver == "sparse" else 2000)
     rows = survey(family, 40).assign(t=lambda r: np.exp(r["x"] / 3))
     formula, structure = (
         "v ~ a + offset(log(t)) + s(t, k=5) + (1 | g) + field(x, y, stationary=True)",
         None,
     )
     fixed = {"sigma": 1.2, "kappa": 0.8, "nu": 0.9, "s_t_sigma": 0.3, "group_g_sigma": 0.5}
-    if form == "taper":
+    if solver == "taper":
         formula, structure = "v ~ a + offset(log(t)) + field(x, y)", bmr.Taper(rows[["x", "y"]], 15)
         fixed = {"sigma": 1.2, "ls": 0.3}
     fit = model(family, rows, formula, structure=structure).fit("ml", fixed=fixed | OWN[family])
@@ -119,7 +119,10 @@ def test_every_form_and_term_has_the_dense_marginal(family, form, monkeypatch):
 
 @pytest.mark.parametrize("family", OWN | PARTS)
 def test_predictive_probabilities_are_integrals_over_the_linear_predictor(family):
-    law, params = LAWS[family](Data(Rows.at(np.zeros((1, 1))), np.ones(1))), (OWN | PARTS)[family]
+    observation, params = (
+        BY_NAME[family](Data(Rows.at(np.zeros((1, 1))), np.ones(1))),
+        (OWN | PARTS)[family],
+    )
     y = (
         np.array([0.0, 1, 1, 0])
         if family == "bernoulli"
@@ -134,12 +137,14 @@ def test_predictive_probabilities_are_integrals_over_the_linear_predictor(family
     )
     eta, weights = mean + sd * scores[:, None], stats.norm.pdf(scores) / 100
     density = weights @ np.exp(laws.log_density(family, y, eta, size, params))
-    assert_allclose(law.log_predictive(params, y, size, mean, sd**2), np.log(density), atol=1e-4)
-    below = weights @ laws.law(family, eta, size, params).cdf(y)
-    assert_allclose(law.cumulative(params, y, size, mean, sd**2), below, atol=1e-3)
+    assert_allclose(
+        observation.log_predictive(params, y, size, mean, sd**2), np.log(density), atol=1e-4
+    )
+    below = weights @ laws.distribution(family, eta, size, params).cdf(y)
+    assert_allclose(observation.cumulative(params, y, size, mean, sd**2), below, atol=1e-3)
     rng = np.random.default_rng(0)
-    draws = law.draw(params, size, mean + sd * rng.normal(size=(200_000, 4)), rng)
-    expected, spread, noise = law.moments(params, size, mean, sd**2)
+    draws = observation.draw(params, size, mean + sd * rng.normal(size=(200_000, 4)), rng)
+    expected, spread, noise = observation.moments(params, size, mean, sd**2)
     assert_allclose(draws.mean(axis=0), expected, 0.02)
     assert_allclose(draws.var(axis=0), spread + noise, 0.12)
     assert_allclose(np.mean(draws <= y, axis=0), below, atol=0.005)
@@ -188,7 +193,9 @@ def test_intervals_cover_for_the_field_new_values_and_totals(family):
     for seed in range(6):
         rows = survey(family, 260, seed)
         fit, new = model(family, rows[:160]).fit("laplace", draws=20, **QUIET), rows[160:]
-        truth = fit.additive.law.mean(new["eta"].values, new["n"].values ** (family == "binomial"))
+        truth = fit.additive.family.mean(
+            new["eta"].values, new["n"].values ** (family == "binomial")
+        )
         whole = fit.predictive(new, posterior_draws=8)
         low, high = whole.quantile([0.05, 0.95]).values
         inside.append(np.mean((low < truth) & (truth < high)))
@@ -214,7 +221,7 @@ def test_a_total_of_many_rows_has_the_exact_spread(monkeypatch):
     fit = model("poisson", rows[:100]).fit("ml")
     draws = fit.simulate(rows[100:], 4000, random_seed=0).sum("point")
     monkeypatch.setattr("bayesmr.solvers.dense_sum.MOST_TARGETS", 150)
-    monkeypatch.setattr("bayesmr.fitting.totals._VALUES_AT_ONCE", 200_000)
+    monkeypatch.setattr("bayesmr.results.totals._VALUES_AT_ONCE", 200_000)
     found = fit.total(rows[100:], random_seed=0).iloc[0]
     assert found["mean"] == pytest.approx(draws.mean().item(), rel=0.01)
     assert found["sd"] == pytest.approx(draws.std().item(), rel=0.1)

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import bayesmr as bmr
 from bayesmr.cli import app
-from bayesmr.observations.families import HURDLES
+from bayesmr.families.registry import HURDLES
 from bayesmr.report.verdict import verdicts
 from bayesmr.solvers import choice
 from tests import laws
@@ -33,7 +33,9 @@ def survey(family, n, seed=0):
     rows = pd.DataFrame(rng.random((n, 2)), columns=["x", "y"])
     rows = rows.assign(a=rng.normal(size=n), b=rng.normal(size=n), t=rng.integers(0, 3, n))
     chance = special.expit(0.3 + 2 * np.sin(5 * rows["x"]) * rows["y"] - rows["b"])
-    amounts = laws.law(part, (1 + 0.4 * rows["a"] + np.cos(4 * rows["y"])).values, 1, OWN[part])
+    amounts = laws.distribution(
+        part, (1 + 0.4 * rows["a"] + np.cos(4 * rows["y"])).values, 1, OWN[part]
+    )
     values = amounts.rvs(random_state=rng) * (rng.random(n) < chance)
     return rows.assign(v=values, truth=chance * amounts.mean(), hours=rng.uniform(1, 3, n))
 
@@ -95,8 +97,10 @@ def test_moments_probabilities_and_quantiles_agree_with_draws(family):
     chances, amounts = (
         fit.parts[key].simulate(new, 20_000, random_seed=rng).values for key in ("presence_", "")
     )
-    eta = fit.additive.law.link(amounts, 1, OWN[part])
-    values = laws.law(part, eta, 1, OWN[part]).rvs(random_state=rng) * rng.binomial(1, chances)
+    eta = fit.additive.family.link(amounts, 1, OWN[part])
+    values = laws.distribution(part, eta, 1, OWN[part]).rvs(random_state=rng) * rng.binomial(
+        1, chances
+    )
     assert_allclose(predicted["sd_obs"], values.std(axis=0), 0.06)
     for level in -1, 0, 2.5:
         found = whole.exceedance(level, noise=True)

@@ -9,13 +9,13 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayesmr as bmr
-from bayesmr.bayes.compat import from_groups
+from bayesmr.common.compat import from_groups
+from bayesmr.families.registry import BY_NAME
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.model import propagation
 from bayesmr.model.data import Data
 from bayesmr.model.rows import Rows
 from bayesmr.model.tilted import Cavity, Tilted
-from bayesmr.observations.families import LAWS
 from bayesmr.solvers import choice
 from tests import laws
 
@@ -29,8 +29,8 @@ def hauls(family, n=200, seed=0):
     rng = np.random.default_rng(seed)
     rows = pd.DataFrame(rng.random((n, 3)) * [1, 1, 400], columns=["x", "y", "depth"])
     eta = 1.5 - ((rows["depth"] - 90) / 45) ** 2 + 0.5 * np.sin(5 * rows["x"])
-    law = laws.law(family, eta.values.clip(-30), 6, laws.OWN[family])
-    return rows.assign(v=1.0 * law.rvs(random_state=rng), n=6)
+    observation = laws.distribution(family, eta.values.clip(-30), 6, laws.OWN[family])
+    return rows.assign(v=1.0 * observation.rvs(random_state=rng), n=6)
 
 
 def model(family, rows, right="s(depth) + field(x, y, stationary=True)", **options):
@@ -44,9 +44,9 @@ def test_a_row_s_moments_are_integrals_however_wide_its_cavity(family):
     y = np.array([1.0, 0, 0, 1, 0]) + 0.1 * (family == "gamma")
     centre[2] = 3 if family == "gamma" else centre[2]
     size, params = np.full(5, 4.0 if family == "binomial" else 1.0), OWN[family]
-    law = LAWS[family](Data(Rows.at(np.zeros((1, 1))), np.ones(1)))
+    observation = BY_NAME[family](Data(Rows.at(np.zeros((1, 1))), np.ones(1)))
     with np.errstate(all="ignore"):
-        found = Tilted(law, params, y, size, Cavity(centre, 0 * sd, sd**-2), sd).normal()
+        found = Tilted(observation, params, y, size, Cavity(centre, 0 * sd, sd**-2), sd).normal()
 
     scores = np.linspace(-9, 16, 5001)[:, None]
     eta = centre + sd * scores
@@ -81,10 +81,10 @@ def test_means_and_their_sum_are_close_to_the_exact_posterior_s(family):
     "form", ["dense", pytest.param("sparse", marks=pytest.mark.slow), "lattice"]
 )
 @pytest.mark.parametrize("family", WITH_ZEROS)
-def test_fitted_means_add_up_under_a_smooth_over_zeros(family, form, monkeypatch):
-    monkeypatch.setattr(choice, "MOST_DENSE", 100 if form == "sparse" else 2000)
+def test_fitted_means_add_up_under_a_smooth_over_zeros(family, solver, monkeypatch):
+    monkeypatch.setattr(choice, "MOST_DENSE", 100 if solver == "sparse" else 2000)
     rows = hauls(family)
-    structure = bmr.Lattice(rows[["x", "y"]], 4, 2) if form == "lattice" else None
+    structure = bmr.Lattice(rows[["x", "y"]], 4, 2) if solver == "lattice" else None
     fixed = {"sigma": 0.5, "kappa": 0.5, "nu": 1.5, "s_depth_sigma": 10.0, **laws.OWN[family]}
     fit = model(family, rows, structure=structure).fit("reml", fixed=fixed)
     mean, deep = fit.predict(rows)["mean"].values, rows["depth"] > 260
@@ -148,7 +148,7 @@ def test_the_field_leaves_skewed_values_their_dispersion(family, on_lattice):
     rng = np.random.default_rng(3)
     rows = pd.DataFrame(rng.random((200, 2)), columns=["x", "y"])
     eta = 5 + np.sin(5 * rows["x"]) * np.cos(4 * rows["y"])
-    rows["v"] = laws.law(family, eta.values, 1, {"dispersion": 4.0}).rvs(random_state=rng)
+    rows["v"] = laws.distribution(family, eta.values, 1, {"dispersion": 4.0}).rvs(random_state=rng)
     structure = bmr.Lattice(rows[["x", "y"]], 8, 3) if on_lattice else None
     fit = model(family, rows, "field(x, y)", structure=structure).fit("reml", **QUIET)
     assert fit.params["dispersion"] == pytest.approx(4.0, rel=0.25)

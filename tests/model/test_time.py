@@ -46,10 +46,10 @@ def spatial(field, points, params):
 
 @pytest.mark.parametrize("form", ["dense", "every site a knot", "few knots"])
 @pytest.mark.parametrize("kind", ["iid", "ar1", "rw"])
-def test_it_equals_dense_algebra_at_any_time(kind, form, monkeypatch, tmp_path):
+def test_it_equals_dense_algebra_at_any_time(kind, solver, monkeypatch, tmp_path):
     rows, rng = network(kind), np.random.default_rng(1)
-    if form != "dense":
-        use_every_neighbour(monkeypatch, len(rows), 4 if form == "few knots" else len(rows))
+    if solver != "dense":
+        use_every_neighbour(monkeypatch, len(rows), 4 if solver == "few knots" else len(rows))
     model = bmr.Model(
         f"v ~ a + field(x, y, time=t, dynamics='{kind}', trend=False)", rows, transform=None
     )

@@ -103,7 +103,7 @@ def test_a_saved_formula_keeps_its_meaning(kind, tmp_path):
 def test_a_large_saved_fit_keeps_its_estimates_and_predicts_closer_to_exact(kind):
     then = json.loads((HERE / "68b1da9/large.json").read_text())[kind]
     fit, dense = (bmr.load(HERE / f"68b1da9/{kind}.nc", progressbar=False) for _ in range(2))
-    dense.additive.form = DenseSum(dense.additive.terms, dense.data, "auto")
+    dense.additive.solver = DenseSum(dense.additive.terms, dense.data, "auto")
     now, exact = large.results(fit), large.results(dense)
     assert now["summary"] == then["summary"]
     for name, value in then["params"].items():

@@ -7,9 +7,9 @@ from scipy import sparse
 
 import bayesmr as bmr
 from bayesmr.inference.coordinates import Coordinates
-from bayesmr.inference.objective import Height
-from bayesmr.multiscale.splines import SparseMultiscale
+from bayesmr.inference.objective import Objective
 from bayesmr.solvers import choice, dense_sum
+from bayesmr.terms.multiscale.splines import SplineField
 from tests.solvers.surveys import ROWS, SURVEYS, draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmr.ExtrapolationWarning")
@@ -38,7 +38,7 @@ def assert_close(found, exact, spread=0.05):
 def test_predictions_and_leave_one_out(name, monkeypatch):
     model, params, new, _ = draw(SURVEYS[name])
     fit, exact = both(monkeypatch, lambda: model.fit("reml", fixed=params, **QUIET))
-    assert type(fit.additive.form) is not type(exact.additive.form)
+    assert type(fit.additive.solver) is not type(exact.additive.solver)
     assert_close(fit.predict(new), exact.predict(new))
     assert_close(fit.leave_one_out(), exact.leave_one_out())
 
@@ -52,8 +52,8 @@ def test_estimates_are_within_half_a_standard_error(name):
     """
     fit = draw(SURVEYS[name]).model.fit("reml", **QUIET)
     exact = fit.data.model_of(fit.additive.terms, fit.settings, dense=True)
-    height = Height(exact, coordinates := Coordinates(exact), True)
-    _, gradient, information = height.informed(coordinates.point(fit.estimated), -np.inf)
+    objective = Objective(exact, coordinates := Coordinates(exact), True)
+    _, gradient, information = objective.informed(coordinates.point(fit.estimated), -np.inf)
     covariance = np.linalg.inv(information)
     most = 0.9 if "time=" in SURVEYS[name].formula else 0.5
     assert np.max(np.abs(covariance @ gradient) / np.sqrt(covariance.diagonal())) < most
@@ -108,7 +108,7 @@ def test_the_splines_of_a_field(name, monkeypatch):
     model, params, new, _ = draw(SURVEYS[name])
     monkeypatch.setattr(choice, "MOST_DENSE", ROWS)
     exact = model.fit("reml", fixed=params)
-    splines = SparseMultiscale.like(exact.field, exact.data.points, params, 4 * ROWS)
+    splines = SplineField.like(exact.field, exact.data.points, params, 4 * ROWS)
     additive = exact.data.model_of({"": splines}, exact.settings)
     fit = type(exact)(exact.data, exact.settings, additive, exact.estimate, {})
     assert_close(fit.predict(new), exact.predict(new), 0.06)

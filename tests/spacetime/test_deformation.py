@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist, pdist
 
 import bayesmr as bmr
-from bayesmr.bayes.compat import get_group
-from bayesmr.bayes.target import Target
+from bayesmr.common.compat import get_group
+from bayesmr.pymc.target import Target
 from bayesmr.spacetime.deformed import Deformed
 
 RNG = np.random.default_rng(0)

@@ -6,10 +6,10 @@ import xarray as xr
 
 import bayesmr as bmr
 from bayesmr import spectral
-from bayesmr.bayes.target import Target
 from bayesmr.geometry.points import grid_points
+from bayesmr.pymc.target import Target
 from bayesmr.spectral import Matern
-from bayesmr.spectral.blocks import Blocks, Expectation
+from bayesmr.spectral.blocks import Expectation, Tiling
 
 TRUTH = Matern(2.0, 3.0, 1.0)
 FIELD = 5 + TRUTH.simulate((48, 48), random_seed=0)
@@ -39,7 +39,7 @@ def test_a_taper_stops_leakage():
 def test_the_expected_periodogram_and_the_score_match_dense_algebra():
     rng = np.random.default_rng(0)
     values = np.where(rng.random((1, 5, 6)) < 0.2, np.nan, rng.normal(size=(1, 5, 6)))
-    blocks, weights = Blocks(values, 0.7), rng.random((1, 5, 6))
+    blocks, weights = Tiling(values, 0.7), rng.random((1, 5, 6))
     points, g = grid_points([np.arange(5.0), np.arange(6.0)]), blocks.window.ravel()
     omega = grid_points([2 * np.pi * np.arange(5) / 5, 2 * np.pi * np.arange(4) / 6])
     rows = np.exp(-1j * omega @ points.T) * g @ (np.eye(30) - g / g.sum()) / np.sqrt(g @ g)

@@ -1,0 +1,1 @@
+"""The families of an observation given its linear predictor, one in each file."""

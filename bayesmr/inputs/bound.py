@@ -1,0 +1,138 @@
+"""Each kind of term in a formula, tied to a table: how it reads its inputs, and its term."""
+
+import re
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmr.common.types import Array
+from bayesmr.inputs.columns import Classes, labels
+from bayesmr.inputs.formula import Effect
+from bayesmr.inputs.geography import Geography
+from bayesmr.model.structure import Structure
+from bayesmr.terms.group import Group
+from bayesmr.terms.multiscale.covariance import MultiscaleField
+from bayesmr.terms.multiscale.dynamics import Dynamics
+from bayesmr.terms.multiscale.in_time import FieldInTime
+from bayesmr.terms.smooth import Smooth
+
+
+class Bound(ABC):
+    """An effect whose ``by`` is a class becomes one of these for each ``level``."""
+
+    term: Any  # a `Term`, or the `Structure` that makes one
+    origin = 0.0  # of a number that multiplies it
+    named_by_its_columns = True
+
+    def __init__(
+        self, effect: Effect, data: pd.DataFrame, classes: Classes | None, level: int
+    ) -> None:
+        self.effect, self._data, self._classes, self._level = effect, data, classes, level
+        self.level = "" if classes is None else classes.levels[level]
+        self.label = effect.label + f"[{self.level}]" * bool(classes)
+
+    @property
+    def name(self) -> str:
+        """What its parameters' names begin with."""
+        effect = self.effect
+        own = [a.text for a in effect.arguments] * self.named_by_its_columns
+        words = [effect.kind, *own, *(e.text for e in (effect.by, effect.time) if e), self.level]
+        return "_".join(re.findall(r"[^\W_]+", " ".join(words)))
+
+    def by(self, table: pd.DataFrame) -> Array | None:
+        if (by := self.effect.by) is None:
+            return None
+        if self._classes is None:
+            return by.values(table, self._data) - self.origin
+        return 1.0 * (self._classes.codes(by.classes(table, self._data)) == self._level)
+
+    def level_beyond(self, rows: Array) -> None:  # noqa: B027
+        """If it is a curve, hold it level beyond these rows of the data."""
+
+    @abstractmethod
+    def inputs(self, table: pd.DataFrame) -> Array: ...
+
+    @abstractmethod
+    def default(self, geography: Geography, structure: Structure | None, varying: bool) -> Any:
+        """Its term for the data. Only a ``varying`` field may have a surface of variance."""
+
+    def _numbers(self, table: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({a.text: a.values(table, self._data) for a in self.effect.arguments})
+
+    def _require_distinct(self, values: pd.DataFrame, least: int) -> None:
+        if (count := len(values.drop_duplicates())) < least:
+            raise ValueError(
+                f"Too few points: {self.label} has {count} distinct values, and needs {least}."
+            )
+
+
+class BoundGroup(Bound):
+    def __init__(
+        self, effect: Effect, data: pd.DataFrame, classes: Classes | None, level: int
+    ) -> None:
+        super().__init__(effect, data, classes, level)
+        self._groups = Classes.of(self._group(data))
+
+    def _group(self, table: pd.DataFrame) -> Any:
+        parts = [labels(a.classes(table, self._data)) for a in self.effect.arguments]
+        return parts[0] if len(parts) == 1 else [repr(row) for row in zip(*parts, strict=True)]
+
+    def inputs(self, table: pd.DataFrame) -> Array:
+        return 1.0 * self._groups.find(self._group(table))[:, None]
+
+    def default(self, geography: Geography, structure: Structure | None, varying: bool) -> Group:
+        return Group(len(self._groups.levels))
+
+
+class BoundSmooth(Bound):
+    limits = -np.inf, np.inf
+
+    def level_beyond(self, rows: Array) -> None:
+        inputs = self.inputs(self._data)[rows]
+        self.limits = inputs.min(), inputs.max()
+
+    def inputs(self, table: pd.DataFrame) -> Array:
+        return self._numbers(table).to_numpy().clip(*self.limits)
+
+    def default(self, geography: Geography, structure: Structure | None, varying: bool) -> Smooth:
+        self._require_distinct(pd.DataFrame(values := self.inputs(self._data)), 4)
+        return Smooth.over(values, self.effect.options["k"])
+
+
+class BoundField(Bound):
+    named_by_its_columns = False
+
+    def inputs(self, table: pd.DataFrame) -> Array:
+        points = self.term.frame.locations(self.label, self._numbers(table))
+        time = self.effect.time
+        return points if time is None else np.column_stack([points, time.values(table, self._data)])
+
+    def default(
+        self, geography: Geography, structure: Structure | None, varying: bool
+    ) -> Structure:
+        effect, values = self.effect, self._numbers(self._data)
+        if len(values.columns) < len(effect.arguments):
+            raise ValueError(f"{self.label} names a column twice.")
+        if structure is not None:
+            return self._checked(structure, values)
+        self._require_distinct(values, 3)
+        points = (frame := geography.frame(values)).locations(self.label, values)
+        field = MultiscaleField.over(frame, points, not effect.options["stationary"], varying)
+        if effect.time is None:
+            return field
+        times, kind = effect.time.values(self._data, self._data), effect.options["dynamics"]
+        return FieldInTime.of(field, Dynamics.over(kind, times, field.units(points), self.label))
+
+    def _checked(self, structure: Structure, values: pd.DataFrame) -> Structure:
+        if self.effect.time is not None:
+            raise ValueError(f"{self.label} has a time, which only the default field can have.")
+        if structure.dim != values.shape[1]:
+            raise ValueError(f"The structure has {structure.dim} coordinates, unlike {self.label}.")
+        structure.inside(self.label, values)
+        return structure
+
+
+KINDS: dict[str, type[Bound]] = {"field": BoundField, "s": BoundSmooth, "group": BoundGroup}
+"""By the `Effect.kind` that a formula gives them."""

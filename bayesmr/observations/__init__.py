@@ -1,1 +1,0 @@
-"""The laws of an observation given its linear predictor, one in each file."""

@@ -1,0 +1,133 @@
+"""A PyMC model's posterior as a function of one unconstrained vector."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pymc.util import get_default_varnames
+from pytensor.gradient import NullTypeGradError
+
+from bayesmr.common.lazy import lazy
+from bayesmr.common.parallel import Workers
+from bayesmr.common.types import Array
+from bayesmr.pymc.callback import Coefficients
+from bayesmr.pymc.graphs import interpret
+from bayesmr.pymc.variable import gaussian_variables
+
+
+class _PerThread:
+    """A PyTensor function holds its intermediate values, so each thread needs its own."""
+
+    def __init__(self, inputs: list[Any], outputs: Any) -> None:
+        self._build = lambda: interpret(inputs, outputs)
+        self._lock, self._idle = threading.Lock(), [self._build()]
+
+    def __call__(self, *values: Array) -> Any:
+        with self._lock:
+            function = self._idle.pop() if self._idle else self._build()
+        try:
+            with np.errstate(all="ignore"):  # far-out proposals overflow, and are rejected
+                return function(*values)
+        finally:
+            self._idle.append(function)
+
+
+class Target:
+    """The log posterior, Jacobians included. Safe to call from several threads."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model, self._variables = model, model.value_vars
+        with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+            self._initial = model.initial_point(random_seed=0)
+        parts = [self._initial[variable.name] for variable in self._variables]
+        self._shapes = [part.shape for part in parts]
+        self.start = np.concatenate([part.ravel() for part in parts]).astype(float)
+        self._logp = model.logp()
+        self._callbacks = {rv.name: rv.owner.op.callback for rv in gaussian_variables(model)}
+        self.coefficients: dict[str, Coefficients] = {name: {} for name in self._callbacks}
+        """What `logps` found on the way, which saves factorising each draw again."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {name: v for name, v in self.__dict__.items() if not isinstance(v, _PerThread)}
+        return kept | {"coefficients": {}}
+
+    @property
+    def size(self) -> int:
+        return self.start.size
+
+    @property
+    def costly(self) -> bool:
+        return any(callback.model.costly for callback in self._callbacks.values())
+
+    @property
+    def names(self) -> Array:
+        """The variable that each coordinate belongs to."""
+        names = [self.model.values_to_rvs[variable].name for variable in self._variables]
+        return np.repeat(names, [np.prod(shape, dtype=int) for shape in self._shapes])
+
+    @lazy
+    def _value(self) -> Callable[..., Any]:
+        return _PerThread(self._variables, self._logp)
+
+    @lazy
+    def _value_and_gradient(self) -> Callable[..., Any] | None:
+        logp = rewrite_pregrad(self._logp)
+        try:
+            slopes = pt.grad(logp, self._variables, disconnected_inputs="ignore")
+        except (NullTypeGradError, NotImplementedError):
+            return None
+        return _PerThread(self._variables, [logp, pt.concatenate([s.ravel() for s in slopes])])
+
+    @property
+    def differentiable(self) -> bool:
+        return self._value_and_gradient is not None
+
+    def prepare(self) -> None:
+        """Build the functions and the sparse analysis before any thread needs them."""
+        if not np.isfinite(self.logp(self.start)):
+            self.model.check_start_vals(self._initial)  # raises, naming the variable
+        if self.differentiable:
+            self.logp_and_gradient(self.start)
+
+    def _split(self, point: Array) -> list[Array]:
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
+        parts = zip(np.split(point, ends[:-1]), self._shapes, self._variables, strict=True)
+        return [part.reshape(shape).astype(variable.dtype) for part, shape, variable in parts]
+
+    def logp(self, point: Array) -> float:
+        value = float(self._value(*self._split(point)))
+        return value if np.isfinite(value) else -np.inf
+
+    def logps(self, points: Array, workers: Workers, label: str) -> Array:
+        """At many points. The coefficients found on the way come back to this process."""
+        values = []
+        for value, found in workers.map(self._with_coefficients, list(points), label):
+            values.append(value)
+            for name, coefficients in found.items():
+                self.coefficients[name] |= coefficients
+        return np.array(values)
+
+    def _with_coefficients(self, point: Array) -> tuple[float, dict[str, Coefficients]]:
+        return self.logp(point), {name: c.latest() for name, c in self._callbacks.items()}
+
+    def logp_and_gradient(self, point: Array) -> tuple[float, Array]:
+        assert self._value_and_gradient is not None
+        value, gradient = self._value_and_gradient(*self._split(point))
+        return float(value), np.array(gradient, dtype=float)
+
+    def expand(self, points: Array) -> dict[str, Array]:
+        """The free variables and deterministics at each point, on their own scales."""
+        outputs = get_default_varnames(self.model.unobserved_value_vars, include_transformed=False)
+        function, rows = interpret(self._variables, outputs), points.reshape(-1, self.size)
+        columns = zip(
+            *([np.array(v) for v in function(*self._split(r))] for r in rows), strict=True
+        )
+        return {
+            output.name: np.reshape(column, (*points.shape[:-1], *column[0].shape))
+            for output, column in zip(outputs, columns, strict=True)
+        }

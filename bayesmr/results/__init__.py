@@ -1,0 +1,1 @@
+"""A `Fit`: its predictions, totals and checks."""

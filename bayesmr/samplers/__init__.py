@@ -1,0 +1,1 @@
+"""Samplers and their checks, which need a log-density but not PyMC."""
