@@ -35,15 +35,17 @@ class Top(NamedTuple):
     problems: list[str]
 
 
-def _set_out(objective: Objective) -> Array:
-    """The point to start from."""
+def _set_out(objective: Objective, wide: bool = False) -> Array:
+    """The point to start from. With many values, or if ``wide``, a field has its usual range."""
     model, coordinates, large = objective.model, objective.coordinates, _is_large(objective.model)
     start = _pilot(model, coordinates) if large else coordinates.start
     if not model.near_the_top:
-        start = _best_start(objective, start, [model.family, None if large else model.field])
-    if (large or model.solver.rougher() is not None) and start.size > _MANY_PARAMETERS:
-        settled = model.near_the_top and len(model.rows) > _MANY_VALUES
-        objective.reach = np.inf if settled else _INFORMATION_REACH
+        field = None if large or wide or len(model.rows) > _MANY_VALUES else model.field
+        start = _best_start(objective, start, [model.family, field])
+    if model.near_the_top and len(model.rows) > _MANY_VALUES:
+        objective.reach = np.inf
+    elif (large or model.solver.rougher() is not None) and start.size > _MANY_PARAMETERS:
+        objective.reach = _INFORMATION_REACH
     objective.at(start)  # raises, with the cause, if the start is no Gaussian
     if not np.isfinite(objective.value(start)):
         raise ValueError("A prior rules out the starting values. Widen it, or use method='bayes'.")
@@ -51,9 +53,13 @@ def _set_out(objective: Objective) -> Array:
 
 
 def ascend_roughly(objective: Objective) -> Array:
-    start = _set_out(objective)
+    """A short range may look best at first, but it hides the wide levels from the gradient, and so
+    can be a trap. If so, climb from the usual range too."""
+    starts = np.unique([_set_out(objective, wide) for wide in (False, True)], axis=0)
     objective.reach *= 2
-    return climb(objective.informed, start, objective.coordinates.limits, _ROUGH_TOLERANCE)[0].point
+    limits = objective.coordinates.limits
+    tops = [climb(objective.informed, start, limits, _ROUGH_TOLERANCE)[0] for start in starts]
+    return max(tops, key=lambda top: top.value).point
 
 
 def ascend(objective: Objective) -> Top:

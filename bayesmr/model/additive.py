@@ -214,7 +214,9 @@ class AdditiveModel:
         with np.errstate(all="ignore"):  # overflow ends as a ParameterError
             if self.family is None:
                 return Evaluation(self, params, values - mean)
-            return Approximation(self, params, values, mean, warm or self.warm)
+            if warm is None and np.array_equal(np.isnan(values[0]), ~self.data.present):
+                warm = self.warm
+            return Approximation(self, params, values, mean, warm)
 
     def posterior(self, params: Params, values: Array, mean: Array) -> Evaluation:
         """The normal model that predicts. A family's takes a search, so recent ones are kept."""

@@ -13,6 +13,7 @@ from typing import Any, cast
 import numpy as np
 
 from bayesmr.common.lazy import lazy
+from bayesmr.common.memory import require_memory
 from bayesmr.common.placement import HERE, OnCluster, Placement
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Gaussian
@@ -28,6 +29,7 @@ from bayesmr.solvers.targets import Targets, functions_at
 
 _KEPT = 6  # patterns of missing values
 _BYTES_PER_ROW = 400  # B and H
+_LEAST_BYTES = 2000  # for each row, with all that a fit holds
 _OPERATIONS_PER_ROW = 5e4  # of a dense factorisation that takes as long
 _MOST_STRETCH, _SAMPLE = 1.6, 1000
 _FEW_ROWS = 4000  # are quicker in one process than on a cluster
@@ -122,6 +124,10 @@ class InverseCholesky(Solver):
             if key not in self._systems:
                 if len(self._systems) >= _KEPT:
                     del self._systems[list(self._systems)[1]]  # the first is the usual one
+                if not self.spread_out:
+                    what = f"A field at {present.sum():,} rows"
+                    advice = "With normal errors, a Dask client as the executor can share them."
+                    require_memory(_LEAST_BYTES * present.sum(), what, advice)
                 layout = Layout(
                     self.fields, self.rows, present, self._ties, self.guide, self._effort
                 )

@@ -88,7 +88,7 @@ def test_the_distribution_has_the_dense_marginal_and_its_gradient(family):
         )
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse", "taper"])
+@pytest.mark.parametrize("solver", ["dense", "sparse", "taper"])
 @pytest.mark.parametrize("family", ["bernoulli", "tweedie", "student_t"])
 def test_every_form_and_term_has_the_dense_marginal(family, solver, monkeypatch):
     monkeypatch.setattr(choice, "MOST_DENSE", 10 if solver == "sparse" else 2000)

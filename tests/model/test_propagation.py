@@ -78,7 +78,7 @@ def test_means_and_their_sum_are_close_to_the_exact_posterior_s(family):
 
 
 @pytest.mark.parametrize(
-    "form", ["dense", pytest.param("sparse", marks=pytest.mark.slow), "lattice"]
+    "solver", ["dense", pytest.param("sparse", marks=pytest.mark.slow), "lattice"]
 )
 @pytest.mark.parametrize("family", WITH_ZEROS)
 def test_fitted_means_add_up_under_a_smooth_over_zeros(family, solver, monkeypatch):

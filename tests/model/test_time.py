@@ -44,7 +44,7 @@ def spatial(field, points, params):
     return sum(np.outer(sd[:, k], sd[:, k]) * np.exp(-(4.0**k) * t) for k in range(field.levels))
 
 
-@pytest.mark.parametrize("form", ["dense", "every site a knot", "few knots"])
+@pytest.mark.parametrize("solver", ["dense", "every site a knot", "few knots"])
 @pytest.mark.parametrize("kind", ["iid", "ar1", "rw"])
 def test_it_equals_dense_algebra_at_any_time(kind, solver, monkeypatch, tmp_path):
     rows, rng = network(kind), np.random.default_rng(1)

@@ -10,7 +10,7 @@ from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.objective import Objective
 from bayesmr.solvers import choice, dense_sum
 from bayesmr.terms.multiscale.splines import SplineField
-from tests.solvers.surveys import ROWS, SURVEYS, draw
+from tests.solvers.surveys import PLAIN, ROWS, SURVEYS, draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmr.ExtrapolationWarning")
 QUIET = {"random_seed": 0, "progressbar": False, "cores": 1}
@@ -124,3 +124,10 @@ def test_the_order_of_the_rows_changes_nothing(name):
         bmr.Model(formula, t, transform=None).fit("reml", fixed=params) for t in (table, shuffled)
     ]
     assert_allclose(*(fit.predict(new).to_dataarray() for fit in fits), rtol=1e-6)
+
+
+def test_a_fitted_family_can_be_cross_validated_without_refits():
+    model = draw(SURVEYS["counts"]).model
+    fit = bmr.Model(f"v ~ {PLAIN}", model._data.table[:600], family="poisson").fit("ml", **QUIET)
+    held, left_out = fit.cross_validate(refit=False, random_seed=0).predictions, fit.leave_one_out()
+    assert held["log_density"].mean() == pytest.approx(left_out["log_density"].mean(), abs=0.05)
