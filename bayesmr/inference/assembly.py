@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesmr.common.checks import as_floats
-from bayesmr.common.errors import UndeterminedError
+from bayesmr.common.errors import NotPositiveDefiniteError, UndeterminedError
 from bayesmr.common.parallel import progress
 from bayesmr.common.types import Params
 from bayesmr.geometry.ordering import Tree
@@ -34,6 +34,7 @@ def assemble(data: Source, settings: Settings, rng: np.random.Generator) -> Addi
     terms = dict(data.terms(settings, rng))
     if data.family == "normal":
         _require_usable_noise(data, terms, settings.fixed)
+        _require_noise_for_repeats(data, settings.fixed)
     return _with_neighbours(data.model_of(terms, settings), settings)
 
 
@@ -86,6 +87,22 @@ def _thinned(model: AdditiveModel) -> AdditiveModel:
 
 def _starts(model: AdditiveModel) -> Params:
     return model.complete({p.name: p.start for p in model.free})
+
+
+def _require_noise_for_repeats(data: Source, fixed: Mapping[str, Any]) -> None:
+    if (
+        "noise" not in fixed
+        or np.any(as_floats("noise", fixed["noise"]))
+        or data.rows.support is not None
+    ):
+        return
+    columns = [*data.rows.inputs.values(), *data.rows.by.values()]
+    places = np.column_stack(columns)[data.present]
+    if repeats := len(places) - len(np.unique(places, axis=0)):
+        raise NotPositiveDefiniteError(
+            f"With noise=0 the values at one place cannot differ, but {repeats:,} rows repeat the "
+            "place of another. Average them, or let the noise be estimated."
+        )
 
 
 def _require_usable_noise(

@@ -88,6 +88,11 @@ class LocalTerm(KernelTerm):
     """Its value at one input is best predicted from the inputs close by, as a field's is."""
 
     @property
+    def follows_stations(self) -> bool:
+        """Whether its inputs are places that recur and then a time, in which it is Markov."""
+        return False
+
+    @property
     @abstractmethod
     def dimension(self) -> int:
         """In how many directions a point has neighbours."""

@@ -225,7 +225,8 @@ class AreaPredictor(Kriging):
     def _aimed(self) -> AdditiveModel:
         new, count = self.rows, cast(sparse.csr_array, self.rows.support).shape[1]
         points = Rows(new.inputs, np.empty((count, 0)), np.ones(count), by=new.by)
-        return self.model.changed(solver=self.model.solver.toward(points))
+        solver = self.model.solver.toward(points).for_draws(self.scenarios[0].params)
+        return self.model.changed(solver=solver)
 
     def _moments(self, scenario: Scenario) -> tuple[Array, Array]:
         model, new, params, parts = self.model, self.rows, scenario.params, []

@@ -51,7 +51,7 @@ class DenseSum(Solver):
         if len(self.targets) <= MOST_TARGETS:
             return self
         sparse = InverseCholesky.of(self.terms, self._data, FEW_ROWS, self._engine)
-        return sparse.guided(params).toward(self.targets)
+        return sparse.guided(params).toward(self.targets).for_draws(params)
 
     def changes(self, gaussian: Gaussian, nearby: Sequence[Params], columns: Array) -> Array:
         here = cast(_Added, cast(FactoredGaussian, gaussian).covariance)

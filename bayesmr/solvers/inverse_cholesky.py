@@ -54,6 +54,7 @@ class InverseCholesky(Solver):
             for p in term.parameters({}, 1.0)
         }
         self._present, self._ties, self._effort, self._engine = present, ties, effort, engine
+        self._ahead = self.targets
         self._placement: Placement = HERE
         self._systems: dict[tuple[bytes, str], System] = {}  # those aimed at targets share it
         self._aimed: dict[System, Targets] = {}
@@ -129,7 +130,13 @@ class InverseCholesky(Solver):
                     advice = "With normal errors, a Dask client as the executor can share them."
                     require_memory(_LEAST_BYTES * present.sum(), what, advice)
                 layout = Layout(
-                    self.fields, self.rows, present, self._ties, self.guide, self._effort
+                    self.fields,
+                    self.rows,
+                    present,
+                    self._ties,
+                    self.guide,
+                    self._effort,
+                    self._ahead,
                 )
                 functions = functions_at(self.finite, self.rows)
                 self._systems[key] = System(layout, functions, self._engine, self._placement)
@@ -148,6 +155,14 @@ class InverseCholesky(Solver):
 
     def toward(self, targets: Rows) -> "InverseCholesky":
         return self._changed(targets=targets)
+
+    def for_draws(self, params: Params) -> "InverseCholesky":
+        """All the targets at a new time share that time's change, which needs knots of its own."""
+        for key, field in self.fields.items():
+            times, known = (rows.inputs[key][:, -1] for rows in (self.targets, self.rows))
+            if field.follows_stations and not np.isin(times, known[self._present]).all():
+                return self._changed(_ahead=self.targets, _systems={})
+        return self
 
     @lazy
     def _at_targets(self) -> "InverseCholesky":

@@ -1,22 +1,21 @@
 """What each variable is regressed on.
 
-The variables are the rows, and then each field's own values at some of the rows' places, its
+The variables are the rows, and then each field's own values at some inputs, its
 *knots*. Close rows tell about the fine scales. Where the noise is large they tell little about the
 wide ones, but the knots do, since they are integrated out and so draw on all the rows.
 """
 
 from collections.abc import Mapping
-from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 from bayesmr.common.types import Array, Params
 from bayesmr.geometry.ordering import Tree, distinct, merged
 from bayesmr.model.kernel import LocalTerm
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import own
+from bayesmr.solvers.knots import Knots, Panel, Scattered, first_at_each_place
 from bayesmr.solvers.regressions import Variables
 
 
@@ -24,9 +23,7 @@ class Effort(NamedTuple):
     """How many knots a field has, and how many neighbours each kind of variable has."""
 
     rows_per_knot: int
-    knots_by_root: (
-        float  # nor more than this times the root of the rows, so that the cost is linear
-    )
+    knots_by_root: float  # or this times the root of the rows if fewer, so that the cost is linear
     knot_on_knots: int
     row_on_knots: int
     row_on_rows: int
@@ -58,42 +55,27 @@ FAMILY = Effort(1, np.inf, 15, 12, 0, 20, 12)
 FEW_ROWS = Effort(1, np.inf, 40, 12, 0, 20, 12)  # for joint draws from a fit that was exact
 _FEWEST_KNOTS = 400
 _MOST_KNOTS = 20_000  # factorising so many takes about as long as regressing 100,000 rows
-# A target in a gap needs knots all round it, so it also gets a few from each coarser set.
-_COARSER, _FROM_EACH, _COARSER_SETS = 6, 4, 2
-_RUN = 2  # a run of rows that must have a knot is so many times their average share
+# Stations' knots are factorised a time after another, and the memory for that goes as T S².
+_MOST_IN_A_PANEL, _EMPTIEST_PANEL = 2e7, 4  # the second is its knots over the rows
 _ON_TARGETS = 16  # for joint draws
 
 
-class _Places:
-    """One field's view of the rows."""
+def _is_panel(field: LocalTerm, positions: Array, more: Array) -> bool:
+    if not field.follows_stations:
+        return False
+    stations, times = first_at_each_place(positions[:, :-1]).size, np.unique(positions[:, -1]).size
+    filled = stations * times <= _EMPTIEST_PANEL * len(positions)
+    times += np.setdiff1d(more[:, -1], positions[:, -1]).size
+    return filled and (stations * times <= _MOST_KNOTS or times * stations**2 <= _MOST_IN_A_PANEL)
 
-    def __init__(self, positions: Array, effort: Effort) -> None:
-        self.positions, self.tree = positions, Tree(positions)
-        places = int(np.sum(~pd.DataFrame(positions).duplicated()))
-        count = min(
-            len(positions) / effort.rows_per_knot, effort.knots_by_root * np.sqrt(len(positions))
-        )
-        count = int(np.clip(count, _FEWEST_KNOTS, _MOST_KNOTS))
-        self.complete = places <= min(2 * count, _MOST_KNOTS)
-        """Whether every place is a knot."""
-        chosen = self.tree.coarse_to_fine(places if self.complete else count)
-        if not self.complete:
-            chosen = self._where_crowded(chosen)
-        by_place = Tree(positions[chosen]).by_place
-        self.knots, self.knot_rank = chosen[by_place], by_place
-        self.knot_order, self.knot_tree = np.argsort(by_place), Tree(positions[self.knots])
 
-    def _where_crowded(self, even: Array) -> Array:
-        """Add a knot to any run of close rows that has none. Many rows resolve the field finely."""
-        runs, count = self.tree.by_place, len(self.positions)
-        size = _RUN * count // even.size
-        runs = runs[: count // size * size].reshape(-1, size)
-        lacking = runs[~np.isin(runs, even).any(axis=1)]
-        offsets = self.positions[lacking] - self.positions[lacking].mean(axis=1, keepdims=True)
-        central = lacking[np.arange(len(lacking)), np.sum(offsets**2, axis=2).argmin(axis=1)]
-        both = np.append(even, central)
-        both = both[~pd.DataFrame(self.positions[both]).duplicated()]
-        return both[Tree(self.positions[both]).coarse_to_fine()]
+def _knot_count(positions: Array, effort: Effort, alike: bool) -> int | None:
+    """None for every place. Unless the fields have ``alike`` inputs, close rows tell less."""
+    rows = len(positions)
+    count = min(rows / effort.rows_per_knot, effort.knots_by_root * np.sqrt(rows))
+    count = int(np.clip(count, _FEWEST_KNOTS, _MOST_KNOTS))
+    most = min(2 * count if alike else 12 * count, _MOST_KNOTS)
+    return None if first_at_each_place(positions).size <= most else count
 
 
 class Layout:
@@ -101,11 +83,12 @@ class Layout:
 
     The ``guide`` holds the parameters that say which points are close. The rows are first sorted,
     with ``ties`` deciding among those at one place, so that their given order changes nothing.
+    Stations also get knots at the times of the rows ``ahead``.
     """
 
     def __init__(
         self, fields: Mapping[str, LocalTerm], rows: Rows, present: Array, ties: Array,
-        guide: Params, effort: Effort,
+        guide: Params, effort: Effort, ahead: Rows,
     ) -> None:  # fmt: skip
         if any(field.dimension > 2 for field in fields.values()):
             effort = effort.in_a_volume()
@@ -113,25 +96,47 @@ class Layout:
         keys = [ties, *rows.by.values(), *(c for v in rows.inputs.values() for c in v.T)]
         index = np.flatnonzero(present)
         index = index[np.lexsort([key[index] for key in keys])]
-        self._places = {key: _Places(v[index], effort) for key, v in self.positions(rows).items()}
+        self._positions = {key: v[index] for key, v in self.positions(rows).items()}
+        self._trees = {key: Tree(v) for key, v in self._positions.items()}
+        self._knots = {key: self._knots_of(key, rows, index, ahead) for key in fields}
         # The fields that the knots do not hold in full are those that close rows can tell about.
-        self._open = [key for key, places in self._places.items() if not places.complete]
+        self._open = [key for key, knots in self._knots.items() if not knots.complete]
         self._lead = self._open[-1] if self._open else next(iter(fields))
-        by_place = self._places[self._lead].tree.by_place
-        self.rows, self._row_number = index[by_place], np.argsort(by_place).astype(np.int32)
+        by_place = self._trees[self._lead].by_place
+        self.rows = index[by_place]
         """The data's row that each of the first variables is."""
-        counts = [index.size, *(places.knots.size for places in self._places.values())]
+        self._row_number = np.argsort(by_place).astype(np.int32)
+        counts = [index.size, *(len(knots.inputs) for knots in self._knots.values())]
         self._first_knot = dict(zip(fields, np.cumsum(counts).tolist(), strict=False))
-        source = np.concatenate([self.rows, *(index[p.knots] for p in self._places.values())])
-        owner = np.repeat(np.arange(len(counts)), counts)
-        multipliers = {
-            key: np.where(owner == 0, _multiplier(rows, key)[source], owner == k)
-            for k, key in enumerate(fields, 1)
-        }
-        inputs = {key: rows.inputs[key][source] for key in fields}
-        self.variables = Variables(inputs, multipliers, owner > 0)
+        self.variables = self._variables(rows, sum(counts))
         self.on_rows = bool(self._open and effort.row_on_rows)
         """Whether rows are regressed on other rows, so that B depends on the noise."""
+
+    def _knots_of(self, key: str, rows: Rows, index: Array, ahead: Rows) -> Knots:
+        """Only where the field counts, as it does for one class."""
+        counts = _multiplier(rows, key)[index] != 0
+        counts[0] |= not counts.any()
+        inputs, positions = rows.inputs[key][index[counts]], self._positions[key][counts]
+        further = self.positions(ahead)[key]
+        for some in slice(None), slice(0):
+            if _is_panel(self.fields[key], positions, further[some]):
+                return Panel(inputs, positions, (ahead.inputs[key][some], further[some]))
+        alike = all(np.array_equal(rows.inputs[key], rows.inputs[other]) for other in self.fields)
+        count = _knot_count(positions, self._effort, alike)
+        return Scattered(inputs, positions, count, self._trees[key] if counts.all() else None)
+
+    def _variables(self, rows: Rows, size: int) -> Variables:
+        """At another field's knots, a field has the multiplier 0, and any input will do."""
+        source = np.append(self.rows, np.full(size - self.rows.size, self.rows[0]))
+        latent, inputs, multipliers = np.arange(size) >= self.rows.size, {}, {}
+        for key, knots in self._knots.items():
+            own_knots = slice(self._first_knot[key], self._first_knot[key] + len(knots.inputs))
+            inputs[key], multipliers[key] = (
+                rows.inputs[key][source],
+                _multiplier(rows, key)[source] * ~latent,
+            )
+            inputs[key][own_knots], multipliers[key][own_knots] = knots.inputs, 1.0
+        return Variables(inputs, multipliers, latent)
 
     def positions(self, rows: Rows) -> dict[str, Array]:
         return {
@@ -141,41 +146,33 @@ class Layout:
 
     def tables(self) -> tuple[list[Array], Array]:
         """The neighbours of the rows and of each field's knots, and the variables' order."""
-        effort, by_place = self._effort, np.argsort(self._row_number)
-        positions = {key: places.positions[by_place] for key, places in self._places.items()}
-        near, sequence = [], np.arange(self.rows.size, dtype=np.int32)
-        for key, places in self._places.items():
-            count = 1 if places.complete and not self.on_rows else effort.row_on_knots
-            near.append(self._near_knots(key, positions[key], count))
+        effort, by_place, n = self._effort, np.argsort(self._row_number), self.rows.size
+        positions = {key: points[by_place] for key, points in self._positions.items()}
+        near, sequence = [], np.arange(n, dtype=np.int32)
+        for key, knots in self._knots.items():
+            count = 1 if knots.complete and not self.on_rows else effort.row_on_knots
+            found = knots.nearest(positions[key], count)
+            near.append(self._numbered(key, found, self.variables.multipliers[key][:n]))
         if self.on_rows:
-            order = self._places[self._lead].tree.coarse_to_fine()
+            order = self._trees[self._lead].coarse_to_fine()
             sequence = self._row_number[order]
             near.append(self._near_rows(positions, effort.row_on_rows, order, np.argsort(sequence)))
-            known = reduce(np.intersect1d, [self._places[key].knots for key in self._open])
-            near[-1][self._row_number[known]] = -1  # other rows add nothing to their own knots
-        tables, orders = [np.hstack(near)], []
-        for key, places in self._places.items():
-            earlier = places.knot_tree.nearest(
-                places.positions[places.knots],
-                effort.knot_on_knots,
-                places.knot_order,
-                places.knot_rank,
-            )
-            tables.append(_shifted(earlier, self._first_knot[key]))
-            orders.append(places.knot_order + self._first_knot[key])
+            if len(self.fields) == 1 and self.variables.multipliers[self._lead][:n].all():
+                known = cast(Scattered, self._knots[self._lead]).rows
+                near[-1][self._row_number[known]] = -1  # other rows add nothing to their own knots
+        tables, orders = [_packed(near)], []
+        for key, knots in self._knots.items():
+            tables.append(_shifted(knots.earlier(effort.knot_on_knots), self._first_knot[key]))
+            orders.append(knots.order + self._first_knot[key])
         return tables, np.concatenate([*orders, sequence])
 
-    def _near_knots(
-        self, key: str, positions: Array, count: int, among: int | None = None
-    ) -> Array:
-        places = self._places[key]
-        found = places.knot_tree.nearest(positions, count, places.knot_order[:among])
-        return _shifted(found, self._first_knot[key])
+    def _numbered(self, key: str, knots: Array, multiplier: Array) -> Array:
+        """Among all the variables, and only for points at which the field counts."""
+        knots[multiplier == 0] = -1
+        return _shifted(knots, self._first_knot[key])
 
     def _near_rows(self, positions: Mapping[str, Array], count: int, *earlier: Array) -> Array:
-        lists = [
-            self._places[key].tree.nearest(positions[key], count, *earlier) for key in self._open
-        ]
+        lists = [self._trees[key].nearest(positions[key], count, *earlier) for key in self._open]
         found = merged(lists, count)
         return np.where(found < 0, found, self._row_number[found])
 
@@ -185,16 +182,12 @@ class Layout:
     def neighbours(self, targets: Rows) -> Array:
         """Each target's, among the variables. They do not depend on the other targets."""
         effort, positions, near = self._effort, self.positions(targets), []
-        for key, places in self._places.items():
-            found = self._near_knots(key, positions[key], effort.target_on_knots)
-            for step in range(1, _COARSER_SETS + 1):
-                among = max(places.knots.size // _COARSER**step, 2 * _FROM_EACH)
-                coarse = self._near_knots(key, positions[key], 2 * _FROM_EACH, among)
-                found = distinct(np.hstack([found, coarse]), found.shape[1] + _FROM_EACH)
-            near.append(found)
+        for key, knots in self._knots.items():
+            found = knots.around(positions[key], effort.target_on_knots)
+            near.append(self._numbered(key, found, _multiplier(targets, key)))
         if self._open:
             near.append(self._near_rows(positions, effort.target_on_rows))
-        return np.hstack(near)
+        return _packed(near)
 
     def earlier_targets(self, targets: Rows) -> tuple[Array, Array]:
         """For joint draws: each target's neighbours among the targets, and the targets' order."""
@@ -213,6 +206,13 @@ class Layout:
 
 def _multiplier(rows: Rows, key: str) -> Array:
     return np.broadcast_to(rows.factor(key)[:, 0], len(rows))
+
+
+def _packed(tables: list[Array]) -> Array:
+    """Side by side, and no wider than the row with the most neighbours."""
+    table = np.hstack(tables)
+    width = max(np.count_nonzero(table >= 0, axis=1).max(), 1)
+    return table if width == table.shape[1] else distinct(table, width)
 
 
 def _shifted(neighbours: Array, first: int) -> Array:

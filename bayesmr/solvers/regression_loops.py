@@ -13,7 +13,7 @@ from bayesmr.common.types import Array
 from bayesmr.linalg.lanes import LANES, filled, load, sqrt, store
 from bayesmr.linalg.native import Pointer, at, compiled, helper
 
-_WINDOW, HASH_BITS = 2**16, 17
+WINDOW, HASH_BITS = 2**16, 17
 
 
 class Batches(NamedTuple):
@@ -23,7 +23,7 @@ class Batches(NamedTuple):
     slots: (
         Array  # (batches, entries, lanes): the pair of each entry, counted from the batch's start
     )
-    starts: Array  # so that a slot takes only two bytes
+    starts: Array  # so that a slot takes only two bytes, if the blocks are not very wide
 
 
 class Diagonal(NamedTuple):
@@ -40,7 +40,7 @@ def list_pairs(batches: Batches, first: Array, second: Array, table: Array) -> i
     count, start, hashed = 0, 0, at(table, 0)
     high, low = at(first, 0), at(second, 0)
     for batch in range(len(members)):
-        if count + slots[batch].size > start + _WINDOW:
+        if count + slots[batch].size > start + WINDOW:
             start = count
         starts[batch] = start
         points, slot = at(members, batch * members[0].size), at(slots, batch * slots[0].size)

@@ -90,7 +90,9 @@ class _Piece:
 
     def _list(self) -> tuple[loops.Batches, Pairs]:
         count, width, _ = self._members.shape
-        slots = np.empty((count, width * (width + 1) // 2, LANES), np.uint16)
+        entries = width * (width + 1) // 2
+        kind = np.uint16 if entries * LANES <= loops.WINDOW else np.uint32
+        slots = np.empty((count, entries, LANES), kind)
         batches = loops.Batches(self._members, slots, np.empty(count, int))
         first, second = np.empty((2, slots.size), np.uint16)
         size = loops.list_pairs(batches, first, second, np.full(2**loops.HASH_BITS, -1, np.int32))

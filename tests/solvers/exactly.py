@@ -13,4 +13,7 @@ def use_every_neighbour(patch, rows, knots):
     patch.setattr(choice, "FAMILY", effort._replace(row_on_rows=0))
     patch.setattr(neighbours, "_FEWEST_KNOTS", knots)
     patch.setattr(neighbours.Effort, "in_a_volume", lambda self: self)
+    if knots < rows:
+        patch.setattr(neighbours, "_MOST_KNOTS", knots)
+        patch.setattr(neighbours, "_MOST_IN_A_PANEL", 0)
     patch.setattr(regressions, "NUGGET", 1e-11)

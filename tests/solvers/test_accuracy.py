@@ -10,7 +10,7 @@ from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.objective import Objective
 from bayesmr.solvers import choice, dense_sum
 from bayesmr.terms.multiscale.splines import SplineField
-from tests.solvers.surveys import PLAIN, ROWS, SURVEYS, draw
+from tests.solvers.surveys import PLAIN, ROWS, SURVEYS, draw, even, field, term
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmr.ExtrapolationWarning")
 QUIET = {"random_seed": 0, "progressbar": False, "cores": 1}
@@ -130,4 +130,37 @@ def test_a_fitted_family_can_be_cross_validated_without_refits():
     model = draw(SURVEYS["counts"]).model
     fit = bmr.Model(f"v ~ {PLAIN}", model._data.table[:600], family="poisson").fit("ml", **QUIET)
     held, left_out = fit.cross_validate(refit=False, random_seed=0).predictions, fit.leave_one_out()
-    assert held["log_density"].mean() == pytest.approx(left_out["log_density"].mean(), abs=0.05)
+    assert abs(held["log_density"].mean() - left_out["log_density"].mean()) < 0.05
+
+
+@pytest.mark.parametrize("rows", [400, pytest.param(ROWS, marks=pytest.mark.slow)])
+def test_a_total_at_a_new_time_has_the_exact_spread(rows, monkeypatch):
+    model, params, _, _ = draw(survey := SURVEYS["stations that change slowly"])
+    table = model._data.table.sort_values(["x", "t"])[:rows]
+    model = bmr.Model(f"v ~ {survey.formula}", table, transform=None)
+    cells = even(np.random.default_rng(1), 1600).assign(t=np.repeat([20, 21.5], 800))
+    cells["x"] *= table["x"].max()
+
+    def spread():
+        return model.fit("reml", fixed=params).total(cells, by="t", draws=3000, random_seed=0)["sd"]
+
+    assert_allclose(*both(monkeypatch, spread), rtol=0.06)
+
+
+@pytest.mark.parametrize("classes", [True, False])
+def test_many_fields(classes, monkeypatch):
+    """With six of them at every row, a block has more pairs than two bytes can count."""
+    rng = np.random.default_rng(0)
+    table = even(rng, 610).assign(g=rng.choice(list("abcdef"), 610), v=rng.normal(size=610))
+    table = table.assign(**{name: rng.normal(size=610) for name in "abcdef"})
+    terms = [term(f"x, y, by={name}") for name in ("g" if classes else "abcdef")]
+    model = bmr.Model(f"v ~ {' + '.join(terms)}", table[:600], transform=None)
+    keys = model._data.choices.terms
+    params = {"noise": 0.5} | {n: v for key in keys for n, v in field(key=key).items()}
+    assert_close(*both(monkeypatch, lambda: model.fit("reml", fixed=params).predict(table[600:])))
+
+
+def test_no_noise_at_repeated_places_is_refused():
+    table = even(np.random.default_rng(0), 300).iloc[[*range(300)] * 2].assign(v=np.arange(600.0))
+    with pytest.raises(ValueError, match="300 rows repeat the place"):
+        bmr.Model(f"v ~ {PLAIN}", table.reset_index()).fit("ml", fixed={"noise": 0})

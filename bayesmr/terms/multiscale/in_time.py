@@ -100,6 +100,10 @@ class FieldInTime(MultiscaleField):
     def dimension(self) -> int:
         return self.dim + (self.dynamics.kind != "iid")
 
+    @property
+    def follows_stations(self) -> bool:
+        return self.dynamics.kind != "iid" and self.dynamics.spacing < np.inf
+
     def positions(self, inputs: Array, params: Params) -> Array:
         times = self._steps(inputs) * rounded(self._step_length(params))
         return np.column_stack([super().positions(inputs, params), times])
