@@ -4,15 +4,19 @@ Points are given by their `LocalTerm.positions`. A table of neighbours has −1 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import spatial
 
 from bayesmr.common.types import Array
 from bayesmr.geometry.ordering import Tree, distinct
 
 # A point in a gap needs knots all round it, so it also gets a few from each coarser set.
 _COARSER, _FROM_EACH, _COARSER_SETS = 6, 4, 2
+# Gaps are sought along the edges to so many neighbours, and get one knot for so many others.
+_EDGES, _PER_FILLING = 6, 6
 _RUN = 2  # a run of rows that must have a knot is so many times their average share
 
 
@@ -48,10 +52,38 @@ class Scattered(Knots):
         self.complete, tree = count is None, tree or Tree(positions)
         chosen = tree.coarse_to_fine(count or first_at_each_place(positions).size)
         chosen = chosen if self.complete else _where_crowded(positions, tree, chosen)
-        self._rank = Tree(positions[chosen]).by_place
-        self.rows, self.order = chosen[self._rank], np.argsort(self._rank)
-        self.inputs, self._positions = inputs[self.rows], positions[self.rows]
-        self._tree = Tree(self._positions)
+        self.rows = chosen
+        """Those that are at a knot."""
+        self._hold(inputs[chosen], positions[chosen])
+
+    def _hold(self, inputs: Array, positions: Array) -> None:
+        """From coarse to fine. They are numbered by place, to keep neighbours close in memory."""
+        self._rank = Tree(positions).by_place
+        self.inputs, self._positions = inputs[self._rank], positions[self._rank]
+        self.order, self._tree = np.argsort(self._rank), Tree(self._positions)
+
+    def fill_gaps(self, locate: Callable[[Array], Array]) -> None:
+        """Add knots in the largest gaps between them. ``locate`` gives the positions of inputs.
+
+        The knots on all sides of a gap are then regressed on those inside it, which so learn from
+        them all. A few neighbours on one side would leave a prediction there too near the trend.
+        """
+        count, near = len(self.inputs), self.earlier(_EDGES)
+        ends, others = np.nonzero(near >= 0)[0], near[near >= 0]
+        shares = np.array([0.25, 0.5, 0.75])[:, None, None]
+        between = np.vstack(self.inputs[ends] + shares * (self.inputs[others] - self.inputs[ends]))
+        if not len(between):
+            return
+        tree, positions = spatial.KDTree(self._positions), locate(between)
+        spacing = np.median(tree.query(self._positions, [2])[0])
+        far = np.flatnonzero(tree.query(positions)[0] > spacing)
+        far = far[first_at_each_place(positions[far])]
+        inputs = np.vstack([self.inputs, between[far]])
+        positions = np.vstack([self._positions, positions[far]])
+        first = Tree(positions).coarse_to_fine(count)
+        kept = np.append(np.arange(count), first[first >= count][: count // _PER_FILLING])
+        kept = kept[Tree(positions[kept]).coarse_to_fine()]
+        self._hold(inputs[kept], positions[kept])
 
     def earlier(self, count: int) -> Array:
         return self._tree.nearest(self._positions, count, self.order, self._rank)
@@ -84,7 +116,7 @@ class Panel(Knots):
     """Every station at every time. The time is the last column of the inputs and of the positions.
 
     A knot is regressed on the stations near it, and on those same stations and itself at the time
-    before. That is exact in time, since a field's future depends on its past only through its present.
+    before. That is exact in time, since the field is Markov.
     """
 
     complete = True

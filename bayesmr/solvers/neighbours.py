@@ -123,7 +123,10 @@ class Layout:
                 return Panel(inputs, positions, (ahead.inputs[key][some], further[some]))
         alike = all(np.array_equal(rows.inputs[key], rows.inputs[other]) for other in self.fields)
         count = _knot_count(positions, self._effort, alike)
-        return Scattered(inputs, positions, count, self._trees[key] if counts.all() else None)
+        knots = Scattered(inputs, positions, count, self._trees[key] if counts.all() else None)
+        if (field := self.fields[key]).dimension == 2:  # in a volume, a few knots fill no gap
+            knots.fill_gaps(lambda inputs: field.positions(inputs, own(key, field, self._guide)))
+        return knots
 
     def _variables(self, rows: Rows, size: int) -> Variables:
         """At another field's knots, a field has the multiplier 0, and any input will do."""

@@ -103,7 +103,9 @@ SURVEYS = {
     "stations, two fields": Survey(
         stations, BOTH, field(kappa=4) | field(sigma=0.6, key="field_t_", rho=-0.5) | {"noise": 0.3}
     ),
-    "stations that change slowly": Survey(stations, IN_TIME, field(nu=1.5, rho=0.97) | {"noise": 0.2}),
+    "stations that change slowly": Survey(
+        stations, IN_TIME, field(nu=1.5, rho=0.97) | {"noise": 0.2}
+    ),
     "a few rows at each time": Survey(
         lambda rng, n: even(rng, n).assign(t=np.arange(n) % 700),
         f"{PLAIN} + {term('x, y, time=t, dynamics=' + repr('iid'))}",

@@ -48,14 +48,14 @@ def test_predictions_and_leave_one_out(name, monkeypatch):
 def test_estimates_are_within_half_a_standard_error(name):
     """One Newton step of the exact model, from our estimate, says how far its own lies.
 
-    Fields in time fall short of that aim in about a quarter of samples, and reach 0.8.
+    Fields in time without stations miss that in about a quarter of samples, and reach 0.8.
     """
     fit = draw(SURVEYS[name]).model.fit("reml", **QUIET)
     exact = fit.data.model_of(fit.additive.terms, fit.settings, dense=True)
     objective = Objective(exact, coordinates := Coordinates(exact), True)
     _, gradient, information = objective.informed(coordinates.point(fit.estimated), -np.inf)
     covariance = np.linalg.inv(information)
-    most = 0.9 if "time=" in SURVEYS[name].formula else 0.5
+    most = 0.9 if "time=" in SURVEYS[name].formula and "stations" not in name else 0.5
     assert np.max(np.abs(covariance @ gradient) / np.sqrt(covariance.diagonal())) < most
 
 
@@ -75,6 +75,17 @@ def test_joint_draws_and_totals(name, monkeypatch):
     for contrast in (lambda v: v), (lambda v: v - v[:, nearest]), (lambda v: v.sum(axis=1)):
         ratios = contrast(found).std(axis=0) / contrast(exact).std(axis=0)
         assert_allclose(np.quantile(ratios, [0.05, 0.95]), 1, atol=0.06)
+
+
+def test_predictions_in_a_gap_do_not_lean_towards_the_trend(monkeypatch):
+    model, params, new, _ = draw(SURVEYS["gap"])
+    table = model._data.table
+    table = table.assign(
+        v=table["v"] + 8 * np.exp(-np.hypot(table["x"] - 0.5, table["y"] - 0.5) * 5)
+    )
+    model = bmr.Model(f"v ~ {PLAIN}", table, transform=None)
+    found, exact = both(monkeypatch, lambda: model.fit("reml", fixed=params).predict(new))
+    assert abs(np.mean((found["mean"] - exact["mean"]) / exact["sd"])) < 0.03
 
 
 def test_areas(monkeypatch):
