@@ -30,7 +30,7 @@ sphinx_gallery_conf = {
 }
 Progress.start = lambda self: None  # type: ignore[method-assign]  # a page has no use for the bars
 html_theme, html_title, html_show_copyright = "furo", project, False
-default_role, myst_heading_anchors = "literal", 2
+default_role, myst_heading_anchors = "literal", 3
 autodoc_typehints, autodoc_member_order = "none", "groupwise"
 napoleon_use_param, napoleon_custom_sections = False, [("Attributes", "params_style")]
 

@@ -148,7 +148,7 @@ class Mixture(Result, Kriges):
         )
 
     def weights_on_grid(self, shape: tuple[int, ...], spacing: Array) -> Array:
-        """The weights, (components, *the shape in space)."""
+        """The weights, with an axis of components and then the shape in space."""
         if len(shape) != self._dim:
             raise ValueError(f"shape must have {self._dim} axes for this mixture, got {shape}.")
         space = shape[self.time_axes :]

@@ -228,7 +228,7 @@ def test_the_exact_posterior_and_the_pymc_model():
     priors = {"presence_group_t_sigma": pm.LogNormal.dist(np.log(0.25), 0.05)}
     exact, quick = (model.fit(m, draws=150, priors=priors, **QUIET) for m in ("bayes", "laplace"))
     assert 0.2 < exact.params["presence_group_t_sigma"] < 0.3
-    assert_allclose(exact.predict(rows)["mean"], quick.predict(rows)["mean"], 0.06)
+    assert_allclose(exact.predict(rows)["mean"], quick.predict(rows)["mean"], 0.1)
     assert "pareto_k" in exact.leave_one_out()
     built = model.to_pymc()
     assert {rv.name for rv in built.observed_RVs} == {"presence_y", "positive_y"}

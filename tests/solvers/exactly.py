@@ -5,7 +5,7 @@ from bayesmr.solvers import choice, dense_sum, inverse_cholesky, neighbours, reg
 
 def use_every_neighbour(patch, rows, knots):
     """For so many rows, with so many knots for each field."""
-    effort = neighbours.Effort(rows, 1, rows, 2 * knots, rows, 2 * knots, rows)
+    effort = neighbours.Effort(rows, 1, 2 * rows, 2 * knots, rows, 2 * knots, rows)
     patch.setattr(choice, "MOST_DENSE", 0)
     patch.setattr(choice, "NORMAL", effort)
     patch.setattr(inverse_cholesky, "NORMAL", effort)
