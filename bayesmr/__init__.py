@@ -12,6 +12,7 @@ from bayesmr.common.caches import provide_caches as _provide_caches
 if TYPE_CHECKING:
     from bayesmr import datasets, plots, spacetime, spectral, timeseries
     from bayesmr.api.arrays import fit
+    from bayesmr.api.field import Field
     from bayesmr.api.model import Model
     from bayesmr.common.errors import (
         ConvergenceWarning,
@@ -51,6 +52,7 @@ __all__ = [
     "ConvergenceWarning",
     "CrossValidation",
     "ExtrapolationWarning",
+    "Field",
     "Fit",
     "Lattice",
     "LatticeField",
@@ -92,6 +94,7 @@ _HOMES = {
     "ConvergenceWarning": "common.errors",
     "CrossValidation": "results.validation",
     "ExtrapolationWarning": "common.errors",
+    "Field": "api.field",
     "Fit": "results.result",
     "Lattice": "lattice.structure",
     "LatticeField": "pymc.lattice_field",

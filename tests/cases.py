@@ -10,7 +10,7 @@ from scipy import sparse
 import bayesmr as bmr
 from bayesmr.geometry.frame import Frame
 from bayesmr.model.rows import Rows
-from bayesmr.pymc.variable import GaussianDistribution
+from bayesmr.pymc.distribution import GaussianDistribution
 from bayesmr.terms.multiscale.covariance import MultiscaleField
 from tests import dense
 

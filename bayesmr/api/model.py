@@ -185,9 +185,13 @@ class Model:
 
         Its observed variable is ``y``, with the terms and the coefficients integrated out.
         `bayesmr.predict` takes a table of new rows for it. A hurdle has two, ``presence_y`` and
-        ``positive_y``.
+        ``positive_y``. Inside another model, the variables join that one, which is returned.
+
+        Samplers record the coefficients as ``y_beta``. ``y_field`` is the main field at the data,
+        and ``y_mu`` is all of the linear predictor but its fields. To draw those given the data,
+        name them to ``pm.sample_posterior_predictive``.
         """
-        from bayesmr.pymc.default_model import default_model  # PyMC loads only when needed
+        from bayesmr.pymc.default_model import add_to_model  # PyMC loads only when needed
 
         settings = checked_settings(
             METHODS, "bayes", fixed, priors, 500, 4, engine, None, Workers(), {}
@@ -197,4 +201,4 @@ class Model:
             parts = assembled_parts(self._data, settings, rng)
         else:
             parts = {"": (assemble(self._data, settings, rng), settings)}
-        return default_model({key: (model, own.priors) for key, (model, own) in parts.items()})
+        return add_to_model({key: (model, own.priors) for key, (model, own) in parts.items()})

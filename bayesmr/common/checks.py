@@ -12,6 +12,13 @@ from bayesmr.common.types import Array
 
 def as_floats(name: str, value: Any) -> Array:
     """A private float copy of an array, pandas or xarray object. Masked cells and NA become NaN."""
+    if hasattr(value, "owner") and hasattr(value, "tag"):  # from PyTensor
+        if not hasattr(value, "signature"):
+            raise ValueError(
+                f"{name} must be a constant array here, not a pm.Data or another tensor. For "
+                "places that pm.set_data can change, use bmr.Field's prior or conditional."
+            )
+        value = value.data
     kinds = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", None)]
     if any(getattr(kind, "kind", "") in ("M", "m") for kind in kinds):
         raise ValueError(f"{name} holds dates or durations: convert them to numbers, such as days.")

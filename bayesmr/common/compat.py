@@ -1,7 +1,5 @@
 """What differs between PyMC 5 and PyMC 6 and their ArviZ, and what neither offers."""
 
-import inspect
-import traceback
 import warnings
 from collections.abc import Mapping
 from functools import cache
@@ -107,14 +105,3 @@ def mend_observed(model: Any) -> None:
     known = [rv for rv in dict.fromkeys(model.observed_RVs) if rv in model.rvs_to_values]
     while len(model.observed_RVs) > len(known):
         model.observed_RVs.pop()
-
-
-def drawing_from_posterior() -> bool:
-    """Whether ``pm.sample_posterior_predictive`` is the caller.
-
-    PyMC draws a variable by the same graph for the prior and for the posterior, and takes from the
-    trace only what the model samples. So nothing else tells a variable that integrates out its
-    coefficients which of the two is wanted.
-    """
-    callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return "sample_posterior_predictive" in callers

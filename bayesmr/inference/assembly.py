@@ -35,10 +35,10 @@ def assemble(data: Source, settings: Settings, rng: np.random.Generator) -> Addi
     if data.family == "normal":
         _require_usable_noise(data, terms, settings.fixed)
         _require_noise_for_repeats(data, settings.fixed)
-    return _with_neighbours(data.model_of(terms, settings), settings)
+    return with_neighbours(data.model_of(terms, settings), settings.workers.progressbar)
 
 
-def _with_neighbours(model: AdditiveModel, settings: Settings) -> AdditiveModel:
+def with_neighbours(model: AdditiveModel, progressbar: bool) -> AdditiveModel:
     """Which points are close depends on the anisotropy and the time scale, so estimate those first.
 
     That takes only a few neighbours. The fit then goes on from this estimate, with all of them.
@@ -49,7 +49,7 @@ def _with_neighbours(model: AdditiveModel, settings: Settings) -> AdditiveModel:
     rough = (
         model.changed(solver=rougher) if model.data.count <= 1.5 * _FIRST_ROWS else _thinned(model)
     )
-    with progress("First estimate", None, settings.workers.progressbar) as advance:
+    with progress("First estimate", None, progressbar) as advance:
         for _ in range(_MOST_ROUNDS):
             coordinates = Coordinates(rough)
             objective = Objective(rough, coordinates, True, advance)
@@ -58,9 +58,10 @@ def _with_neighbours(model: AdditiveModel, settings: Settings) -> AdditiveModel:
             del objective  # it holds a factor
             if rough.solver.suits(params):
                 break
-            rough = rough.guided(params)
+            rough = rough.guided(rough.reported(params))
     warm = rough.warm if rough.rows is model.rows else None
-    return model.starting_at(params).changed(warm=warm, near_the_top=True).guided(params)
+    model = model.starting_at(params).changed(warm=warm, near_the_top=True)
+    return model.guided(model.reported(params))
 
 
 def _thinned(model: AdditiveModel) -> AdditiveModel:
@@ -86,7 +87,7 @@ def _thinned(model: AdditiveModel) -> AdditiveModel:
 
 
 def _starts(model: AdditiveModel) -> Params:
-    return model.complete({p.name: p.start for p in model.free})
+    return model.reported({p.name: p.start for p in model.free})
 
 
 def _require_noise_for_repeats(data: Source, fixed: Mapping[str, Any]) -> None:

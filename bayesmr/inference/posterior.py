@@ -122,6 +122,7 @@ def _complete(model: AdditiveModel, settings: Settings, idata: Any) -> dict[str,
 def _name_coefficients(posterior: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
     if f"{RESPONSE}_beta" not in posterior:
         return posterior
+    posterior = posterior.drop_vars(["beta", "term"], errors="ignore")
     renamed = posterior.rename({f"{RESPONSE}_beta": "beta", f"{RESPONSE}_beta_dim_0": "term"})
     return renamed.assign_coords(term=list(names))
 

@@ -10,6 +10,7 @@ from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
 from bayesmr.families.normal import Normal
 from bayesmr.families.registry import BY_NAME, kind_of
+from bayesmr.inputs.coefficient_priors import with_given_priors
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.data import Data
 from bayesmr.model.rows import Rows
@@ -114,7 +115,8 @@ class Source(Data, ABC):
             noise = BY_NAME[self.family](self)
         solver = choose(terms, self, settings.engine, self.family == "normal", dense)
         model = AdditiveModel(self, terms, noise, solver, settings.engine)
-        return model.holding(held, {name: prior.shape for name, prior in settings.priors.items()})
+        design, others = with_given_priors(self.design, settings.priors, model.rules)
+        return model.changed(design=design).holding(held, {n: p.shape for n, p in others.items()})
 
 
 def require_same_index(**arguments: Any) -> None:

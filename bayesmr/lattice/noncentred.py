@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from bayesmr.common.types import Array, Params
 from bayesmr.lattice.autoregression import Autoregression
 from bayesmr.lattice.coefficients import LatticeCoefficients
@@ -35,6 +37,11 @@ class NonCentred:
     def values(self, normals: Array, params: Params) -> Array:
         field, scale = self._field(params)
         return self.sites.blocks.multiply(scale, field.color(normals[:, None]))[:, 0]
+
+    def matrix(self, params: Params) -> Array:
+        """What `values` multiplies the normals by, (points, basis functions)."""
+        field, scale = self._field(params)
+        return self.sites.blocks.multiply(scale, field.color(np.eye(self.lattice.n_basis)))
 
     def pullback(
         self, gradient: Array, normals: Array, params: Params, deep: bool

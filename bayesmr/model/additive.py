@@ -84,14 +84,24 @@ class AdditiveModel:
         return 2.0 * self.solver.factor_bytes + 1e3 * len(self.rows)
 
     @property
+    def known_mean(self) -> Array:
+        """The part of the mean that is not estimated."""
+        return self.rows.offset + self.design.expected
+
+    @property
     def minor(self) -> set[str]:
         return set(self._gathered(lambda key, part: dict.fromkeys(part.minor)))
 
     def _gathered(self, find: Callable[[str, Part], Mapping[str, Any]]) -> dict[str, Any]:
         return {key + n: v for key, part in self._parts for n, v in find(key, part).items()}
 
-    def holding(self, fixed: Mapping[str, Any], priors: Shapes) -> "AdditiveModel":
-        """With these parameters fixed and the others free, some under priors of these shapes."""
+    def holding(
+        self, fixed: Mapping[str, Any], priors: Shapes, scale: float | None = None
+    ) -> "AdditiveModel":
+        """With these parameters fixed and the others free, some under priors of these shapes.
+
+        The default priors expect terms of the size ``scale``. Without it, the data must tell.
+        """
         model, owners = (
             copy(self),
             self._gathered(lambda key, part: dict.fromkeys(part.rules, (key, part))),
@@ -109,9 +119,9 @@ class AdditiveModel:
             if name in fixed:
                 raise ValueError(f"{name} is in both fixed and priors: choose one.")
         given = {**{name: value.shape for name, value in model.fixed.items()}, **priors}
-        parameters = self._parameters(given, 1.0)
+        parameters = self._parameters(given, scale or 1.0)
         model.names = [parameter.name for parameter in parameters]
-        if free := [p for p in parameters if p.name not in model.fixed]:
+        if scale is None and (free := [p for p in parameters if p.name not in model.fixed]):
             sizes = [len(p.free_limits) for p in free if not (p.penalized and self.adapts)]
             if self.data.count <= (unknowns := np.isinf(self.design.prior_sd).sum() + sum(sizes)):
                 raise UndeterminedError(
@@ -209,11 +219,11 @@ class AdditiveModel:
     ) -> Evaluation:
         """Factorise and solve for values of shape (replicates, n), NaN where missing.
 
-        ``mean`` is added to the offset, and ``warm`` is that of an evaluation nearby.
+        ``mean`` is on the scale of the terms, and ``warm`` is that of an evaluation nearby.
         """
         with np.errstate(all="ignore"):  # overflow ends as a ParameterError
             if self.family is None:
-                return Evaluation(self, params, values - mean)
+                return Evaluation(self, params, values, mean)
             if warm is None and np.array_equal(np.isnan(values[0]), ~self.data.present):
                 warm = self.warm
             return Approximation(self, params, values, mean, warm)
@@ -236,20 +246,13 @@ class AdditiveModel:
         """`evaluate` for the model's own data."""
         return self.evaluate(self.complete(free), np.atleast_2d(self.y), warm=warm)
 
-    def draw(
-        self, params: Params, rng: np.random.Generator, mean: Array, beta: Array | None = None
-    ) -> Array:
-        """Replicates about ``mean``, (count, n), that share β, by default a draw of its prior."""
-        draws = self.gaussian(params).draw(rng, len(mean)).T + self.rows.offset
-        if self.design.width:
-            if beta is None and np.isinf(sd := params.get("beta_sd", self.design.prior_sd)).any():
-                raise ValueError("Coefficients with a flat prior have no draws: set beta_sd.")
-            draws += self.design.matrix @ (
-                sd * rng.normal(size=self.design.width) if beta is None else beta
-            )
+    def draw(self, params: Params, rng: np.random.Generator, mean: Array, beta: Array) -> Array:
+        """Replicates about ``mean``, (count, n), that share the coefficients ``beta``."""
+        total = self.gaussian(params).draw(rng, len(mean)).T
+        total += mean + self.rows.offset + self.design.matrix @ beta
         if self.family is not None:
-            return self.family.draw(params, self.rows.weights, mean + draws, rng)
-        return mean + self.observation.transform(params).inverse(draws)
+            return self.family.draw(params, self.rows.weights, total, rng)
+        return self.observation.transform(params).inverse(total)
 
     def draw_left_out(
         self, errors: LeaveOneOut, params: Params, values: Array, rng: np.random.Generator
@@ -284,6 +287,7 @@ class AdditiveModel:
             *self.rows.identity,
             *self.data.identity,
             self.design.prior_sd,
+            self.design.prior_mean,
             None if self.learning.folds is None else self.y,
             self.engine,
         ]

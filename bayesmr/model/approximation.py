@@ -86,7 +86,7 @@ def _search(model: "AdditiveModel", params: Params, values: Array, mean: Array) 
         raise ValueError("With a family, the values must be one field, not replicates.")
     family, rows, design = cast(Family, model.observation), model.rows, model.design
     family = family.for_prediction() if model.predicting else family
-    offset = np.broadcast_to(rows.offset + mean, values.shape)[0]
+    offset = np.broadcast_to(model.known_mean + mean, values.shape)[0]
     beta_sd = np.broadcast_to(params.get("beta_sd", design.prior_sd), design.width)
     given = values[0], rows.weights, offset, model.gaussian(params)
     return Search(family, params, *given, design, beta_sd)
@@ -172,9 +172,9 @@ class Approximation(Evaluation):
 
     def loglik_at(self, beta: Array) -> float:
         mode, design = self._mode, self._design
-        step = np.linalg.solve(design.to_user, beta) - mode.point.beta
+        step = np.linalg.solve(design.to_user, beta - design.prior_mean) - mode.point.beta
         held = mode.moved(step) if np.abs(step).max(initial=0) > 1e-9 else mode
-        return float(held.value + np.sum((beta / self._beta_sd) ** 2) / 2)
+        return float(held.value + self._penalty(beta))
 
     @property
     def profile(self) -> float:

@@ -31,6 +31,7 @@ class Design:
 
         ``prior_sd`` is of each coefficient's normal prior, about zero.
         """
+        self.prior_mean = np.zeros(matrix.shape[-1])
         self.prior_sd = np.broadcast_to(prior_sd, matrix.shape[-1])
         self.matrix, self.width, self.varies = matrix, matrix.shape[-1], matrix.ndim > 2
         self.names = tuple(names) or tuple(f"column {j}" for j in range(self.width))
@@ -40,10 +41,16 @@ class Design:
         self.to_user = linalg.solve_triangular(triangle, np.eye(self.width))
         self.logdet = float(np.log(np.abs(np.diag(triangle))).sum())
 
-    def with_priors(self, prior_sd: Array) -> "Design":
+    def with_priors(self, prior_sd: Array, prior_mean: Array | None = None) -> "Design":
         design = copy(self)
         design.prior_sd = prior_sd
+        design.prior_mean = self.prior_mean if prior_mean is None else prior_mean
         return design
+
+    @property
+    def expected(self) -> Array:
+        """Z times the prior mean. Calculations take it for an offset, and estimate the rest."""
+        return self.matrix @ self.prior_mean if self.prior_mean.any() else np.zeros(())
 
     def log_constant(self, prior_sd: Array) -> float:
         """The part of the log of an integral over β that the covariance does not change."""

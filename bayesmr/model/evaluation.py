@@ -59,9 +59,9 @@ class Evaluation:
         beta_sd = params.get("beta_sd", self._design.prior_sd)
         self._beta_sd = np.broadcast_to(beta_sd, self._design.width)
 
-    def __init__(self, model: "AdditiveModel", params: Params, values: Array) -> None:
+    def __init__(self, model: "AdditiveModel", params: Params, values: Array, mean: Any) -> None:
         self._begin(model, params, values)
-        residuals = self._transform.forward(values) - model.rows.offset
+        residuals = self._transform.forward(values) - mean - model.known_mean
         if self._transform is not IDENTITY and np.isnan(residuals[~np.isnan(values)]).any():
             raise ParameterError("The transform overflows at this power.")  # NaN would mean missing
         folds = model.scoring(len(residuals))
@@ -127,7 +127,11 @@ class Evaluation:
     @property
     def beta(self) -> Array:
         """The generalised least squares estimate, or with a prior the posterior mean."""
-        return self._design.to_user @ self._mean
+        return self._design.prior_mean + self._design.to_user @ self._mean
+
+    def _penalty(self, beta: Array) -> float:
+        """Minus the log of the prior, up to a constant."""
+        return float(np.sum(((beta - self._design.prior_mean) / self._beta_sd) ** 2) / 2)
 
     @property
     def beta_root(self) -> Array:
@@ -137,13 +141,12 @@ class Evaluation:
     def loglik_at(self, beta: Array) -> float:
         """The log-density at other coefficients."""
         step = np.linalg.solve(self.beta_root, beta - self.beta)
-        relief = np.sum((beta**2 - self.beta**2) / self._beta_sd**2)
-        return float(self.conditional_terms.sum() - (step @ step - relief) / 2)
+        return float(self.profile - step @ step / 2 + self._penalty(beta))
 
     @property
     def profile(self) -> float:
         """The log-density at `beta`, less the penalty of any prior on it."""
-        return float(self.conditional_terms.sum() - np.sum((self.beta / self._beta_sd) ** 2) / 2)
+        return float(self.conditional_terms.sum() - self._penalty(self.beta))
 
     @property
     def terms(self) -> Array:
@@ -183,7 +186,8 @@ class Evaluation:
             total_slope = self.residual_gradient(weights) * by_value + weights[:, None] * by_slope
             gradient["power"] = np.nansum(total_slope)
         if "beta_sd" in self._params:
-            gradient["beta_sd"] = weights[0] * self._by_beta_sd(self.beta**2)
+            departure = self.beta - self._design.prior_mean
+            gradient["beta_sd"] = weights[0] * self._by_beta_sd(departure**2)
         return gradient
 
     def _by_beta_sd(self, square: Array) -> Array:
@@ -272,12 +276,12 @@ class Evaluation:
             unexplained = (basis - fitted[:, g.rows.size :]) @ self._root
             mean[g.rows] = fitted[:, : g.rows.size].T + basis @ self._mean
             variance[g.rows] = field + np.sum(unexplained**2, axis=1)
-        return mean, variance
+        return mean + design @ self._design.prior_mean, variance
 
     def simulate(self, design: Array, rng: np.random.Generator, count: int) -> Array:
         """Conditional draws of Zβ plus the field at the targets, (count, replicates, targets)."""
         deviations = self._root @ rng.normal(size=(self._design.width, count))
-        trend = design @ self._design.to_user @ (self._mean[:, None] + deviations)
+        trend = design @ (self.beta[:, None] + self._design.to_user @ deviations)
         draws = np.empty((count, self._shape[0], design.shape[-2]))
         for g in self._groups:
             data = g.residuals.take(np.tile(np.arange(g.rows.size), count))

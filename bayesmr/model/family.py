@@ -48,7 +48,7 @@ def tail_score(sd: Array) -> Array:
 
 
 class Family(Observation):
-    """A new one defines the abstract methods, and is listed in ``observations/families.py``."""
+    """A new one defines the abstract methods, and is listed in ``families/registry.py``."""
 
     name: str
     discrete = False

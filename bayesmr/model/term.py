@@ -110,10 +110,10 @@ class Term(Part):
         """With an `anchor`: the ``sigma`` that makes these parameters most like stacked ones."""
         raise NotImplementedError
 
-    def excess(self, params: Params, exp: Any = np.exp) -> Any:
+    def excess(self, params: Params) -> Array:
         """If it is ``restrained``, a quantity with a standard normal prior beside the usual ones.
 
-        The parameters may be stacked, or be tensors with their own ``exp``.
+        The parameters may be stacked.
         """
         raise NotImplementedError
 

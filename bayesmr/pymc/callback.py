@@ -1,37 +1,120 @@
-"""The NumPy side of the Ops: a model that takes its arguments by position."""
+"""The NumPy side of the Ops: a function of some arrays, and its derivatives."""
 
 import os
 import threading
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from bayesmr.common.compat import drawing_from_posterior
 from bayesmr.common.digest import digest
-from bayesmr.common.errors import ParameterError, warn
+from bayesmr.common.lazy import lazy
+from bayesmr.common.ranges import REAL, Rule
 from bayesmr.common.types import Array
 from bayesmr.linalg.storage import recycling
-from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.evaluation import Evaluation
+
+T = TypeVar("T")
+C = TypeVar("C", bound="Callback")
+Positions = tuple[int, ...]
 
 _LIVE: "WeakValueDictionary[str, Any]" = WeakValueDictionary()
-_MOST_THREADS = 2 * (os.cpu_count() or 1)
-_NEW_FIELDS = (
-    "Each posterior predictive draw has a new field, so ArviZ's LOO-PIT of them is wrong. For "
-    "that, "
-    "use bmr.compute_log_likelihood(idata, predictive=True), or a fit's leave_one_out."
-)
-_PRIOR_COEFFICIENTS = (
-    "These draws take the coefficients from their prior. For their posterior, give the "
-    "distribution its observed values as an array, or use bmr.simulate."
-)
-
-Coefficients = dict[str, tuple[Array, Array]]
-"""The conditional mean of β and a root of its covariance, by the hash of an evaluation's inputs."""
+_MOST_KEPT = 4 * (os.cpu_count() or 1)  # results, over all threads
+# Relative, for second derivatives. A family's gradient is good to about its square.
+_STEP = 1e-4
 
 
-def shared(callback: Any) -> Any:
+class Callback(ABC):
+    """Its ``identity`` must tell it from any other of its class. It pickles."""
+
+    differentiable = False  # if so, it has one output and a `gradient`
+    random = False  # if so, its first input is a seed
+    rough: Collection[int] = ()  # the inputs in which it has no gradient
+    signed: Collection[int] = ()  # those that may pass through zero
+
+    def __init__(self, identity: Iterable[Any]) -> None:
+        self.token = digest([type(self).__name__, *identity])
+        self._kept: dict[tuple[int, str], tuple[str, Any]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kind = type(self)
+        state = {n: v for n, v in vars(self).items() if not isinstance(getattr(kind, n, 0), lazy)}
+        return _restored, (kind, state | {"_kept": {}})
+
+    @abstractmethod
+    def shapes(self, inputs: list[Any]) -> list[Any]:
+        """Of the outputs, from those of the inputs. A length may be a tensor or None."""
+
+    @abstractmethod
+    def values(self, *inputs: Array) -> Sequence[Any]: ...
+
+    def gradient(self, wanted: Positions, cotangent: Array, *inputs: Array) -> Sequence[Any]:
+        """Of the cotangent times the output, in the inputs with the ``wanted`` positions."""
+        raise NotImplementedError
+
+    def curvature(self, wanted: Positions, cotangent: Array, *rest: Array) -> Sequence[Any]:
+        """How the output and the `gradient` change in a direction, by central differences.
+
+        The inputs are followed by the direction, which has a part for each wanted one.
+        """
+        inputs, parts = rest[: -len(wanted)], dict(zip(wanted, rest[-len(wanted) :], strict=True))
+        sizes = {i: np.nanmax(np.abs(inputs[i]), initial=i in self.signed) or 1.0 for i in wanted}
+        longest = max(np.abs(part).max(initial=0) / sizes[i] for i, part in parts.items())
+        step, sides = _STEP / (longest or 1.0), []
+        for sign in 1, -1:
+            moved = [np.asarray(x + sign * step * parts.get(i, 0.0)) for i, x in enumerate(inputs)]
+            sides.append([*self.values(*moved), *self.gradient(wanted, cotangent, *moved)])
+        return [(np.asarray(a) - b) / (2 * step) for a, b in zip(*sides, strict=True)]
+
+    def kept(self, compute: Callable[..., T], *inputs: Array) -> T:
+        """A method's result. Each thread's last is kept, since a gradient follows its value."""
+        slot, key = (threading.get_ident(), compute.__name__), digest(inputs)
+        last_key, result = self._kept.pop(slot, ("", None))
+        if last_key != key:
+            with recycling():
+                del result  # so that the next factor takes its memory
+                # Copies, because PyTensor may overwrite its inputs before the gradient is taken.
+                result = compute(*(value.copy() for value in inputs))
+        if len(self._kept) >= _MOST_KEPT:  # most of their threads have ended
+            self._kept.clear()
+        self._kept[slot] = key, result
+        return result
+
+    def release(self) -> None:
+        """Free what was kept. Another run that needs it makes it again."""
+        self._kept.clear()
+
+
+class Parametric(Callback):
+    """After ``first`` other inputs come the values of some named parameters."""
+
+    def __init__(
+        self,
+        identity: Iterable[Any],
+        first: int,
+        names: Iterable[str],
+        rules: Mapping[str, Rule],
+        rough: Collection[str] = (),
+    ) -> None:
+        self.first, self.names = first, tuple(names)
+        super().__init__([*identity, self.names])
+        places = list(enumerate(self.names, first))
+        self.rough = {i for i, name in places if name in rough}
+        self.signed = {*range(first), *(i for i, name in places if rules[name].range is REAL)}
+
+    def named(self, params: Sequence[Array]) -> dict[str, Array]:
+        return dict(zip(self.names, params, strict=True))
+
+    def chosen(
+        self, wanted: Positions, leading: Sequence[Any], slopes: Mapping[str, Array]
+    ) -> list[Array]:
+        """From the gradients in the first inputs and in the parameters."""
+        first = self.first
+        return [leading[i] if i < first else slopes[self.names[i - first]] for i in wanted]
+
+
+def shared(callback: C) -> C:
     """The process's one callback with this content.
 
     Compiled graphs refer to it by that content's hash, so they stay small and can be cached.
@@ -39,107 +122,18 @@ def shared(callback: Any) -> Any:
     return _LIVE.setdefault(callback.token, callback)
 
 
-def callback_for(model: AdditiveModel, names: tuple[str, ...]) -> "Callback":
-    return shared(
-        Callback(
-            model,
-            names,
-            digest([*model.identity, names, model.data.y if model.design.width else None]),
-        )
-    )
+def _restored(kind: type[C], state: Mapping[str, Any]) -> C:
+    callback = object.__new__(kind)
+    vars(callback).update(state)
+    return shared(callback)
 
 
-def call(token: str, method: str, options: tuple[int, ...], inputs: tuple[Any, ...]) -> Any:
+def call(token: str, method: str, wanted: Positions, inputs: tuple[Any, ...]) -> Any:
     """Run a callback's method, and return a tuple of fresh C-ordered arrays."""
     arrays = [np.asarray(value, dtype=float) for value in inputs]
-    outputs = getattr(_LIVE[token], method)(options, *arrays)
+    outputs = getattr(_LIVE[token], method)(*[wanted] * bool(wanted), *arrays)
     return tuple(np.array(output, dtype=float, order="C") for output in outputs)
 
 
-class Callback:
-    """Its methods take the values and their mean, each (replicates, n), then the parameters.
-
-    A gradient follows its log-density, so each thread's last factorisation is kept for it.
-    """
-
-    def __init__(self, model: AdditiveModel, names: tuple[str, ...], token: str) -> None:
-        self.model, self.names, self.token = model, names, token
-        self.size = len(model.rows)
-        self.rough = [key + name for key, term in model.terms.items() for name in term.rough]
-        self._last: dict[int, tuple[str, Evaluation | None]] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return callback_for, (self.model, self.names)
-
-    def log_density(self, _: tuple[int, ...], value: Array, *rest: Array) -> list[Array]:
-        evaluation = self._evaluate(value, *rest)
-        return [np.full(len(value), -np.inf) if evaluation is None else evaluation.terms]
-
-    def gradient(self, wanted: tuple[int, ...], weights: Array, *inputs: Array) -> list[Array]:
-        """In the values, then in the parameters with the ``wanted`` positions."""
-        evaluation = self._evaluate(*inputs)
-        if evaluation is None:
-            return [np.zeros(inputs[0].shape), *(np.zeros(inputs[2 + i].shape) for i in wanted)]
-        with np.errstate(all="ignore"):  # a sampler rejects a gradient that overflows
-            slopes = evaluation.gradient(weights) if wanted else {}
-        return [evaluation.residual_gradient(weights), *(slopes[self.names[i]] for i in wanted)]
-
-    def draw(self, _: tuple[int, ...], uniform: Array, mean: Array, *params: Array) -> list[Array]:
-        rng = np.random.default_rng(int(uniform * 2**53))
-        named = dict(zip(self.names, params, strict=True))
-        if not drawing_from_posterior():
-            return [self.model.draw(named, rng, mean)]
-        warn(_NEW_FIELDS, UserWarning)
-        if not self.model.design.width:
-            return [self.model.draw(named, rng, mean)]
-        values = np.atleast_2d(self.model.y)
-        if not np.any(values) or len(mean) % len(values):
-            warn(_PRIOR_COEFFICIENTS, UserWarning)
-            return [self.model.draw(named, rng, mean)]
-        centre, root = self.coefficients({}, values, mean[: len(values)], *params)
-        return [self.model.draw(named, rng, mean, centre + root @ rng.normal(size=centre.size))]
-
-    def coefficients(self, known: Coefficients, *inputs: Array) -> tuple[Array, Array]:
-        """The conditional mean of β and a root of its covariance, unless they are ``known``."""
-        if found := known.get(digest(inputs)):
-            return found
-        if (evaluation := self._evaluate(*inputs)) is None:
-            raise ValueError("A posterior draw has a log-density of -inf under this model.")
-        return evaluation.beta, evaluation.beta_root
-
-    def latest(self) -> Coefficients:
-        """Those of this thread's last evaluation."""
-        key, evaluation = self._last.get(threading.get_ident(), ("", None))
-        if evaluation is None or not self.model.design.width:
-            return {}
-        return {key: (evaluation.beta, evaluation.beta_root)}
-
-    def release(self) -> None:
-        """Free the factors that were kept. Another run that needs one makes it again."""
-        self._last.clear()
-
-    def _evaluate(self, value: Array, mean: Array, *params: Array) -> Evaluation | None:
-        """None stands for a proposal that defines no Gaussian."""
-        if value.shape[1] != self.size:
-            n = self.size
-            raise ValueError(f"The value's last axis must have length {n}, got {value.shape[1]}.")
-        thread, key = threading.get_ident(), digest((value, mean, *params))
-        last_key, evaluation = self._last.pop(thread, ("", None))
-        if last_key != key:
-            with recycling():
-                del evaluation  # so that the next factor takes its memory
-                evaluation = self._compute(value, mean, params)
-        if len(self._last) >= _MOST_THREADS:  # most of them have ended
-            self._last.clear()
-        self._last[thread] = key, evaluation
-        return evaluation
-
-    def _compute(self, value: Array, mean: Array, params: tuple[Array, ...]) -> Evaluation | None:
-        if not np.isfinite(mean).all():
-            return None
-        # Copies, because PyTensor may overwrite its inputs before the gradient is taken.
-        named = {name: param.copy() for name, param in zip(self.names, params, strict=True)}
-        try:
-            return self.model.evaluate(named, value.copy(), mean.copy())
-        except ParameterError:
-            return None
+def generator(*seeds: Array) -> np.random.Generator:
+    return np.random.default_rng(int(digest(seeds), 16))

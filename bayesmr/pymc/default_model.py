@@ -1,4 +1,4 @@
-"""The PyMC model behind ``fit(method="bayes")``."""
+"""The PyMC model of a `Model`, which ``fit(method="bayes")`` samples."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,74 +10,61 @@ import pytensor.tensor as pt
 from bayesmr.common.compat import RESPONSE
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.parameters import GivenPrior
+from bayesmr.model.structure import SpatialTerm
 from bayesmr.model.term import own
-from bayesmr.pymc.priors import as_variable
-from bayesmr.pymc.variable import GaussianDistribution
+from bayesmr.pymc.conditional import Conditionals
+from bayesmr.pymc.distribution import ModelNormal
+from bayesmr.pymc.parameters import declare, restrain
+from bayesmr.pymc.variable import coefficients_of
+
+Parts = Mapping[str, tuple[AdditiveModel, Mapping[str, GivenPrior]]]
+"""Independent models and their priors, by what begins the names of their variables."""
 
 
-class ModelNormal(GaussianDistribution):
-    """The distribution of a model that is already built."""
-
-    @classmethod
-    def dist(cls, model: AdditiveModel, params: Mapping[str, Any], **kwargs: Any) -> Any:
-        del kwargs["_observed"], kwargs["_dim"]  # `fit` has checked them
-        return cls._from_model(model, 0.0, params, **kwargs)
-
-
-def _inverse_weibull(name: str, alpha: float, beta: float, dims: Any) -> Any:
-    """The distribution of beta / w, for a standard Weibull w. PyMC does not have it."""
-
-    def log_density(value: Any, alpha: Any, beta: Any) -> Any:
-        power = (beta / value) ** alpha
-        return pt.switch(value > 0, pt.log(alpha * power / value) - power, -np.inf)
-
-    def random(alpha: Any, beta: Any, size: Any) -> Any:
-        return beta / pm.Weibull.dist(alpha, 1.0, size=size)
-
-    return pm.CustomDist(
-        name, alpha, beta, dist=random, logp=log_density, dims=dims,
-        initval=beta * np.log(2) ** (-1 / alpha), default_transform=pm.distributions.transforms.log,
-    )  # fmt: skip
-
-
-def _distribution(name: str) -> Any:
-    return _inverse_weibull if name == "InverseWeibull" else getattr(pm, name)
-
-
-def default_model(parts: Mapping[str, tuple[AdditiveModel, Mapping[str, GivenPrior]]]) -> pm.Model:
-    """Of independent models and their priors, by what begins the names of their variables."""
-    with pm.Model(model=None) as model:  # not part of any model that encloses the call
-        for key, (additive, priors) in parts.items():
-            # Beside another part, y alone would pass for the values themselves.
-            name = (key or "positive_" * (len(parts) > 1)) + RESPONSE
-            _add(model, additive, priors, key, name)
+def default_model(parts: Parts) -> pm.Model:
+    """A model of its own, whose coefficients have the names that they have in a `Fit`."""
+    with pm.Model(model=None) as model:
+        _add(model, parts, as_in_a_fit=True)
     return model
 
 
-def _add(
-    model: pm.Model,
-    additive: AdditiveModel,
-    priors: Mapping[str, GivenPrior],
-    key: str,
-    response: str,
-) -> None:
-    """The coefficients are integrated out."""
-    params = {name: pt.constant(value) for name, value in additive.fixed.items()}
-    for parameter in additive.free:
-        name, dims = parameter.name, parameter.dim and (key + parameter.dim,)
-        if dims and dims[0] not in model.coords:
-            model.add_coord(dims[0], range(parameter.start.size))
-        if name in priors:
-            params[name] = model.register_rv(as_variable(name, priors[name]), key + name, dims=dims)
+def add_to_model(parts: Parts) -> pm.Model:
+    """To the enclosing model, or else to a new one."""
+    with pm.Model.get_context(error_if_none=False) or pm.Model() as model:
+        _add(model, parts, as_in_a_fit=False)
+    return model
+
+
+def _add(model: pm.Model, parts: Parts, as_in_a_fit: bool) -> None:
+    for key, (additive, priors) in parts.items():
+        # Beside another part, y alone would pass for the values themselves.
+        response = (key or "positive_" * (len(parts) > 1)) + RESPONSE
+        params = {name: pt.constant(value) for name, value in additive.fixed.items()}
+        params |= declare(additive.free, priors, key.__add__)
+        for name, term in additive.terms.items():
+            restrain(f"{key}{name}unresolved", term, own(name, term, params))
+        y, beta = additive.y, None
+        axes = [model.name_for(axis) for axis in ("replicate", "point")[-y.ndim :]]
+        model.add_coords({axis: range(length) for axis, length in zip(axes, y.shape, strict=True)})
+        if as_in_a_fit and additive.design.width:
+            beta = f"{key}beta", f"{key}term"
+            model.add_coord(beta[1], additive.design.names)
+        rv = ModelNormal(response, additive, params, observed=y, dims=axes, _beta=beta)
+        if additive.rows.support is None:
+            _name_the_terms(model, rv, additive, axes)
+
+
+def _name_the_terms(model: pm.Model, rv: Any, additive: AdditiveModel, axes: list[str]) -> None:
+    """Each field at the data, and the rest of the linear predictor. No sampler records them."""
+    rows, conditionals, named = additive.rows, Conditionals(rv), {}
+    rest = pt.as_tensor_variable(np.broadcast_to(rows.offset, additive.y.shape).copy())
+    if additive.design.width:
+        rest += pt.dot(additive.design.matrix, coefficients_of(rv))
+    for key, term in additive.terms.items():
+        drawn = conditionals.term(key, rows.inputs[key]) * rows.by.get(key, 1.0)
+        if isinstance(term, SpatialTerm):
+            named[key.rstrip("_") or "field"] = drawn
         else:
-            distribution = _distribution(parameter.prior.distribution)
-            arguments = parameter.prior.arguments.items()
-            given = {n: params[v] if isinstance(v, str) else v for n, v in arguments}
-            params[name] = distribution(key + name, dims=dims, **given)
-    for own_key, term in ((k, term) for k, term in additive.terms.items() if term.restrained):
-        excess = term.excess(own(own_key, term, params), pt.exp)
-        pm.Potential(f"{key}{own_key}unresolved", -(excess**2) / 2)
-    y = additive.y
-    axes = ("replicate", "point")[-y.ndim :]
-    model.add_coords({axis: range(length) for axis, length in zip(axes, y.shape, strict=True)})
-    ModelNormal(response, additive, params, observed=y, dims=axes)
+            rest += drawn
+    for name, variable in {"mu": rest, **named}.items():
+        model.add_named_variable(variable.copy(f"{rv.name}_{name}"), axes)

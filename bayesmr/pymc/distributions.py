@@ -7,8 +7,9 @@ import numpy as np
 from bayesmr.common.ranges import NON_NEGATIVE, Rule, check_constants
 from bayesmr.lattice.base import LatticeBase, require_lattice
 from bayesmr.model.rows import Rows
+from bayesmr.pymc.arguments import as_tensor, constant_data
+from bayesmr.pymc.distribution import GaussianDistribution
 from bayesmr.pymc.sparse_input import precision_term
-from bayesmr.pymc.variable import GaussianDistribution, as_tensor, constant_data
 from bayesmr.taper.covariance import OPTIONAL
 from bayesmr.taper.structure import Taper
 from bayesmr.wavelet.options import SOFTNESS
@@ -64,7 +65,8 @@ class LatticeNormal(GaussianDistribution):
         Observation i has the noise variance ``noise**2 / weights[i]``.
     design : array_like, shape (n, p)
         Regressors whose coefficients β are integrated out, which leaves the sampler fewer
-        variables. Replicates share β, so only the sum of their log-densities has a meaning.
+        variables. It still records them, as ``{name}_beta``. Replicates share β, so only the
+        sum of their log-densities has a meaning.
     beta_sd : tensor_like, scalar or (p,)
         With `design`, the prior β ~ N(0, beta_sd²). ``numpy.inf`` is flat, and has no draws.
     engine : {"auto", "builtin", "cholmod"}

@@ -15,7 +15,8 @@ from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import evenly_spaced
 from bayesmr.model.prediction import Scenario
-from bayesmr.pymc.graphs import interpret, unknowns
+from bayesmr.pymc.graphs import interpret, unknowns, with_observations
+from bayesmr.pymc.variable import given_to
 
 T = TypeVar("T")
 
@@ -59,7 +60,8 @@ class Draws(Inputs):
         new_mean: Any = 0.0,
         new_noise: Any = None,
     ) -> None:
-        data, *given = as_sampled(model, [model.rvs_to_values[rv], *rv.owner.inputs[2:]], idata)
+        self.callback, mean, params = given_to(rv)
+        data, *given = as_sampled(model, [model.rvs_to_values[rv], mean, *params], idata)
         self._noise_given = new_noise is not None
         super().__init__(
             [
@@ -69,15 +71,12 @@ class Draws(Inputs):
             get_group(idata, "posterior"),
             repr(rv.name),
         )
-        self.callback, self.data = (
-            rv.owner.op.callback,
-            np.asarray(interpret([], data)(), dtype=float),
-        )
+        self.data = np.asarray(interpret([], data)(), dtype=float)
 
     def __getitem__(self, index: int) -> Scenario:
         new_mean, new_noise, mean, *params = super().__getitem__(index)
         return Scenario(
-            dict(zip(self.callback.names, params, strict=True)),
+            self.callback.named(params),
             self.data,
             mean,
             new_mean,
@@ -109,22 +108,26 @@ def as_sampled(model: pm.Model, variables: list[Any], idata: InferenceData) -> l
     before = {}
     for name, holder in holders.items():
         if isinstance(holder, SharedVariable) and name in stored:
-            values = stored[name].values.astype(holder.dtype)
+            values = _with_gaps(stored[name]).astype(holder.dtype)
             before[holder] = pt.constant(values if holder.ndim else values.reshape(()))
     replaced = graph_replace(variables, before, strict=False) if before else variables
     return [before.get(old, new) for old, new in zip(variables, replaced, strict=True)]
 
 
-def with_observations(model: pm.Model, variables: list[Any]) -> list[Any]:
-    """With each observed variable's data in its place. What lies above those is left as it is."""
-    found = [pt.as_tensor_variable(variable) for variable in variables]
-    seen = {
-        rv: rv.type.filter_variable(model.rvs_to_values[rv].astype(rv.dtype))
-        for rv in unknowns(found)
-        if rv in model.observed_RVs
-    }
-    replaced = graph_replace(found, seen, strict=False) if seen else found
-    return [seen.get(old, new) for old, new in zip(found, replaced, strict=True)]
+def without_gaps(values: xr.DataArray) -> xr.DataArray:
+    """Observed values along the one axis that their leave-one-out terms have."""
+    present, dim = np.flatnonzero(values.notnull()), f"{values.name}_present"
+    return xr.DataArray(
+        values.values.ravel()[present], {dim: present}, dim, attrs={"shape": values.shape}
+    )
+
+
+def _with_gaps(values: xr.DataArray) -> Array:
+    if (dim := f"{values.name}_present") not in values.dims:
+        return values.values
+    full = np.full(np.atleast_1d(values.attrs["shape"]), np.nan)
+    full.flat[values[dim].values] = values.values
+    return full
 
 
 def _stack(draws: xr.DataArray) -> Array:

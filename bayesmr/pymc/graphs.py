@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
@@ -50,3 +52,15 @@ def evaluate_at_generic_values(output: Any) -> Any:
         value = rng.uniform(0.3, 0.7, shape)
         values.append(np.asarray(value if "float" in variable.dtype else value > 0, variable.dtype))
     return interpret(inputs, output)(*values)
+
+
+def with_observations(model: pm.Model, variables: list[Any]) -> list[Any]:
+    """With each observed variable's data in its place. What lies above those is left as it is."""
+    found = [pt.as_tensor_variable(variable) for variable in variables]
+    seen = {
+        rv: rv.type.filter_variable(model.rvs_to_values[rv].astype(rv.dtype))
+        for rv in unknowns(found)
+        if rv in model.observed_RVs
+    }
+    replaced = graph_replace(found, seen, strict=False) if seen else found
+    return [seen.get(old, new) for old, new in zip(found, replaced, strict=True)]

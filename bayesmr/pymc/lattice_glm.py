@@ -5,7 +5,7 @@ from typing import Any
 from bayesmr.families.registry import SINGLE, as_trials, require_family
 from bayesmr.lattice.base import LatticeBase, require_lattice
 from bayesmr.model.rows import Rows
-from bayesmr.pymc.variable import LAW_PARAMETERS, GaussianDistribution
+from bayesmr.pymc.distribution import FAMILY_PARAMETERS, GaussianDistribution
 
 _MORE = (
     "anisotropy",
@@ -86,7 +86,7 @@ class LatticeGLM(GaussianDistribution):
         )
         points = lattice.inside("X", X)
         rows = Rows.at(points, None if trials is None else as_trials("trials", trials, len(points)))
-        own = zip(LAW_PARAMETERS, (dispersion, power, noise, df), strict=True)
+        own = zip(FAMILY_PARAMETERS, (dispersion, power, noise, df), strict=True)
         params = {**params, **{name: value for name, value in own if value is not None}}
         return cls._from_term(
             lattice.using(engine),

@@ -9,13 +9,14 @@ import xarray as xr
 
 from bayesmr.common.checks import as_count
 from bayesmr.common.compat import InferenceData, get_group, set_group
+from bayesmr.common.errors import warn
 from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.model.checks import Checks
 from bayesmr.model.prediction import Scenario
-from bayesmr.pymc.draws import Draws, label
+from bayesmr.pymc.draws import Draws, label, without_gaps
 from bayesmr.pymc.sources import field_source
 from bayesmr.pymc.variable import gaussian_variables
 
@@ -47,7 +48,8 @@ def predict(
         `Model.to_pymc`, it is a table of new rows.
     mu : tensor_like, optional
         The mean at `X_new`; it may be an expression in the model's variables. Needed unless the
-        model's mean is the same everywhere.
+        model's mean is the same everywhere. Without replicates, an array (k, n_new) holds its
+        values at k evenly spaced posterior draws, as `simulate` gives them for another field.
     design : array_like, shape (n_new, p)
         The regressors at `X_new`. Needed if the variable has a design.
     weights : array_like, shape (n_new,)
@@ -191,6 +193,7 @@ def compute_log_likelihood(
     *,
     var_names: Sequence[str] | None = None,
     predictive: bool = False,
+    joint: bool = False,
     random_seed: Seed = None,
     model: pm.Model | None = None,
     cores: int | None = None,
@@ -211,7 +214,11 @@ def compute_log_likelihood(
         The observed variables. The default is all of them.
     predictive : bool
         Also store, as ``posterior_predictive``, a draw of each value given all the others. These
-        are the draws that ``az.loo_pit`` needs.
+        are the draws that ``az.loo_pit`` needs. Observed values with gaps then get the same flat
+        axis.
+    joint : bool
+        Store the joint log-likelihood instead, which ``az.psense`` needs. The usual terms do not
+        add up to it, so they give a wrong sensitivity, and it is of no use to ``az.loo``.
     random_seed : int or numpy.random.Generator, optional
         For those draws.
     model, cores, progressbar, executor
@@ -244,22 +251,23 @@ def compute_log_likelihood(
     )
     if not names or not set(names) <= set(observed):
         raise ValueError(f"var_names must be among the observed {observed}, got {list(names)}.")
-    terms, anew, workers = {}, {}, Workers(cores, progressbar, executor)
+    if joint and predictive:
+        raise ValueError("predictive is for the leave-one-out terms, so it cannot go with joint.")
+    terms, workers = {}, Workers(cores, progressbar, executor)
+    rng = np.random.default_rng(random_seed)
     for rv in (rv for rv in ours if rv.name in names):
+        if joint:
+            terms[rv.name] = _joint_terms(Draws(model, rv, idata), rv.name, posterior, workers)
+            continue
         errors = leave_one_out(model, rv, idata, workers)
         terms[rv.name] = pointwise(model, rv.name, errors.log_density, posterior)
         if predictive:
-            drawn = _left_out_draws(
-                Draws(model, rv, idata), np.random.default_rng(random_seed), workers
-            )
-            anew[rv.name] = pointwise(model, rv.name, drawn, posterior)
-    if anew:
-        before = (
-            get_group(idata, "posterior_predictive")
-            if "posterior_predictive" in idata
-            else xr.Dataset()
-        )
-        set_group(idata, "posterior_predictive", before.assign(anew))
+            draws = Draws(model, rv, idata)
+            drawn = pointwise(model, rv.name, _left_out_draws(draws, rng, workers), posterior)
+            family = draws.callback.model.family
+            _store_draws(idata, rv.name, drawn, family is not None and family.discrete)
+        else:
+            _warn_of_new_fields(idata, rv.name)
     if others := [name for name in names if name not in terms]:
         theirs = pm.compute_log_likelihood(
             idata, var_names=others, extend_inferencedata=False, model=model, progressbar=False
@@ -267,6 +275,33 @@ def compute_log_likelihood(
         terms |= {name: theirs[name] for name in others}
     set_group(idata, "log_likelihood", xr.Dataset(terms))
     return idata
+
+
+def _joint_terms(draws: Draws, name: str, posterior: xr.Dataset, workers: Workers) -> xr.DataArray:
+    model, samples = draws.callback.model, {d: posterior[d].values for d in ("chain", "draw")}
+    terms = list(draws.map(lambda scenario: scenario.under(model).terms, workers, "Likelihood"))
+    return xr.DataArray(np.reshape(terms, (*draws.shape, -1)), samples, (*samples, f"{name}_joint"))
+
+
+def _store_draws(idata: InferenceData, name: str, drawn: xr.DataArray, discrete: bool) -> None:
+    """ArviZ needs the observed values to have the same axes and type."""
+    dtype, group = np.int64 if discrete else float, "posterior_predictive"
+    before = get_group(idata, group) if group in idata else xr.Dataset()
+    set_group(idata, group, before.assign({name: drawn.astype(dtype).assign_attrs(left_out=1)}))
+    observed = get_group(idata, "observed_data") if "observed_data" in idata else xr.Dataset()
+    if name in observed:
+        values = without_gaps(observed[name]) if observed[name].isnull().any() else observed[name]
+        set_group(idata, "observed_data", observed.assign({name: values.astype(dtype)}))
+
+
+def _warn_of_new_fields(idata: InferenceData, name: str) -> None:
+    drawn = get_group(idata, "posterior_predictive") if "posterior_predictive" in idata else {}
+    if name in drawn and "left_out" not in drawn[name].attrs:
+        warn(
+            f"Each posterior predictive draw of {name!r} has a new field, so az.loo_pit of them is "
+            "wrong. For that, give predictive=True.",
+            UserWarning,
+        )
 
 
 def _left_out_draws(draws: Draws, rng: np.random.Generator, workers: Workers) -> Array:

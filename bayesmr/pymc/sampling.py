@@ -19,11 +19,9 @@ from bayesmr.common.errors import ConvergenceWarning, keeping_the_draws, warn
 from bayesmr.common.parallel import Workers
 from bayesmr.common.threads import serial_blas
 from bayesmr.common.types import Array, Seed
-from bayesmr.model.prediction import Scenario
-from bayesmr.pymc.draws import Draws, label
+from bayesmr.pymc.draws import label
 from bayesmr.pymc.modes import Mode, add_modes, find_modes
 from bayesmr.pymc.target import Target
-from bayesmr.pymc.variable import gaussian_variables
 from bayesmr.samplers import independence
 from bayesmr.samplers.diagnostics import warn_unless_converged
 
@@ -106,12 +104,11 @@ def sample(
     rng, workers = np.random.default_rng(random_seed), Workers(cores, progressbar, executor)
     with ExitStack() as stack:
         stack.enter_context(serial_blas())
-        for rv in gaussian_variables(model):
-            stack.callback(rv.owner.op.callback.release)
-        idata, used, note = _run(target := Target(model), sampler, shape, tune, rng, workers)
-        posterior = get_group(idata, "posterior")
-        with keeping_the_draws("drawing the coefficients"):
-            posterior = posterior.assign(_coefficients(target, idata, rng, workers))
+        target = Target(model)
+        for likelihood in target.likelihoods:
+            stack.callback(likelihood.release)
+        idata, used, note = _run(target, sampler, shape, tune, rng, workers)
+    posterior = get_group(idata, "posterior")
     attrs = {"sampler": used, "sampler_note": note, "sampling_time": perf_counter() - began}
     set_group(idata, "posterior", posterior.assign_attrs(attrs, bayesmr_version=__version__))
     warn_unless_converged(idata, [rv.name for rv in model.free_RVs])
@@ -153,7 +150,7 @@ def _run(
         if problem and forced:
             warn(f"The independence sampler failed: {problem}.", ConvergenceWarning)
         if chains is not None and (forced or problem is None):
-            return _collect(target, chains), "independence", problem or chains.note
+            return _collect(target, chains, rng), "independence", problem or chains.note
     smooth = not target.model.discrete_value_vars and target.differentiable
     if sampler == "auto":
         _log.warning("Sampling with %s, because %s.", "NUTS" if smooth else "PyMC's steps", problem)
@@ -166,7 +163,7 @@ def _run(
 
 def _adapts(target: Target) -> bool:
     """An adaptive field's many parameters have normal priors, so the mode describes them well."""
-    return any(rv.owner.op.callback.model.adapts for rv in gaussian_variables(target.model))
+    return any(likelihood.model.adapts for likelihood in target.likelihoods)
 
 
 def _nuts(
@@ -219,47 +216,21 @@ def run_chains(
     return idata
 
 
-def _collect(target: Target, chains: independence.Chains) -> InferenceData:
+def _collect(
+    target: Target, chains: independence.Chains, rng: np.random.Generator
+) -> InferenceData:
     model = target.model
 
     def dataset(arrays: dict[str, Array], leading: tuple[str, ...] = ()) -> xr.Dataset:
         return xr.Dataset({n: label(model, n, np.asarray(a), leading) for n, a in arrays.items()})
 
+    posterior = None
+    with keeping_the_draws("computing the coefficients and other deterministics"):
+        posterior = target.expand(chains.points, rng)
     groups = {
-        "posterior": dataset(target.expand(chains.points), ("chain", "draw")),
+        "posterior": dataset(posterior or target.expand(chains.points), ("chain", "draw")),
         "sample_stats": dataset(chains.stats, ("chain", "draw")),
         "observed_data": dataset(find_observations(model)),
         "constant_data": dataset(find_constants(model)),
     }
     return from_groups({name: group for name, group in groups.items() if group.data_vars})
-
-
-def _coefficients(
-    target: Target, idata: InferenceData, rng: np.random.Generator, workers: Workers
-) -> dict[str, xr.DataArray]:
-    """One draw of each variable's integrated coefficients for each posterior draw."""
-    model = target.model
-
-    def draw(rv: Any) -> Array:
-        draws, callback = Draws(model, rv, idata), rv.owner.op.callback
-
-        def moments(scenario: Scenario) -> tuple[Array, Array]:
-            both = np.broadcast_arrays(scenario.data, scenario.mean)
-            value, mean = (array.reshape(-1, array.shape[-1]) for array in both)
-            return callback.coefficients(
-                target.coefficients[rv.name], value, mean, *scenario.params.values()
-            )
-
-        pairs = draws.map(moments, workers.on(None), "Coefficients")
-        beta = [mean + root @ rng.normal(size=mean.size) for mean, root in pairs]
-        return np.reshape(beta, (*draws.shape, -1))
-
-    found = {}
-    for rv in gaussian_variables(model):
-        if rv.owner.op.callback.model.design.width:
-            name = f"{rv.name}_beta"
-            if name in get_group(idata, "posterior"):
-                warn(f"The model has its own {name!r}, so no coefficients are drawn.", UserWarning)
-            else:
-                found[name] = label(model, name, draw(rv), ("chain", "draw"))
-    return found

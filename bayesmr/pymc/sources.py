@@ -10,7 +10,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Add, Sub
 
-from bayesmr.common.checks import as_columns, as_count, as_weights
+from bayesmr.common.checks import as_columns, as_count, as_finite, as_weights
 from bayesmr.common.compat import InferenceData, get_group
 from bayesmr.common.errors import warn
 from bayesmr.common.parallel import Workers
@@ -22,9 +22,10 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.extrapolation import excess
 from bayesmr.model.prediction import Points, aim
 from bayesmr.model.rows import Rows
+from bayesmr.pymc.arguments import as_mean, as_parameter, as_tensor
 from bayesmr.pymc.draws import Draws, as_sampled
 from bayesmr.pymc.lattice_field import field_draws, lattice_fields
-from bayesmr.pymc.variable import as_mean, as_parameter, gaussian_variables
+from bayesmr.pymc.variable import gaussian_variables, given_to
 
 
 def field_source(
@@ -44,7 +45,10 @@ def field_source(
         rv.name for rv in gaussian_variables(model) if _predicts(rv.owner.op.callback.model)
     ]
     if not (names := [*observed, *sampled]):
-        raise ValueError("The model has no observed variable with a field, and no LatticeField.")
+        raise ValueError(
+            "The model has no observed variable with a field, and no LatticeField. After "
+            "Field.prior, predict with pm.set_data or Field.conditional."
+        )
     if name not in names and (name is not None or len(names) > 1):
         raise ValueError(f"var_name must be one of {names}, got {name!r}.")
     name = name or names[0]
@@ -86,10 +90,15 @@ class _Observed:
         count: int,
         noise: Any,
     ) -> None:
-        self._model = additive = rv.owner.op.callback.model
+        self._model = additive = given_to(rv).callback.model
+        if additive is not rv.owner.op.callback.model:
+            raise ValueError(
+                f"pm.do has set the coefficients of {rv.name!r}. To predict, put them in its mu."
+            )
         if isinstance(additive.data, Tabular):
             rows = additive.data.rows_at(X_new, None, support)
         else:
+            _require_one_plain_field(rv.name, additive)
             rows = Rows.at(additive.field.frame.locations("X_new", X_new), None, support)
         n, width, support = len(rows), additive.design.width, rows.support
         matrix = rows.design if design is None else as_columns("design", design, n)
@@ -98,8 +107,9 @@ class _Observed:
                 f"{rv.name!r} was given a design with {width} columns, so design must have {width} "
                 f"at X_new too, got {matrix.shape[1]}."
             )
+        paired = _paired_means(mu, rv, n)
         if mu is not None:
-            new_mean = as_mean("mu", mu, n)
+            new_mean = as_mean("mu", mu if paired is None else 0.0, n)
         else:
             for sums in (s.sum(axis=1) for s in (additive.rows.support, support) if s is not None):
                 if not np.allclose(sums, 1):
@@ -107,7 +117,15 @@ class _Observed:
             new_mean = as_sampled(model, [_common_mean(rv)], idata)[0]
         rule = {"noise": Rule(NON_NEGATIVE, ((), (n,)))}
         new_noise = None if noise is None else as_parameter(rule, "noise", noise)
-        self._scenarios = Draws(model, rv, idata, new_mean, new_noise).spread(count)
+        draws = Draws(model, rv, idata, new_mean, new_noise)
+        self._scenarios = draws.spread(count if paired is None else len(paired))
+        if paired is not None:
+            if len(paired) > len(draws):
+                raise ValueError(
+                    f"mu has {len(paired)} draws, but the posterior only {len(draws)}."
+                )
+            with_means = zip(self._scenarios, paired, strict=True)
+            self._scenarios = [each._replace(new_mean=mean) for each, mean in with_means]
         self._rows = replace(rows, design=matrix)
         if design is not None and additive.family is not None:
             pairs = enumerate(zip(additive.design.matrix.T, matrix.T, strict=True))
@@ -127,6 +145,23 @@ class _Observed:
         return aim(self._model, self._rows, self._scenarios).simulate(draws, rng, workers)
 
 
+def _require_one_plain_field(name: str, model: AdditiveModel) -> None:
+    timed = model.rows.inputs[""].shape[1] > model.rows.points.shape[1]
+    if len(model.terms) > 1 or model.rows.by or timed:
+        raise ValueError(
+            f"{name!r} has several fields, a multiplier or a time, which X_new alone does not "
+            "give. Predict with the conditional of its fields."
+        )
+
+
+def _paired_means(mu: Any, rv: Any, n: int) -> Array | None:
+    """Without replicates, the rows of a matrix are draws, such as `simulate` gives."""
+    if mu is None or rv.ndim > 1 or as_tensor(mu) is not None or np.ndim(mu) != 2:
+        return None
+    as_mean("mu", mu, n)
+    return as_finite("mu", mu) if len(mu) > 1 else None
+
+
 def _common_mean(rv: Any) -> Any:
     """The variable's mean, which carries over to new points only if it is the same everywhere."""
     mean = rv.owner.inputs[2]
@@ -143,7 +178,7 @@ class _Sampled:
     """A posterior draw fixes the whole field, so there is nothing left to condition on."""
 
     def __init__(self, node: Any, posterior: xr.Dataset, X_new: Any, mu: Any, count: int) -> None:
-        lattice = node.op.callback.field.lattice
+        lattice = node.op.callback.term
         self._where = Points(lattice, lattice.frame.locations("X_new", X_new))
         mean = as_mean("mu", 0.0 if mu is None else mu, self._where.mask.size)
         self._arguments = node, posterior, self._where, mean, count

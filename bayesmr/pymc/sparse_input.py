@@ -12,8 +12,8 @@ from scipy import sparse
 from bayesmr.common.checks import as_finite
 from bayesmr.common.errors import NotPositiveDefiniteError
 from bayesmr.linalg import Pattern
+from bayesmr.pymc.arguments import as_tensor
 from bayesmr.pymc.graphs import evaluate_at_generic_values
-from bayesmr.pymc.variable import as_tensor
 from bayesmr.terms.precision import Precision
 
 

@@ -9,15 +9,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
-from pymc.util import get_default_varnames
 from pytensor.gradient import NullTypeGradError
 
 from bayesmr.common.lazy import lazy
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
-from bayesmr.pymc.callback import Coefficients
 from bayesmr.pymc.graphs import interpret
-from bayesmr.pymc.variable import gaussian_variables
+from bayesmr.pymc.hooks import given_the_data
+from bayesmr.pymc.likelihood import Moments
+from bayesmr.pymc.variable import gaussian_variables, given_to
 
 
 class _PerThread:
@@ -48,13 +48,12 @@ class Target:
         self._shapes = [part.shape for part in parts]
         self.start = np.concatenate([part.ravel() for part in parts]).astype(float)
         self._logp = model.logp()
-        self._callbacks = {rv.name: rv.owner.op.callback for rv in gaussian_variables(model)}
-        self.coefficients: dict[str, Coefficients] = {name: {} for name in self._callbacks}
-        """What `logps` found on the way, which saves factorising each draw again."""
+        self.likelihoods = [given_to(rv).callback for rv in gaussian_variables(model)]
+        self._moments: list[Moments] = [{} for _ in self.likelihoods]  # as `logps` found them
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: v for name, v in self.__dict__.items() if not isinstance(v, _PerThread)}
-        return kept | {"coefficients": {}}
+        return kept | {"_moments": []}
 
     @property
     def size(self) -> int:
@@ -62,7 +61,7 @@ class Target:
 
     @property
     def costly(self) -> bool:
-        return any(callback.model.costly for callback in self._callbacks.values())
+        return any(callback.model.costly for callback in self.likelihoods)
 
     @property
     def names(self) -> Array:
@@ -108,26 +107,32 @@ class Target:
         values = []
         for value, found in workers.map(self._with_coefficients, list(points), label):
             values.append(value)
-            for name, coefficients in found.items():
-                self.coefficients[name] |= coefficients
+            for known, moments in zip(self._moments, found, strict=True):
+                known |= moments
         return np.array(values)
 
-    def _with_coefficients(self, point: Array) -> tuple[float, dict[str, Coefficients]]:
-        return self.logp(point), {name: c.latest() for name, c in self._callbacks.items()}
+    def _with_coefficients(self, point: Array) -> tuple[float, list[Moments]]:
+        return self.logp(point), [likelihood.latest() for likelihood in self.likelihoods]
 
     def logp_and_gradient(self, point: Array) -> tuple[float, Array]:
         assert self._value_and_gradient is not None
         value, gradient = self._value_and_gradient(*self._split(point))
         return float(value), np.array(gradient, dtype=float)
 
-    def expand(self, points: Array) -> dict[str, Array]:
-        """The free variables and deterministics at each point, on their own scales."""
-        outputs = get_default_varnames(self.model.unobserved_value_vars, include_transformed=False)
-        function, rows = interpret(self._variables, outputs), points.reshape(-1, self.size)
-        columns = zip(
-            *([np.array(v) for v in function(*self._split(r))] for r in rows), strict=True
-        )
+    def expand(self, points: Array, rng: np.random.Generator | None = None) -> dict[str, Array]:
+        """The free variables on their own scales at each point, and with ``rng`` deterministics."""
+        model, seed, rows = self.model, pt.dscalar(), points.reshape(-1, self.size)
+        for likelihood, moments in zip(self.likelihoods, self._moments, strict=True):
+            likelihood.known.update(moments)
+        variables = [*model.free_RVs, *(model.deterministics if rng else [])]
+        outputs = given_the_data(model, variables, seed, model.replace_rvs_by_values)
+        function = interpret([seed, *self._variables], outputs)
+        seeds = rng.random(len(rows)) if rng else np.zeros(len(rows))
+        found = [
+            [np.array(value) for value in function(seed, *self._split(row))]
+            for seed, row in zip(seeds, rows, strict=True)
+        ]
         return {
-            output.name: np.reshape(column, (*points.shape[:-1], *column[0].shape))
-            for output, column in zip(outputs, columns, strict=True)
+            variable.name: np.reshape(column, (*points.shape[:-1], *column[0].shape))
+            for variable, column in zip(variables, zip(*found, strict=True), strict=True)
         }

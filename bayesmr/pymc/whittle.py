@@ -8,8 +8,8 @@ import pymc as pm
 
 from bayesmr.common.ranges import Rule, check_proposal, require_known
 from bayesmr.common.types import Array
+from bayesmr.pymc.arguments import as_parameter, as_tensor
 from bayesmr.pymc.potential import potential
-from bayesmr.pymc.variable import as_parameter, as_tensor
 from bayesmr.spectral.blocks import Tiling
 from bayesmr.spectral.estimation import model_rules, whittle_grid
 from bayesmr.spectral.likelihood import Whittle

@@ -8,7 +8,7 @@ from bayesmr.model.data import Data
 from bayesmr.model.kernel import KernelTerm
 from bayesmr.model.term import Solver, Term
 from bayesmr.solvers.dense_sum import DenseSum
-from bayesmr.solvers.inverse_cholesky import InverseCholesky
+from bayesmr.solvers.inverse_cholesky import InverseCholesky, has_neighbours
 from bayesmr.solvers.neighbours import FAMILY, NORMAL
 from bayesmr.solvers.sum import Sum
 
@@ -25,7 +25,7 @@ def choose(
         return Sum(cast(Mapping[str, BasisTerm], terms), rows, engine)
     if all(isinstance(term, KernelTerm) for term in terms.values()):
         kernels = cast(Mapping[str, KernelTerm], terms)
-        if len(rows) <= MOST_DENSE if dense is None else dense:
+        if (len(rows) <= MOST_DENSE if dense is None else dense) or not has_neighbours(terms):
             return DenseSum(kernels, data, engine)
         return InverseCholesky.of(kernels, data, NORMAL if normal else FAMILY, engine)
     title = getattr(others[0], "title", "sparse precision")

@@ -15,7 +15,7 @@ from bayesmr.model.data import Data
 from bayesmr.model.kernel import KernelTerm
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import Solver, keyed, own
-from bayesmr.solvers.inverse_cholesky import InverseCholesky
+from bayesmr.solvers.inverse_cholesky import InverseCholesky, has_neighbours
 from bayesmr.solvers.neighbours import FEW_ROWS
 
 _ENTRIES_AT_ONCE = 2**22
@@ -48,7 +48,7 @@ class DenseSum(Solver):
         return solver
 
     def for_draws(self, params: Params) -> Solver:
-        if len(self.targets) <= MOST_TARGETS:
+        if len(self.targets) <= MOST_TARGETS or not has_neighbours(self.terms):
             return self
         sparse = InverseCholesky.of(self.terms, self._data, FEW_ROWS, self._engine)
         return sparse.guided(params).toward(self.targets).for_draws(params)

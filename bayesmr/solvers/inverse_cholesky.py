@@ -36,6 +36,11 @@ _FEW_ROWS = 4000  # are quicker in one process than on a cluster
 _LOCK = threading.RLock()
 
 
+def has_neighbours(terms: Mapping[str, Term]) -> bool:
+    """Whether this solver can take the terms."""
+    return all(isinstance(term, LocalTerm | FiniteTerm) for term in terms.values())
+
+
 class InverseCholesky(Solver):
     """``ties`` are as for a `Layout`. ``present`` is the usual pattern of values."""
 

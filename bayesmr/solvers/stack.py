@@ -45,7 +45,8 @@ class Stack:
         mean = root @ triangle[:, :-1, -1:]
         volume = np.log(root.diagonal(0, 1, 2)).sum(axis=1) + design.log_constant(design.prior_sd)
         self.terms = np.where(failed, -np.inf, height - triangle[:, -1, -1] ** 2 / 2 + volume)
-        self.beta, self.beta_root = mean[..., 0] @ design.to_user.T, design.to_user @ root
+        self.beta = design.prior_mean + mean[..., 0] @ design.to_user.T
+        self.beta_root = design.to_user @ root
         self._parts = np.split(columns, [width, width + 1], axis=2), mean, root
 
     def _whitened(self, params: Params, left_out: bool) -> tuple[Array, Array]:
@@ -60,7 +61,7 @@ class Stack:
             matrices = np.ascontiguousarray(matrices[:, present][..., present])
         columns = np.empty((count, n, width + 1 + n * left_out))
         columns[..., :width] = model.design.basis[present]
-        columns[..., width] = (transform.forward(y) - model.rows.offset)[..., present]
+        columns[..., width] = (transform.forward(y) - model.known_mean)[..., present]
         columns[..., width + 1 :] = np.eye(n, n * left_out)
         logdet = whiten_each(matrices, columns)
         height = transform.log_slope(y[present]).sum(axis=-1) - (n * np.log(2 * np.pi) + logdet) / 2

@@ -84,9 +84,9 @@ class WaveletForm(Solver):
     def gaussian(self, params: Params, noise: Array) -> Gaussian:
         kernel = WaveletKernel(self, params)
         if noise.all() and not self._dense:
-            return RootGaussian(kernel, noise, self.system, not params["noise"].ndim)
+            return RootGaussian(kernel, noise, self.system, not np.ndim(params.get("noise", 0)))
         gaussian = DenseGaussian(kernel, noise)
-        if not noise.all():
+        if not np.all(params.get("noise", 1.0)):  # a family adds its own noise later
             try:
                 _ = gaussian.inverse
             except NotPositiveDefiniteError:

@@ -6,6 +6,7 @@ import resource
 import threading
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -50,7 +51,10 @@ def run(n: int, side: int) -> dict[str, float]:
 
 
 def peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    """In GB. Linux's ``ru_maxrss`` would include what a worker's parent held when it started."""
+    if not (status := Path("/proc/self/status")).exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e6
 
 
 def on_cluster(n: int, workers: int) -> dict[str, object]:

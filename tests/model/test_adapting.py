@@ -19,8 +19,8 @@ from bayesmr.inference.objective import Objective
 from bayesmr.inference.ridge import Ridge
 from bayesmr.model import priors
 from bayesmr.model.parameters import Prior
-from bayesmr.pymc.default_model import _distribution
 from bayesmr.pymc.graphs import interpret
+from bayesmr.pymc.parameters import _distribution
 from tests.simulated import field, simulated
 
 QUIET = {"progressbar": False, "random_seed": 0, "draws": 100}

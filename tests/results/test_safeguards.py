@@ -15,8 +15,8 @@ from bayesmr.gaussian.basis import FactorizedBasis
 from bayesmr.inference import ascent
 from bayesmr.inference import convergence as summit
 from bayesmr.linalg import available_engines, engines
+from bayesmr.model.additive import AdditiveModel
 from bayesmr.pymc import sampling
-from bayesmr.pymc.callback import Callback
 from bayesmr.report.verdict import verdicts
 
 ML = {"method": "ml", "progressbar": False}
@@ -109,18 +109,17 @@ def test_a_run_keeps_its_coefficients_when_an_identical_one_ends(survey, monkeyp
             bmr.LatticeNormal("y", lattice, X, design=z, beta_sd=1.0, observed=y, **scales)
             bmr.sample(20, chains=1, cores=1, random_seed=0, progressbar=False)
 
-    run, compute, counts = sampling._run, Callback._compute, []
+    collect, compute, counts = sampling._collect, AdditiveModel.evaluate, []
 
     def overtaken(*arguments):
-        found = run(*arguments)
         if threading.current_thread() is main:
             (other := threading.Thread(target=sample)).start()
             other.join()
             counts.clear()
-        return found
+        return collect(*arguments)
 
     main = threading.current_thread()
-    monkeypatch.setattr(sampling, "_run", overtaken)
-    monkeypatch.setattr(Callback, "_compute", lambda *a: counts.append(1) or compute(*a))
+    monkeypatch.setattr(sampling, "_collect", overtaken)
+    monkeypatch.setattr(AdditiveModel, "evaluate", lambda *a: counts.append(1) or compute(*a))
     sample()
     assert not counts

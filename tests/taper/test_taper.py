@@ -204,7 +204,7 @@ def test_a_posterior_with_a_free_strength_predicts_and_reports(warped, tmp_path)
 
 
 def test_the_length_scales_prior_is_the_stated_one():
-    from bayesmr.pymc.default_model import _inverse_weibull
+    from bayesmr.pymc.parameters import _inverse_weibull
 
     with pm.Model():
         rv = _inverse_weibull("ls", 1.5, 0.2, None)

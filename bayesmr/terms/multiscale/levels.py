@@ -1,8 +1,4 @@
-"""The field Σₗ σₗ(x) √αₗ gₗ(x), whose levels gₗ have Gaussian correlations an octave apart.
-
-A Matérn correlation is a gamma mixture of Gaussian ones. So with the variance vₗ of level l's
-Gaussian, the weights αₗ ∝ vₗ^ν exp(−κ²vₗ / 2) give a Matérn field of any smoothness ν.
-"""
+"""The field Σₗ σₗ(x) √αₗ gₗ(x), whose levels gₗ have Gaussian correlations an octave apart."""
 
 from collections.abc import Mapping
 from typing import Any, Self, cast
@@ -25,12 +21,12 @@ from bayesmr.model.parameters import (
     scale_parameter,
 )
 from bayesmr.model.structure import NoiseSurface, SpatialTerm
+from bayesmr.terms.multiscale.shares import LEVELS_BELOW_GAP, SPACINGS, Shares
 
-_SPACINGS = 10  # in the extent. κ is an inverse range in spacings, as for a lattice.
-_FEWEST_LEVELS, _MOST_LEVELS, _LEVELS_BELOW_GAP = 8, 20, 3
+_FEWEST_LEVELS, _MOST_LEVELS = 8, 20
 
 # Each prior is centred on the stationary, isotropic Matérn field with half the extent as its range.
-_KAPPA, _KAPPA_SD, _NU, _NU_SD = np.sqrt(8) / (_SPACINGS / 2), 1.2, 0.9, 0.5
+_KAPPA, _KAPPA_SD, _NU, _NU_SD = np.sqrt(8) / (SPACINGS / 2), 1.2, 0.9, 0.5
 # One standard deviation is a ratio of ranges near 2, a factor of e in a level, and 42% in the
 # spread.
 _ANISOTROPY_SD, _VERTICAL_SD, _DEVIATION_SD, _SURFACE_SD = 0.7, 1.5, 1.0, 0.35
@@ -80,7 +76,7 @@ class Multiscale(SpatialTerm):
             vertical = extent(flat[:, :2])[1] / extent(flat[:, 2:])[1]
         centre, size = extent(stretched := _stretched(flat, vertical))
         levels = (
-            np.ceil(np.log2(size / np.quantile(gaps(stretched), 0.25)).round(6)) + _LEVELS_BELOW_GAP
+            np.ceil(np.log2(size / np.quantile(gaps(stretched), 0.25)).round(6)) + LEVELS_BELOW_GAP
         )
         waves = Waves.over((stretched - centre) / size) if adaptive and varying else None
         return cls(
@@ -159,6 +155,7 @@ class Multiscale(SpatialTerm):
         rules = {
             "sigma": Rule(POSITIVE),
             "kappa": Rule(POSITIVE),
+            "range": Rule(POSITIVE),  # in place of kappa, if it is given
             "nu": Rule(REAL),
             **self.geometry,
         }
@@ -167,9 +164,12 @@ class Multiscale(SpatialTerm):
         return rules | ({"sigma_slopes": Rule(REAL, ((self.waves.count,),))} if self.waves else {})
 
     def parameters(self, given: Shapes, scale: float) -> list[Parameter]:
+        if "range" in given and "kappa" in given:
+            raise ValueError("Give range or kappa, not both: each determines the other.")
+        name, usual = ("range", self.extent / 2) if "range" in given else ("kappa", _KAPPA)
         found = [
             scale_parameter("sigma", scale, 1.0, True),
-            lognormal_parameter("kappa", _KAPPA, _KAPPA_SD),
+            lognormal_parameter(name, usual, _KAPPA_SD),
             normal_parameter("nu", (), _NU_SD, True, _NU),
             normal_parameter("anisotropy", (2,), _ANISOTROPY_SD, True),
             lognormal_parameter("vertical", self.vertical, _VERTICAL_SD),
@@ -185,8 +185,9 @@ class Multiscale(SpatialTerm):
 
     def constants(self, values: Mapping[str, Any]) -> dict[str, Array]:
         """A fit's `params` also hold what is derived, which must then agree."""
-        constants = super().constants({n: v for n, v in values.items() if n in self.rules})
-        for name in (name for name in values if name not in self.rules):
+        derived = [n for n in values if n not in self.rules or (n == "range" and "kappa" in values)]
+        constants = super().constants({n: v for n, v in values.items() if n not in derived})
+        for name in derived:
             try:
                 implied = self.derived(constants)[name]
             except KeyError:
@@ -194,28 +195,27 @@ class Multiscale(SpatialTerm):
                     f"{name} is derived from other parameters, so it cannot be fixed. This field "
                     f"has {', '.join(self.rules)}."
                 ) from None
-            if not np.allclose(values[name], implied):
+            if not (np.allclose(values[name], implied) or self._stands_in(name, values, constants)):
                 raise ValueError(f"The other fixed parameters give {name}={implied}: leave it out.")
         return constants
 
+    def _stands_in(self, name: str, values: Mapping[str, Any], constants: Params) -> bool:
+        """Whether this is a range beyond the levels' reach, and ``kappa`` gives the nearest."""
+        if name != "range":
+            return False
+        by_range = {n: v for n, v in constants.items() if n != "kappa"} | {name: values[name]}
+        return bool(np.allclose(self._shares.kappa(by_range), constants["kappa"]))
+
     @lazy
-    def _variances(self) -> tuple[Array, Array]:
-        """Of each level's Gaussian, in spacings; and their logs, from that of the data's gaps."""
-        v = _SPACINGS**2 * 0.25 ** np.arange(self.levels)
-        return v, np.log(v / v[-_LEVELS_BELOW_GAP])
+    def _shares(self) -> Shares:
+        return Shares(self.levels, self.extent)
 
     def shares(self, params: Params) -> Array:
         return np.exp(self.log_shares(params))
 
     def log_shares(self, params: Params) -> Array:
         """Like `scale`, `metric` and `anchor`, it also takes stacked parameters."""
-        logits = self._logits(params)
-        return logits - np.logaddexp.reduce(logits, axis=-1, keepdims=True)
-
-    def _logits(self, params: Params) -> Array:
-        (v, logs), deviations = self._variances, params.get("alpha_deviations", 0.0)
-        nu, kappa = (_as_column(params[name]) for name in ("nu", "kappa"))
-        return nu * logs - kappa**2 * (v / 2) + deviations
+        return self._shares.logs(params)
 
     @lazy
     def _unresolved(self) -> Array:
@@ -223,11 +223,9 @@ class Multiscale(SpatialTerm):
         with np.errstate(divide="ignore"):
             return np.clip(np.arange(self.levels) + np.log2(self.finest), 0, 1)
 
-    def excess(self, params: Params, exp: Any = np.exp) -> Any:
+    def excess(self, params: Params) -> Array:
         """The variance of the unresolved levels, in units of `_UNRESOLVED_VARIANCE`."""
-        logits = self._logits(params)
-        weights = exp(logits - logits.max(axis=-1, keepdims=True))
-        share = (weights * self._unresolved).sum(axis=-1) / weights.sum(axis=-1)
+        share = self.shares(params) @ self._unresolved
         return params["sigma"] ** 2 * share / _UNRESOLVED_VARIANCE
 
     def excess_gradient(self, params: Params) -> dict[str, Array]:
@@ -239,20 +237,12 @@ class Multiscale(SpatialTerm):
     def restrained(self) -> bool:  # type: ignore[override]
         return self.finest > 0
 
-    def _logit_pullback(self, params: Params, by_logit: Array) -> dict[str, Array]:
-        v, logs = self._variances
-        return {
-            "kappa": -params["kappa"] * (by_logit @ v),
-            "nu": by_logit @ logs,
-            "alpha_deviations": by_logit,
-        }
-
     def anchor(self, params: Params) -> Array:
         """The data tell each fine level's own variance, but hardly the sum over all levels."""
-        return np.logaddexp.reduce(self._logits(params), axis=-1) / 2
+        return np.logaddexp.reduce(self._shares.logits(params), axis=-1) / 2
 
     def anchor_gradient(self, params: Params) -> dict[str, Array]:
-        return self._logit_pullback(params, self.shares(params) / 2)
+        return self._shares.pullback(params, self.shares(params) / 2)
 
     def log_variances(self, samples: Params) -> Array | None:
         if "alpha_deviations" not in samples:
@@ -295,7 +285,8 @@ class Multiscale(SpatialTerm):
 
     def level_pullback(self, params: Params, by_level: Array) -> dict[str, Array]:
         """From a gradient in the log of each level's standard deviation."""
-        slopes = self._logit_pullback(params, (by_level - self.shares(params) * by_level.sum()) / 2)
+        by_logit = (by_level - self.shares(params) * by_level.sum()) / 2
+        slopes = self._shares.pullback(params, by_logit)
         slopes["sigma"] = by_level.sum() / params["sigma"]
         return {name: slope for name, slope in slopes.items() if name in params}
 
@@ -323,16 +314,9 @@ class Multiscale(SpatialTerm):
             slopes["vertical"] = 2 * gradient[2, 2] * params["vertical"] / self.vertical**2
         return slopes
 
-    @lazy
-    def _curves(self) -> tuple[Array, Array]:
-        """The log₂ of some distances, and each level's correlation at them."""
-        octaves = np.arange(2, -self.levels - 1, -0.125)
-        return octaves, np.exp(-(4.0 ** np.add.outer(octaves, np.arange(self.levels))) / 2)
-
     def distance_at(self, correlation: float, shares: Array) -> float:
         """In extents."""
-        octaves, curves = self._curves
-        return 2 ** np.interp(correlation, curves @ shares, octaves)
+        return self._shares.distance_at(correlation, shares)
 
     def derived(self, params: Params) -> dict[str, Array]:
         one = {name: np.asarray(value)[None] for name, value in params.items()}
@@ -341,8 +325,11 @@ class Multiscale(SpatialTerm):
     def derived_each(self, samples: Params) -> dict[str, Array]:
         """The range is where the correlation falls to 0.14, as a mean over the directions."""
         shares = self.shares(samples)
-        reach = np.array([self.distance_at(0.14, each) for each in shares])
-        found = {"range": self.extent * reach, "alpha": shares}
+        if "kappa" in samples:
+            found = {"range": np.array([self._shares.range(each) for each in shares])}
+        else:
+            found = {"kappa": self._shares.kappa(samples)}
+        found["alpha"] = shares
         if "anisotropy" in samples:
             u, v = samples["anisotropy"].T
             found["ratio"] = np.hypot(u, v) + np.sqrt(1 + u**2 + v**2)
@@ -372,7 +359,7 @@ class Multiscale(SpatialTerm):
     def local(self, points: Array, params: Params) -> dict[str, Array]:
         same = {
             n: np.full(len(points), v)
-            for n, v in self.derived(params).items()
+            for n, v in {**params, **self.derived(params)}.items()
             if n in ("range", "ratio", "angle")
         }
         return {**same, "sd": np.sqrt(self.variance(points, params))}
@@ -397,11 +384,6 @@ class Multiscale(SpatialTerm):
     @property
     def refinement(self) -> str:
         return "Measurements made together may share an error: give them a term (1 | group)."
-
-
-def _as_column(value: Any) -> Any:
-    """A number, or stacked ones, to go with a last axis of levels. It may be a tensor."""
-    return value[..., None] if getattr(value, "ndim", 0) else value
 
 
 def _flat(frame: Frame, points: Array) -> Array:
