@@ -42,6 +42,8 @@ def blocks(page):
 def test_script(path, tmp_path, monkeypatch, capsys):
     if "timing.yardstick" in path.read_text("utf-8") and "cholmod" not in available_engines():
         pytest.skip("the benchmark's yardstick needs scikit-sparse")
+    if "import nutpie" in path.read_text("utf-8"):
+        pytest.importorskip("nutpie")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(path.parent)
     monkeypatch.setattr(sys, "argv", [str(path), "--quick"])

@@ -18,23 +18,19 @@ from matplotlib import pyplot
 import bayesmr as bmr
 
 rain = bmr.datasets.rainfall().query("-115 < longitude < -100 and latitude < 49")
-X, y, km = rain[["x", "y"]], np.log(rain["precip"]), rain["elevation"].to_numpy() / 1000
+X, y = rain[["longitude", "latitude"]], np.log(rain["precip"])
+km = rain["elevation"].to_numpy() / 1000
 
 with pm.Model() as model:
     slope = pm.Normal("slope", 0, 1)  # of the log rainfall at sea level, for each km
     half = pm.LogNormal("half", np.log(2), 0.7)  # the height at which half of the rise is reached
-    bmr.LatticeNormal(
+    field = bmr.Field("field", X, stationary=True, nu=1.0)  # its sigma and range get default priors
+    field.marginal_likelihood(
         "rain",
-        bmr.Lattice(X, nodes=6, levels=3, buffer=3),
-        X,
+        y,
         mu=slope * km / (1 + km / half),
-        sigma=pm.Exponential("sigma", 1),
-        kappa=0.5,
-        nu=0.7,
-        noise=pm.Exponential("noise", 4),
         design=np.ones(len(rain)),  # an intercept, which is integrated out too
         beta_sd=10.0,
-        observed=y,
     )
     idata = bmr.sample(random_seed=0)
 
@@ -76,12 +72,16 @@ with model:
 print(az.loo(thinned))
 
 # %%
-# A prediction needs the mean at the new place, which may be an expression in the parameters.
+# ``conditional`` gives the field at new places, and we add the mean there. With ``pred_noise`` the
+# result is a new measurement. Any expression may be built on it.
 
 with model:
-    top = bmr.predictive(idata, X[:1], mu=slope * 3 / (1 + 3 / half), design=[[1]]).exponentiated()
-print(top.to_pandas().round(0))
+    mean = model["rain_beta"][0] + slope * 3 / (1 + 3 / half)
+    log_top = field.conditional("log_top", X[:1], mu=mean, pred_noise=True)
+    pm.Deterministic("top", pm.math.exp(log_top))
+    drawn = pm.sample_posterior_predictive(thinned, var_names=["top"], random_seed=0)
+print(drawn["posterior_predictive"]["top"].quantile([0.025, 0.5, 0.975]).to_pandas().round(0))
 
 # %%
-# These are tenths of a millimetre, on a 3 km summit at the first gauge. :doc:`/pymc` has the other
-# distributions, and what differs from PyMC's habits.
+# These are tenths of a millimetre, on a 3 km summit at the first gauge. :doc:`/pymc` has sums of
+# fields, other likelihoods, and the lattice, wavelet and taper.
