@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesmr.common.checks import as_count, one_of
+from bayesmr.common.frames import as_pandas
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Seed
 from bayesmr.inputs.arrays import Arrays
@@ -112,6 +113,7 @@ def fit(
         Workers(cores, progressbar), options,
     )  # fmt: skip
     settings = replace(settings, noise=one_of("noise", noise, ("common", "by_location")))
+    X, y, covariates = map(as_pandas, (X, y, covariates))
     data = Arrays.of(structure, X, y, covariates, trend, weights, support)
     return Fit.of(data, settings, random_seed, executor)
 

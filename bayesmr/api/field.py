@@ -8,6 +8,7 @@ import numpy as np
 from bayesmr.api.field_state import FieldState, as_times, default_term, structured_term
 from bayesmr.api.marginal import Marginal
 from bayesmr.common.checks import as_finite
+from bayesmr.common.frames import as_pandas
 from bayesmr.inputs.geography import Geography
 from bayesmr.model.structure import SpatialTerm, Structure
 from bayesmr.pymc.arguments import as_tensor, deterministic
@@ -262,6 +263,7 @@ class Field(FieldSum):
         if not isinstance(name, str):
             raise TypeError(f"name must be text, and X comes second; got {type(name).__name__}.")
         params, time = {n: v for n, v in params.items() if v is not None}, as_times(time)
+        X = as_pandas(X)
         term: SpatialTerm
         if structure is None:
             term = default_term(X, time, dynamics, stationary, Geography(crs, lonlat))

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmr.common.checks import as_finite, as_locations, one_of
+from bayesmr.common.frames import as_pandas
 from bayesmr.common.parallel import Workers
 from bayesmr.common.ranges import require_known
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import column_names
 from bayesmr.geometry.systems import from_geometry, has_geometry, own_system
-from bayesmr.inputs.columns import as_table, numbers
+from bayesmr.inputs.columns import Roles, as_table, numbers
+from bayesmr.inputs.dates import require_even_count
 from bayesmr.inputs.geography import Geography
 from bayesmr.lattice.base import LatticeBase
 from bayesmr.model.data import Data
@@ -44,8 +46,8 @@ def as_times(time: Any) -> Any:
     """Dates become days. A tensor is left as it is."""
     if time is None or as_tensor(time) is not None:
         return time
-    column = pd.Series(time if np.ndim(time) else [time])
-    days = numbers(as_table("time", {"time": column}, ["time"], ["time"])["time"])
+    column = pd.Series(as_pandas(time) if np.ndim(time) else [time])
+    days = numbers(as_table("time", {"time": column}, ["time"], Roles(["time"]))["time"])
     return as_finite("time", days).reshape(np.shape(time))
 
 
@@ -70,6 +72,8 @@ def default_term(
         return field
     times = current("time", as_inputs("X", field, X, time))[:, -1]
     kind = one_of("dynamics", dynamics, KINDS)
+    if kind != "iid":
+        require_even_count(times, "the field")
     return FieldInTime.of(field, Dynamics.over(kind, times, field.units(points), "The field"))
 
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from bayesmr.api.arrays import checked_settings
+from bayesmr.common.frames import as_pandas
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Seed
-from bayesmr.families.registry import FAMILIES, HURDLES, as_trials, require_family
+from bayesmr.families.registry import FAMILIES, HURDLES, require_family
 from bayesmr.geometry.systems import has_geometry
 from bayesmr.inference.assembly import assemble
 from bayesmr.inputs.columns import as_table, numbers
@@ -34,7 +35,8 @@ class Model:
         ``(1 | group)`` and ``offset(x)``.
         It is never run as Python.
     table : DataFrame, GeoDataFrame or dict of columns
-        Text and categories are classes. A row whose response is NaN is a missing value. If a
+        Of pandas, polars or Arrow. Text and categories are classes, and dates count in days. A row
+        whose response is NaN, or that has no trials or no weight, changes nothing. If a
         GeoDataFrame lacks the field's columns, they are its points, with their reference system.
     family : str
         The family of the values: "normal", "bernoulli", "binomial", "poisson", "negative_binomial",
@@ -88,7 +90,7 @@ class Model:
         lonlat: bool | None = None,
         transform: str | None = "auto",
     ) -> None:
-        parsed = Formula(formula)
+        parsed, table = Formula(formula), as_pandas(table)
         require_family(family, trials, FAMILIES)
         if presence is not None and family not in HURDLES:
             raise ValueError(f"presence is for a hurdle family, not {family}.")
@@ -127,9 +129,6 @@ class Model:
         if isinstance(sizes, str):
             sizes = numbers(as_table("table", table, [sizes])[sizes])
         require_same_index(table=table, weights=sizes)
-        if trials is not None:
-            rows = as_table("table", table, [])
-            sizes = as_trials(column or "trials", sizes, len(rows), rows.index)
         given = Geography(crs, lonlat), structure, transform is not None
         self._data = tabular(
             parsed, table, sizes, *given, family=family, trials=column, presence=presence

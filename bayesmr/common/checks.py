@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from bayesmr.common.frames import as_pandas
 from bayesmr.common.types import Array
 
 
@@ -19,6 +20,7 @@ def as_floats(name: str, value: Any) -> Array:
                 "places that pm.set_data can change, use bmr.Field's prior or conditional."
             )
         value = value.data
+    value = as_pandas(value)
     kinds = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", None)]
     if any(getattr(kind, "kind", "") in ("M", "m") for kind in kinds):
         raise ValueError(f"{name} holds dates or durations: convert them to numbers, such as days.")

@@ -71,8 +71,8 @@ def as_trials(name: str, trials: Any, n: int, labels: pd.Index | None = None) ->
             f"{name} must be a number, or one for each of {n} rows; got {values.shape}."
         )
     values = np.broadcast_to(values, n).copy()
-    faults = {"is not a number of trials": ~((values >= 1) & (values % 1 == 0))}
-    _refuse(name, values, labels, faults, "It must be a whole number from 1 up.")
+    faults = {"is not a number of trials": ~((values >= 0) & (values % 1 == 0))}
+    _refuse(name, values, labels, faults, "It must be a whole number from 0 up.")
     return values
 
 

@@ -2,13 +2,17 @@
 
 import re
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
-from bayesmr.inputs.columns import Classes, labels
+from bayesmr.inputs.classes import Classes, holds_classes, labels
+from bayesmr.inputs.columns import is_numeric, known_codes
+from bayesmr.inputs.dates import require_even_count
+from bayesmr.inputs.expressions import Expression
 from bayesmr.inputs.formula import Effect
 from bayesmr.inputs.geography import Geography
 from bayesmr.model.structure import Structure
@@ -29,7 +33,7 @@ class Bound(ABC):
     def __init__(
         self, effect: Effect, data: pd.DataFrame, classes: Classes | None, level: int
     ) -> None:
-        self.effect, self._data, self._classes, self._level = effect, data, classes, level
+        self.effect, self._data, self.classes, self._level = effect, data, classes, level
         self.level = "" if classes is None else classes.levels[level]
         self.label = effect.label + f"[{self.level}]" * bool(classes)
 
@@ -44,9 +48,9 @@ class Bound(ABC):
     def by(self, table: pd.DataFrame) -> Array | None:
         if (by := self.effect.by) is None:
             return None
-        if self._classes is None:
+        if self.classes is None:
             return by.values(table, self._data) - self.origin
-        return 1.0 * (self._classes.codes(by.classes(table, self._data)) == self._level)
+        return 1.0 * (known_codes(self.classes, by.classes(table, self._data)) == self._level)
 
     def level_beyond(self, rows: Array) -> None:  # noqa: B027
         """If it is a curve, hold it level beyond these rows of the data."""
@@ -73,11 +77,18 @@ class BoundGroup(Bound):
         self, effect: Effect, data: pd.DataFrame, classes: Classes | None, level: int
     ) -> None:
         super().__init__(effect, data, classes, level)
+        self.members = [Classes.of(a.classes(data, data)) for a in effect.arguments]
         self._groups = Classes.of(self._group(data))
 
     def _group(self, table: pd.DataFrame) -> Any:
-        parts = [labels(a.classes(table, self._data)) for a in self.effect.arguments]
-        return parts[0] if len(parts) == 1 else [repr(row) for row in zip(*parts, strict=True)]
+        columns = [a.classes(table, self._data) for a in self.effect.arguments]
+        if len(columns) == 1:
+            return columns[0]
+        parts = []
+        for known, column in zip(self.members, columns, strict=True):  # as the fit spells them
+            found, levels = known.find(column), np.array(known.levels, object)
+            parts.append(np.where(found < levels.size, levels[found % levels.size], labels(column)))
+        return [repr(row) for row in zip(*parts, strict=True)]
 
     def inputs(self, table: pd.DataFrame) -> Array:
         return 1.0 * self._groups.find(self._group(table))[:, None]
@@ -106,8 +117,21 @@ class BoundField(Bound):
 
     def inputs(self, table: pd.DataFrame) -> Array:
         points = self.term.frame.locations(self.label, self._numbers(table))
-        time = self.effect.time
-        return points if time is None else np.column_stack([points, time.values(table, self._data)])
+        return points if self.effect.time is None else np.column_stack([points, self.times(table)])
+
+    @lazy
+    def seasons(self) -> Classes | None:
+        """If its times are labels, which independent fields allow."""
+        column = self._data[self.effect.time.text] if self.effect.time else pd.Series([])
+        return (
+            Classes.of(column) if holds_classes(column) and not is_numeric(column).all() else None
+        )
+
+    def times(self, table: pd.DataFrame) -> Array:
+        time = cast(Expression, self.effect.time)
+        if self.seasons is None:
+            return time.values(table, self._data)
+        return 1.0 * self.seasons.find(table[time.text])
 
     def default(
         self, geography: Geography, structure: Structure | None, varying: bool
@@ -122,7 +146,9 @@ class BoundField(Bound):
         field = MultiscaleField.over(frame, points, not effect.options["stationary"], varying)
         if effect.time is None:
             return field
-        times, kind = effect.time.values(self._data, self._data), effect.options["dynamics"]
+        times, kind = self.times(self._data), effect.options["dynamics"]
+        if kind != "iid":
+            require_even_count(times, self.label)
         return FieldInTime.of(field, Dynamics.over(kind, times, field.units(points), self.label))
 
     def _checked(self, structure: Structure, values: pd.DataFrame) -> Structure:

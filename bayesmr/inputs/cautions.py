@@ -8,6 +8,8 @@ from bayesmr.families.registry import has_log_link
 from bayesmr.geometry.points import extent
 from bayesmr.geometry.projection import unit_vectors
 from bayesmr.inputs.arrays import Arrays
+from bayesmr.inputs.classes import Classes, two_spellings
+from bayesmr.inputs.dates import written_as_dates
 from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
@@ -26,14 +28,16 @@ _WIDEST_OFFSET, _CLEAR_GAIN = 18.5, 0.1
 
 
 def cautions(data: Source, settings: Settings) -> list[str]:
-    found = _class_codes(data) + _unlogged_offsets(data)
+    found = _class_codes(data) + _unlogged_offsets(data) + _of_the_columns(data)
     if (family := family_for_zeros(data)) is not None:
         found.append(
             f"{np.mean(data.y[data.present] == 0):.0%} of the values of {data.name} are zero. The "
             f"{data.family} family cannot describe that, so its means, totals and chances of a "
             f"zero will be off. Give Model family={family!r}, which is --family {family}."
         )
-    if data.times is not None and _uneven_clocks(data.times, data.points):
+    if data.times is not None and _uneven_clocks(
+        data.times[data.present], data.points[data.present]
+    ):
         found.append(
             "The locations are visited at slightly different times, and each time gets its own "
             "field. If they belong together, as on one day, round the times."
@@ -64,6 +68,31 @@ def cautions(data: Source, settings: Settings) -> list[str]:
     return found + [text for text in (degrees_as_planar(structure), unequal_axes(points)) if text]
 
 
+def _of_the_columns(data: Source) -> list[str]:
+    if not isinstance(data, Tabular):
+        return []
+    found, table = [], data.table[data.present]
+    for name in data.class_names:
+        for one, other in two_spellings(Classes.of(table[name]).levels)[:3]:
+            found.append(
+                f"{name} has both {one!r} and {other!r}, which are fitted as two classes. If they "
+                "are one, spell them alike."
+            )
+        declared = any(name in formula.class_columns for formula in data.formulas)
+        if not declared and written_as_dates(table[name]):
+            found.append(
+                f"{name} holds dates as text, so each of its {table[name].nunique():,} dates is a "
+                f"class. For a trend, convert it with pd.to_datetime. For classes, write C({name})."
+            )
+    if names := data.left_out:
+        found.append(
+            f"The data cannot tell {', '.join(names[:5])}{', …' * (len(names) > 5)} from the other "
+            "fixed effects, as when two classes never occur together. Such columns are left out, "
+            "and a new row that would need them has no prediction."
+        )
+    return found
+
+
 def family_for_zeros(data: Source) -> str | None:
     """The one to use instead, if a family for continuous values is given a mass of zeros."""
     if not data.kind.additive or data.y.ndim > 1:
@@ -85,7 +114,7 @@ def _unlogged_offsets(data: Source) -> list[str]:
     found, rows = [], data.table[data.present]
     shares = data.y[data.present] / data.y[data.present].sum()
     for offset in (e for e in data.formula.offsets if "log" not in e.text):
-        values = offset.values(rows, data.table)
+        values = offset.values(rows, data.reference)
         gain = 0.0
         if values.min() > 0:
             gain = shares @ (np.log(values / values.sum()) - special.log_softmax(values))

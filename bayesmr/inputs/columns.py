@@ -1,73 +1,97 @@
 """A table's columns, each of them numbers or classes."""
 
 import difflib
-from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesmr.common.checks import as_floats
+from bayesmr.common.frames import as_pandas
 from bayesmr.common.types import Array
+from bayesmr.inputs import dates
+from bayesmr.inputs.classes import EXACT, Classes, holds_classes, labels
 
 
-def as_table(
-    name: str, table: Any, wanted: Sequence[str], times: Sequence[str] = ()
-) -> pd.DataFrame:
-    """A private copy of some columns. Text and categories become categories of text.
+class Roles(NamedTuple):
+    """What some columns are used as, which tells how to read them."""
 
-    Those of ``times`` that hold dates become days, and the attribute "dated" tells for each
-    of them whether it had a time zone.
+    times: Collection[str] = ()  # numbers or dates
+    amounts: Collection[str] = ()  # numbers too, unless all are written as dates
+    seasons: Collection[str] = ()  # times that need no order, and so may be any labels
+    labels: Collection[str] = ()  # classes or groups, and nothing else
+
+
+def as_frame(name: str, table: Any) -> pd.DataFrame:
+    if isinstance(table := as_pandas(table), pd.DataFrame):
+        return table
+    if not (isinstance(table, Mapping) or hasattr(table, "columns")):
+        raise TypeError(
+            f"{name} must be a DataFrame or a dict of columns, got {type(table).__name__}."
+        )
+    return pd.DataFrame({key: as_pandas(table[key]) for key in getattr(table, "columns", table)})
+
+
+def as_table(name: str, table: Any, wanted: Sequence[str], roles: Roles = Roles()) -> pd.DataFrame:  # noqa: B008
+    """A private copy of some columns, as floats or as categories of text.
+
+    Dates become days, and the attribute "dated" tells for each such column whether it had a time
+    zone. The attribute "logical" lists those that held truth values.
     """
-    if not isinstance(table, pd.DataFrame):
-        if not (isinstance(table, Mapping) or hasattr(table, "columns")):
-            raise TypeError(
-                f"{name} must be a DataFrame or a dict of columns, got {type(table).__name__}."
-            )
-        table = pd.DataFrame({key: table[key] for key in getattr(table, "columns", table)})
-    if not len(table):
+    if not len(table := as_frame(name, table)):
         raise ValueError(f"{name} has no rows.")
     names = [str(column) for column in table.columns]
-    for column in wanted:
-        if column not in names:
-            raise no_such_column(column, names)
-        if names.count(column) > 1:
-            raise ValueError(f"{name} has two columns named {column!r}. Rename one of them.")
-    found = {c: table.iloc[:, names.index(c)].rename(c) for c in wanted}
-    dated = {c: days for c in times if (days := _days(found[c])) is not None}
-    found |= {c: days for c, (days, _) in dated.items()}
-    typed = {c: labels(v) if holds_classes(v) else as_floats(repr(c), v) for c, v in found.items()}
+    typed, dated, logical = {}, {}, []
+    for key in wanted:
+        if key not in names:
+            raise no_such_column(key, names)
+        if names.count(key) > 1:
+            raise ValueError(f"{name} has two columns named {key!r}. Rename one of them.")
+        column = table.iloc[:, names.index(key)].rename(key)
+        if (days := _days(column, roles)) is not None:
+            typed[key], dated[key] = days.to_numpy(float, na_value=np.nan), dates.has_zone(column)
+        else:
+            typed[key] = _typed(column, roles)
+            logical += [key] * (pd.api.types.infer_dtype(column) == "boolean")
     result = pd.DataFrame(typed, table.index)
-    result.attrs["dated"] = {c: zoned for c, (_, zoned) in dated.items()}
+    result.attrs.update(dated=dated, logical=logical)
     return result
 
 
-def _days(column: pd.Series) -> tuple[pd.Series, bool] | None:
-    """Since 1970, and whether they had a time zone; or None if the column holds numbers."""
-    if column.dtype.kind in "fiub":
+def _days(column: pd.Series, roles: Roles) -> pd.Series | None:
+    """None unless the column is to be read as dates."""
+    if column.name in roles.labels or column.dtype.kind in "fiubm":
         return None
-    if column.dtype.kind != "M":
-        column = column.astype(object)
-        if pd.to_numeric(column.dropna().astype(str), errors="coerce").notna().all():
+    written = column.name in roles.amounts and dates.written_as_dates(column)
+    if not (written or dates.holds_dates(column)):
+        texts = column.dropna().astype(str) if column.name in roles.times else pd.Series([])
+        if pd.to_numeric(texts, errors="coerce").notna().all():
             return None
-    dates = pd.to_datetime(
-        column if column.dtype.kind == "M" else column.map(str),
-        errors="coerce",
-        format="ISO8601",
-        utc=True,
-    )
+    good = ((found := dates.parsed(column)).notna() | column.isna()).to_numpy()
+    if column.name in roles.seasons and not good.all():
+        return None
     why = "is neither a number nor a date like 2024-07-31"
-    require_rows(column.map(str), (dates.notna() | column.isna()).to_numpy(), why)
-    zones = {pd.Timestamp(str(time)).tz is not None for time in column.dropna().unique()}
-    if len(zones) > 1:
-        raise ValueError(f"Some of {column.name} have a time zone and some do not. Give all one.")
-    return (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1), any(zones)
+    require_rows(column if good.all() else column.astype(str), good, why)
+    return dates.in_days(found)
 
 
-def as_date(days: float, zoned: bool) -> str:
-    time = pd.Timestamp(round(days * 86_400_000), unit="ms", tz="UTC" if zoned else None)
-    return (time.date() if time == time.normalize() and not zoned else time).isoformat()
+def _typed(column: pd.Series, roles: Roles) -> Any:
+    if holds_classes(column):
+        return labels(column)
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(days=1)
+    if column.name not in roles.labels:
+        return as_floats(repr(column.name), column)
+    if column.dtype.kind == "f":
+        exact = ~(np.abs(as_floats(repr(column.name), column)) > 2.0 ** _digits(column))
+        why = "is too large a label for floats, in which neighbours merge. Read the column as text"
+        require_rows(column, exact, why)
+    return labels(column.astype(float) if column.dtype == bool else column)
+
+
+def _digits(column: pd.Series) -> int:
+    return 24 if column.dtype.itemsize == 4 else EXACT.bit_length() - 1
 
 
 def shortened(name: str) -> str:
@@ -84,32 +108,18 @@ def no_such_column(name: str, columns: Sequence[str]) -> ValueError:
     return ValueError(f"There is no column {name!r}. The columns are {listed}.{hint}")
 
 
-def holds_classes(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    return column.dtype.kind in "OUS" and any(isinstance(cell, str) for cell in column)
-
-
-def _label(value: Any) -> str:
-    whole = isinstance(value, Real) and float(value).is_integer()
-    return str(int(value) if whole else value)
-
-
-def labels(column: Any) -> pd.Categorical:
-    """In the order of its categories or its values. 2 and 2.0 are one class."""
-    found = pd.Categorical(column)
-    texts = [_label(value) for value in found.categories]
-    order = list(dict.fromkeys(texts))
-    codes = np.append(pd.Index(order, dtype=object).get_indexer(texts), -1)[found.codes]
-    return pd.Categorical.from_codes(codes, pd.Index(order, dtype=object))
+def is_numeric(column: pd.Series) -> Array:
+    """Which cells are numbers, perhaps written as text, or are missing."""
+    return (
+        pd.to_numeric(column.astype(object), errors="coerce").notna() | column.isna()
+    ).to_numpy()
 
 
 def numbers(column: pd.Series) -> Array:
     if not holds_classes(column):
         return column.to_numpy(float)
-    found = pd.to_numeric(column.astype(object), errors="coerce")
-    require_rows(column, (found.notna() | column.isna()).to_numpy(), "is not a number")
-    return found.to_numpy(float)
+    require_rows(column, is_numeric(column), "is not a number")
+    return pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
 
 
 def require_rows(column: pd.Series, good: Array, fault: str) -> None:
@@ -127,43 +137,17 @@ def require_complete(table: pd.DataFrame) -> None:
 
 def require_one_kind(column: pd.Series) -> None:
     """One stray word must not turn a column of numbers into hundreds of classes."""
-    numeric = pd.to_numeric(column.astype(object), errors="coerce").notna().to_numpy()
+    numeric = is_numeric(column)
     if column[numeric].nunique() > max(column[~numeric].nunique(), 10):
         why = "is not a number, as most of the column is. Correct it, or declare the column a class"
-        require_rows(column, numeric | column.isna().to_numpy(), why)
+        require_rows(column, numeric, why)
 
 
-class Classes:
-    """The classes that a fit has seen."""
-
-    def __init__(self, levels: Sequence[str]) -> None:
-        self.levels = list(levels)
-
-    @classmethod
-    def of(cls, column: Any) -> "Classes":
-        return cls(labels(column).remove_unused_categories().categories)
-
-    def find(self, column: Any) -> Array:
-        """Each row's number. Those from ``len(levels)`` up stand for classes that are new."""
-        given, places = labels(column), {level: i for i, level in enumerate(self.levels)}
-        known = dict(places)
-        for text in given.categories:  # a file may spell the class 2 as 2.0
-            alias = _label(pd.to_numeric(text, errors="coerce")) if "." in text else text
-            places.setdefault(text, known.get(alias, len(places)))
-        return np.array([places[text] for text in given.categories])[given.codes]
-
-    def codes(self, column: pd.Series) -> Array:
-        found, shown = (
-            self.find(column),
-            ", ".join(repr(shortened(level)) for level in self.levels[:12]),
-        )
-        why = f"is a class that the fit has no value of. It has {shown}" + ", …" * (
-            len(self.levels) > 12
-        )
-        require_rows(column, found < len(self.levels), why)
-        return found
-
-
-def commonest(column: Any) -> str:
-    found = labels(column)
-    return found.categories[np.bincount(found.codes).argmax()]
+def known_codes(classes: Classes, column: pd.Series) -> Array:
+    """`Classes.find`, for a column that may hold no new class."""
+    found, count = classes.find(column), len(classes.levels)
+    shown = ", ".join(repr(shortened(level)) for level in classes.levels[:12]) + ", …" * (
+        count > 12
+    )
+    require_rows(column, found < count, f"is a class that the fit has no value of. It has {shown}")
+    return found

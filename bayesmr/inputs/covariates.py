@@ -9,7 +9,8 @@ import pandas as pd
 from bayesmr.common.checks import as_columns, as_floats, unmasked
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import column_names
-from bayesmr.inputs.columns import Classes, holds_classes, require_complete, require_one_kind
+from bayesmr.inputs.classes import Classes, holds_classes
+from bayesmr.inputs.columns import known_codes, require_complete, require_one_kind
 
 
 def lengthened(covariates: Any, shape: tuple[int, int], needed: Array | None = None) -> Any:
@@ -92,7 +93,7 @@ class Covariates:
             )
         for name, levels in self.classes.items():
             require_complete(covariates[[name]])
-            covariates = covariates.assign(**{name: Classes(levels).codes(covariates[name])})
+            covariates = covariates.assign(**{name: known_codes(Classes(levels), covariates[name])})
         return as_columns("covariates", covariates, n)
 
     def design(self, values: Array, constant: bool) -> tuple[Array, tuple[str, ...]]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmr.common.types import Array
 from bayesmr.inputs.bound import KINDS, Bound
-from bayesmr.inputs.columns import Classes
+from bayesmr.inputs.classes import Classes
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
 from bayesmr.model.design import first_redundant

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmr.common.types import Array
-from bayesmr.inputs.columns import holds_classes, numbers, require_rows
+from bayesmr.inputs.classes import holds_classes
+from bayesmr.inputs.columns import numbers, require_rows
 
 _ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
     name: getattr(np, name)
     for name in ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt")
 } | {"I": np.positive}
+_DECLARING = ("C", "factor", "as.factor")
 _LEARNED = ("center", "poly", "scale")  # from the data, and then applied to new rows
 _OPERATORS: dict[type, Any] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
@@ -46,7 +48,7 @@ class Expression:
     """Something with a value at each row. ``C(...)`` and ``poly(...)`` can only be outermost."""
 
     def __init__(self, node: ast.expr) -> None:
-        self.text, self.declared = ast.unparse(node), called(node) == "C"
+        self.text, self.declared = ast.unparse(node), called(node) in _DECLARING
         self.degree = None
         if called(node) == "poly":
             node, given = _arguments(node, 2)
@@ -65,6 +67,23 @@ class Expression:
         plain = self.plain is not None and self.degree is None
         return self.declared or (plain and holds_classes(data[self.plain]))
 
+    def is_logical(self, data: pd.DataFrame) -> bool:
+        node = (
+            self._node.args[0]
+            if isinstance(self._node, ast.Call) and called(self._node) == "I"
+            else self._node
+        )
+        truths = isinstance(node, ast.Compare) or self.plain in data.attrs.get("logical", ())
+        return truths and not (self.declared or self.degree)
+
+    def undefined(self, table: pd.DataFrame, data: pd.DataFrame) -> Array:
+        """The rows at which its columns have values, and it has none."""
+        with np.errstate(all="ignore"):
+            return ~np.isfinite(_evaluate(self._node, table, data)) & ~self._missing(table)
+
+    def _missing(self, table: pd.DataFrame) -> Array:
+        return table[self.columns].isna().any(axis=1).to_numpy()
+
     def classes(self, table: pd.DataFrame, data: pd.DataFrame) -> pd.Series:
         if self.plain is not None:
             return table[self.plain]
@@ -74,7 +93,7 @@ class Expression:
         """At the rows of ``table``, for a fit to ``data``. It is NaN only where a column is."""
         with np.errstate(all="ignore"):
             values = _evaluate(self._node, table, data)
-        missing = table[self.columns].isna().any(axis=1).to_numpy()
+        missing = self._missing(table)
         why = "is not finite" if self.plain else f"makes {self.text} infinite or undefined"
         require_rows(table[self.columns[0]], np.isfinite(values) | missing, why)
         return np.where(missing, np.nan, values)

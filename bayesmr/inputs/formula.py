@@ -4,11 +4,12 @@ import ast
 import re
 from copy import copy
 from dataclasses import dataclass
-from keyword import iskeyword
 from typing import Any
 
 from bayesmr.common.checks import one_of
+from bayesmr.inputs.columns import Roles
 from bayesmr.inputs.expressions import Expression, called, parse
+from bayesmr.inputs.formula_text import is_plain, with_low_powers, with_plain_names
 from bayesmr.terms.multiscale.dynamics import KINDS
 from bayesmr.terms.smooth import KNOTS
 
@@ -35,10 +36,7 @@ class Effect:
 
 def quoted(column: str) -> str:
     """A column's name as it must be written in a formula."""
-    plain = (
-        column.isascii() and column.isidentifier() and not iskeyword(column) and column[0] != "_"
-    )
-    return column if plain else "`" + column.replace("`", "``") + "`"
+    return column if is_plain(column) else "`" + column.replace("`", "``") + "`"
 
 
 class Formula:
@@ -62,11 +60,7 @@ class Formula:
             raise ValueError(f"The formula {text[:200]!r} does not parse: {cause}.") from None
 
     def _read(self, text: str) -> None:
-        text = re.sub(
-            r"`((?:[^`]|``)+)`",
-            lambda found: self._placeholder(self._quoted, found[1].replace("``", "`")),
-            text,
-        )
+        text = with_plain_names(text, lambda name: self._placeholder(self._quoted, name))
         text = re.sub(
             r"\(((?:[^()|]|\([^()|]*\))+)\|((?:[^()|]|\([^()|]*\))+)\)",
             lambda found: self._placeholder(self._groups, found.groups()),
@@ -82,6 +76,9 @@ class Formula:
             raise ValueError(f"The response must be one number, got {self.response.text}.")
         for factors in self._terms(right):
             self._add(factors)
+        self.loses_an_offset = "-" in right and len(re.findall(r"\boffset\s*\(", right)) > len(
+            self.offsets
+        )
         if used := set(self.response.columns) & set(self.predictors):
             raise ValueError(f"{used.pop()!r} is on both sides of the formula.")
 
@@ -98,7 +95,7 @@ class Formula:
         import formulaic
 
         try:
-            terms = list(formulaic.Formula(text.strip()))
+            terms = list(formulaic.Formula(with_low_powers(text.strip())))
         except formulaic.errors.FormulaicError as error:
             cause = str(error).splitlines()[0].rstrip(". ")
             raise SyntaxError(
@@ -209,6 +206,23 @@ class Formula:
     @property
     def time_columns(self) -> list[str]:
         return list(dict.fromkeys(effect.time.text for effect in self.effects if effect.time))
+
+    @property
+    def roles(self) -> Roles:
+        fields = [effect for effect in self.effects if effect.time]
+        ordered = {f.time.text for f in fields if f.time and f.options["dynamics"] != "iid"}
+        grouping = [
+            a for effect in self.effects if effect.kind == "group" for a in effect.arguments
+        ]
+        others = [e for e in self.expressions if not (e.plain and (e.declared or e in grouping))]
+        amounts = [e for e in self.expressions if e.plain is None or e.degree]
+        amounts += [effect.arguments[0] for effect in self.effects if effect.kind == "s"]
+        return Roles(
+            self.time_columns,
+            {column for e in amounts for column in e.columns},
+            set(self.time_columns) - ordered,
+            set(self.class_columns) - {column for e in others for column in e.columns},
+        )
 
     @property
     def exposures(self) -> list[str]:

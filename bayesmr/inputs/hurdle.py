@@ -11,12 +11,14 @@ import pandas as pd
 
 from bayesmr.common.types import Array
 from bayesmr.families.registry import HURDLES, require_hurdle
+from bayesmr.inputs.bound import BoundField
 from bayesmr.inputs.columns import numbers
+from bayesmr.inputs.faults import Faults
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
 from bayesmr.inputs.table import Choices, Tabular
 from bayesmr.model.data import Data
-from bayesmr.model.design import first_redundant
+from bayesmr.model.design import Design, first_redundant
 from bayesmr.model.extrapolation import FAR, excess
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import SpatialTerm, Structure
@@ -68,9 +70,11 @@ class Positives(_Part):
         factors = [f for product in self.formula.fixed for f in product]
         classes = {column for f in factors if f.is_class(self.table) for column in f.columns}
         columns = {column for f in factors for column in f.columns} - classes
-        self._limits = {c: _limits(numbers(self.table[c]), ~np.isnan(y)) for c in columns}
+        counted = ~np.isnan(self.formula.response.values(self.given, self.given)) | self._early
+        seen, table = ~np.isnan(y[counted]), self.table[counted]
+        self._limits = {c: _limits(numbers(table[c]), seen) for c in columns}
         self._mapping = None
-        self._mapping, unseen = _anchored(self._rows(self.table).design, ~np.isnan(y))
+        self._mapping, unseen = _anchored(self._rows(table).design, seen)
         super()._hold(np.zeros(y.size), name)  # all the rows together give the design its rank
         self.y, self.present = y, ~np.isnan(y)
         self.design = self.design.with_priors(np.where(unseen, _UNSEEN_SD, self.design.prior_sd))
@@ -164,6 +168,24 @@ class Hurdle(Tabular):
     @property
     def columns_of_terms(self) -> dict[str, list[str]]:
         return self.presence.columns_of_terms | self.positive.columns_of_terms
+
+    @property
+    def designs(self) -> list[Design]:
+        return [self.design, self.presence.design]
+
+    @property
+    def left_out(self) -> list[str]:
+        return [*_union(tuple(self.positive.left_out), tuple(self.presence.left_out))]
+
+    def faults(self, table: pd.DataFrame) -> Faults:
+        return self.positive.faults(table) | self.presence.faults(table)
+
+    def determined(self, table: pd.DataFrame, omitted: Set[str]) -> Array:
+        return self.positive.determined(table, omitted) & self.presence.determined(table, omitted)
+
+    def _in_time(self, column: str) -> BoundField:
+        own = column in self.formula.time_columns
+        return super()._in_time(column) if own else self.presence._in_time(column)
 
     def rows_of(self, table: pd.DataFrame, omitted: Set[str]) -> Rows:
         rows = self.positive.rows_of(table, omitted)

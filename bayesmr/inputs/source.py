@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesmr.common.frames import as_pandas
 from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
 from bayesmr.families.normal import Normal
@@ -69,6 +70,10 @@ class Source(Data, ABC):
         without: Any = None,
     ) -> Rows:
         """From the arguments of `Fit.predict`, for the fit's own replicates or so many new ones."""
+
+    def given_rows(self, X: Any, covariates: Any, support: Any = None, without: Any = None) -> Rows:
+        """`rows_at` for points that a user gave, and that are not the cells of our own grid."""
+        return self.rows_at(as_pandas(X), as_pandas(covariates), support, without=without)
 
     @abstractmethod
     def typical(self) -> dict[str, Any]:

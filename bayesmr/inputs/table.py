@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayesmr.common.checks import as_support, as_weights
+from bayesmr.common.checks import as_floats, as_weights
 from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
 from bayesmr.families.registry import (
@@ -18,21 +18,18 @@ from bayesmr.families.registry import (
     require_possible,
     separated,
 )
-from bayesmr.inputs.bound import Bound
-from bayesmr.inputs.columns import (
-    as_date,
-    as_table,
-    commonest,
-    holds_classes,
-    numbers,
-    require_complete,
-    require_rows,
-)
+from bayesmr.inputs.bound import Bound, BoundField
+from bayesmr.inputs.classes import Classes, commonest, holds_classes
+from bayesmr.inputs.columns import Roles, as_table, numbers, require_complete, require_rows
+from bayesmr.inputs.dates import as_date
 from bayesmr.inputs.effects import bind, origins, require_distinct
+from bayesmr.inputs.expressions import Expression
+from bayesmr.inputs.faults import Faults, any_of, faults_in, with_stand_ins
 from bayesmr.inputs.fixed_effects import FixedEffects
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
-from bayesmr.inputs.new_rows import beyond, joined, read, terms_named
+from bayesmr.inputs.new_rows import new_rows, require_known_order
+from bayesmr.inputs.overlap import Column, Overlap
 from bayesmr.inputs.source import Source
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
@@ -55,12 +52,19 @@ class Choices(NamedTuple):
     terms: Mapping[str, Any]
     power: Power | None
     trend: Mapping[int, float]  # the main field's linear terms, and their priors' deviations
-    dated: Mapping[str, bool]  # the columns of times that were dates, and whether they had a zone
+    dated: Mapping[str, bool]  # the columns that were dates, and whether they had a zone
     origins: Mapping[str, float]  # by a varying coefficient's key, what its number is measured from
+    logical: Sequence[str] = ()  # the factors that are true or false
+    # In formats 1 and 2, rows without a value shaped the terms, and s(x, by=number) had no mean.
+    early: bool = False
 
 
 class Tabular(Source):
-    """``owners`` names the formula's term for each column of the design."""
+    """``owners`` names the formula's term for each column of the design.
+
+    ``given`` has the user's columns. In ``table``, other rows stand in for any that have no value
+    and cannot be used. Whatever is learned from the columns, such as knots, is from ``reference``.
+    """
 
     _level_beyond = False  # whether a smooth is level beyond the values
 
@@ -78,27 +82,28 @@ class Tabular(Source):
     ) -> None:
         """A binomial's ``weights`` are its trials, and ``trials`` names any column of them."""
         self.formula, self.family, self.trials = formula, family, trials
-        self.table = table = as_table(
-            "table", table, formula.response.columns + formula.predictors, formula.time_columns
-        )
-        self._require_usable(table)
-        if both := set(table.attrs["dated"]) & set(formula.class_columns) - self._grouping:
-            raise ValueError(
-                f"{both.pop()} holds a field's dates, so it cannot be a class too. Copy it to "
-                "another column, or make it a group."
-            )
-        y, name = formula.response.values(table, table), formula.response.text
-        if not (present := ~np.isnan(y)).any():
-            raise ValueError(f"{name} has no values: all {y.size} are missing.")
+        self.given = table = _read(formula, table, choices is None)
+        self.sizes = _as_sizes(weights, table, formula, trials, self.kind.column == "trials")
+        y, name = _response(formula, table, self.sizes == 0), formula.response.text
+        present, self._early = ~np.isnan(y), bool(choices and choices.early)
+        self._weights = np.where(self.sizes > 0, self.sizes, np.median(self.sizes[present]))
+        self._require_usable(table[present])
         self._family = BY_NAME.get(family)
         written, y = y, self.modelled(y)
+        counted = present | self._early
+        self.reference = reference = table[counted]
         known = choices.terms if choices else {}
-        limited = ~np.isnan(y) if self._level_beyond else None
-        self.bound = bind(formula, table, geography, structure, known, limited)
+        limited = ~np.isnan(y[counted]) if self._level_beyond else None
+        self.bound = bind(formula, reference, geography, structure, known, limited)
         self.structure = self.bound[""].term if "" in self.bound else None
-        self._fixed = FixedEffects(formula.fixed, formula.intercept, table, present)
+        factors = (factor for product in formula.fixed for factor in product)
+        logical = choices.logical if choices else [f.text for f in factors if f.is_logical(table)]
+        self._fixed = FixedEffects(
+            formula.fixed, formula.intercept, reference, present[counted], logical
+        )
+        self.table = table = self._completed(table, present)
+        self._overlap = Overlap(self._all_columns(table[present]), self._described())
         self._trend: Mapping[int, float] = {}
-        self._weights = as_weights(weights, len(table))
         rows = replace(self._rows(table), weights=self._weights)
         flat = Data(rows, written, name, [name for name, _ in self._columns()])
         self._require_values(flat)
@@ -109,8 +114,9 @@ class Tabular(Source):
             self._chosen_terms(rows, ~np.isnan(y)),
             self._power(y) if transform else None,
             self._slopes(flat),
-            table.attrs["dated"],
+            self.given.attrs["dated"],
             origins(self.bound, rows, present),
+            logical,
         )
         self.power, self._trend = self.choices.power, self.choices.trend
         self.structure = self.choices.terms.get("")
@@ -123,7 +129,7 @@ class Tabular(Source):
         self.predictors = tuple(formula.predictors)
         self.time_names = tuple(formula.time_columns)
         self.optional_names = (*self.time_names, *formula.exposures)
-        self.times = table[formula.time_columns[0]].pipe(numbers) if formula.time_columns else None
+        self.times = self._in_time(self.time_names[0]).times(table) if self.time_names else None
         self.class_names = tuple(
             n
             for n in self.predictors
@@ -134,6 +140,37 @@ class Tabular(Source):
     @property
     def formulas(self) -> list[Formula]:
         return [self.formula]
+
+    @property
+    def fitted_classes(self) -> list[tuple[Expression, Classes]]:
+        """Those of which a new row must be one."""
+        by = {b.effect.by: b.classes for b in self.bound.values() if b.effect.by and b.classes}
+        return [*self._fixed.classes.items(), *by.items()]
+
+    @property
+    def left_out(self) -> list[str]:
+        """The formula's columns that the others determine."""
+        return self._overlap.left_out
+
+    def faults(self, table: pd.DataFrame) -> Faults:
+        return faults_in(self, table)
+
+    def _completed(self, table: pd.DataFrame, present: Array) -> pd.DataFrame:
+        """A row with no value needs no covariates, and may lie anywhere."""
+        if present.all():
+            return table
+        bad, places = np.zeros(present.size, bool), self._written_coordinates
+        bad[~present] = any_of(faults_in(self, table[~present]), np.sum(~present))
+        table = with_stand_ins(table, bad, places)
+        outside = np.zeros(present.size, bool)
+        for bound in (bound for bound in self.bound.values() if isinstance(bound, BoundField)):
+            outside |= ~bound.term.contains(bound.inputs(table)[:, : bound.term.dim])
+        response = {name: self.given[name].array for name in self.formula.response.columns}
+        return with_stand_ins(table, outside, ()).assign(**response)
+
+    def _in_time(self, column: str) -> BoundField:
+        fields = (bound for bound in self.bound.values() if isinstance(bound, BoundField))
+        return next(f for f in fields if f.effect.time and f.effect.time.text == column)
 
     def modelled(self, y: Array) -> Array:
         """What this model sees of the values on the left of the formula."""
@@ -168,15 +205,6 @@ class Tabular(Source):
     @property
     def covariate_names(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(name for name in self.predictors if name not in self.coordinate_names)
-
-    @property
-    def _grouping(self) -> set[str]:
-        return {
-            a.text
-            for effect in self.formula.effects
-            if effect.kind == "group"
-            for a in effect.arguments
-        }
 
     def _require_usable(self, table: pd.DataFrame) -> None:
         require_complete(table[self.formula.predictors])
@@ -237,40 +265,55 @@ class Tabular(Source):
     def _smooths(self) -> dict[str, Bound]:
         return {key: bound for key, bound in self.bound.items() if bound.effect.kind == "s"}
 
+    def _with_means(self) -> list[Bound]:
+        """A smooth times a number is a coefficient that varies, and so has a mean of its own."""
+        varying = [b for b in self._smooths().values() if b.effect.by and b.classes is None]
+        return [] if self._early else varying
+
+    def _described(self) -> list[Column]:
+        """The columns of the design before any is left out, and without the trend."""
+        straight = [Column(b.label, b.label, "smooth") for b in self._smooths().values()]
+        means = [Column(f"mean of {b.label}", b.label, "smooth") for b in self._with_means()]
+        return [*self._fixed.columns, *straight, *means]
+
+    def _all_columns(self, table: pd.DataFrame) -> Array:
+        def by(bound: Bound) -> Array:
+            return np.reshape(1.0 if bound.effect.by is None else bound.by(table), (-1, 1))
+
+        straight = [
+            (b.inputs(table) - b.term.knots.mean()) * by(b) for b in self._smooths().values()
+        ]
+        return np.hstack([self._fixed_columns(table), *straight, *map(by, self._with_means())])
+
     def _columns(self) -> list[tuple[str, str]]:
         """The name and the owner of each."""
-        found, first = (
-            list(zip(self._fixed.names, self._fixed.owners, strict=True)),
-            int(self.formula.intercept),
-        )
+        described, first = self._described(), int(self.formula.intercept)
+        found = [(described[j].name, described[j].owner) for j in self._overlap.kept]
         if self._trend:
             main = self.bound[""]
             names = main.term.linear_terms(np.zeros((1, main.term.dim)))[1]
             found[first:first] = [(names[axis], main.label) for axis in self._trend]
-        return found + [(bound.label, bound.label) for bound in self._smooths().values()]
+        return found
 
     def _fixed_columns(self, table: pd.DataFrame) -> Array:
         return self._fixed.matrix(table)
 
     def _rows(self, table: pd.DataFrame) -> Rows:
-        n, first, fixed = len(table), int(self.formula.intercept), self._fixed_columns(table)
+        n, first = len(table), int(self.formula.intercept)
+        fixed = self._all_columns(table)[:, self._overlap.kept]
         inputs = {key: bound.inputs(table) for key, bound in self.bound.items()}
         by = {key: v for key, bound in self.bound.items() if (v := bound.by(table)) is not None}
         trend = [self.bound[""].term.linear_terms(inputs[""])[0][:, [axis]] for axis in self._trend]
-        straight = [
-            (inputs[key] - bound.term.knots.mean()) * np.reshape(by.get(key, 1.0), (-1, 1))
-            for key, bound in self._smooths().items()
-        ]
-        design = np.hstack([fixed[:, :first], *trend, fixed[:, first:], *straight])
-        inputs, dim = (
-            inputs or {_NOTHING: np.zeros((n, 1))},
-            self.structure.dim if self.structure else None,
+        design = np.hstack([fixed[:, :first], *trend, fixed[:, first:]])
+        inputs = inputs or {_NOTHING: np.zeros((n, 1))}
+        dim = self.structure.dim if self.structure else None
+        return Rows(
+            inputs, np.ascontiguousarray(design), np.ones(n), None, self._offset(table), by, dim=dim
         )
-        return Rows(inputs, design, np.ones(n), None, self._offset(table), by, dim=dim)
 
     def _offset(self, table: pd.DataFrame, omitted: Set[str] = frozenset()) -> Array:
         kept = [e for e in self.formula.offsets if f"offset({e.text})" not in omitted]
-        return sum((e.values(table, self.table) for e in kept), np.zeros(()))
+        return sum((e.values(table, self.reference) for e in kept), np.zeros(()))
 
     def terms(self, settings: Settings, rng: np.random.Generator) -> Mapping[str, Term]:
         found = {
@@ -303,7 +346,8 @@ class Tabular(Source):
     @property
     def slopes(self) -> dict[str, Array]:
         plain = [f.text for product in self.formula.fixed for f in product if f.text == f.plain]
-        return {n: self.table[n].to_numpy() for n in plain if not holds_classes(self.table[n])}
+        table = self.table[self.present]
+        return {n: table[n].to_numpy() for n in plain if not holds_classes(table[n])}
 
     def typical(self) -> dict[str, Any]:
         effects, table = self.formula.effects, self.table[self.present]
@@ -313,20 +357,35 @@ class Tabular(Source):
 
         def value(name: str) -> Any:
             if name in self.formula.time_columns:
-                return self.time_label(name, numbers(table[name]).max())
+                return self.time_label(name, self._in_time(name).times(table).max())
             if name in self.formula.exposures:
                 return 1.0
             if name not in others and name in self.class_names:
                 return _NEW_GROUP
             if holds_classes(table[name]):
                 return commonest(table[name])
-            return table[name].mode()[0] if name in classes else table[name].mean()
+            return self.time_label(
+                name, table[name].mode()[0] if name in classes else table[name].mean()
+            )
 
-        return {name: value(name) for name in self.covariate_names}
+        found = {name: value(name) for name in self.covariate_names}
+        if self.left_out:  # not every combination has a mean, but that of a row does
+            names = [n for n in found if any(n in c for c in self._fixed.columns_of_terms.values())]
+            row = table[names].value_counts().idxmax()
+            found |= {n: self.time_label(n, v) for n, v in zip(names, row, strict=True)}
+        return found
 
     def time_label(self, column: str, time: float) -> Any:
         """As the user gave it."""
+        if column in self.time_names and (seasons := self._in_time(column).seasons):
+            return time if isinstance(time, str) else seasons.levels[int(time)]
         return as_date(time, self.choices.dated[column]) if column in self.choices.dated else time
+
+    def times_of(self, labels: Any) -> Array:
+        """The inverse of `time_label`, for the first column of times."""
+        field = self._in_time(name := self.time_names[0])
+        roles = Roles([name], labels=[name] * bool(field.seasons))
+        return field.times(as_table("times", {name: labels}, [name], roles))
 
     def as_given(self, rows: Array) -> pd.DataFrame:
         """Some of the table's rows, with their dates back."""
@@ -352,29 +411,17 @@ class Tabular(Source):
         replicates: int | None = None,
         without: Any = None,
     ) -> Rows:
-        X = joined(self, X, covariates)
-        omitted = terms_named(without, self.columns_of_terms)
-        kept = [columns for term, columns in self.columns_of_terms.items() if term not in omitted]
-        needed = [name for name in self.predictors if any(name in columns for columns in kept)]
-        places = self.coordinate_names  # they label the results, even if no term needs them
-        placed = all(name in needed or name in getattr(X, "columns", X) for name in places)
-        table = read(self, X, list(dict.fromkeys([*needed, *places * placed])))
-        rows = replace(self.rows_of(table, omitted), placed=placed)
-        if self.trials is not None and self.trials in getattr(X, "columns", X):
-            trials = numbers(as_table("X_new", X, [self.trials])[self.trials])
-            rows = replace(rows, weights=as_trials(self.trials, trials, len(table), table.index))
-        if support is None:
-            outside = {name: v for name, v in beyond(self, table, rows).items() if name in needed}
-            return replace(rows, beyond=outside)
-        areas = as_support(support, len(table))
-        offset = areas @ np.broadcast_to(rows.offset, len(table))
-        return replace(
-            rows,
-            design=areas @ rows.design,
-            weights=np.ones(areas.shape[0]),
-            support=areas,
-            offset=offset,
-        )
+        return new_rows(self, X, covariates, support, without)
+
+    def given_rows(self, X: Any, covariates: Any, support: Any = None, without: Any = None) -> Rows:
+        require_known_order(self, X)
+        return super().given_rows(X, covariates, support, without)
+
+    def determined(self, table: pd.DataFrame, omitted: Set[str]) -> Array:
+        """Which of these usable rows have a mean that the data can tell."""
+        if not self.left_out:
+            return np.ones(len(table), bool)
+        return self._overlap.determined(self._all_columns(table), omitted)
 
     def rows_of(self, table: pd.DataFrame, omitted: Set[str]) -> Rows:
         """From a table that has been read, with some terms set to zero."""
@@ -390,3 +437,45 @@ class Tabular(Source):
             by[key] = np.zeros(len(rows))
         design = self.only(rows.design, [owner not in omitted for owner in self.owners])
         return replace(rows, design=design, by=by, offset=self._offset(table, omitted))
+
+
+def _read(formula: Formula, table: Any, new: bool) -> pd.DataFrame:
+    """The formula's columns. One that is not ``new`` was accepted when its fit was saved."""
+    if new and formula.loses_an_offset:
+        raise ValueError("An offset cannot be subtracted in a formula. Write + offset(-a).")
+    wanted, roles = formula.response.columns + formula.predictors, formula.roles
+    table = as_table("table", table, wanted, roles if new else roles._replace(labels=()))
+    declared = {e.plain for e in formula.expressions if e.declared}
+    if both := declared & set(table.attrs["dated"]):
+        raise ValueError(
+            f"{both.pop()} holds dates that are counted in days, so it cannot be a class too. Copy "
+            "it to another column, or make it a group."
+        )
+    return table
+
+
+def _as_sizes(
+    given: Any, table: pd.DataFrame, formula: Formula, column: str | None, trials: bool
+) -> Array:
+    """Each row's weight or trials. A row with no response may have none."""
+    if given is None:
+        return np.ones(len(table))
+    sizes = as_floats(name := (column or "trials") if trials else "weights", given)
+    if sizes.shape == (len(table),):
+        sizes[np.isnan(sizes) & table[formula.response.columns].isna().any(axis=1)] = 0
+    if not trials:
+        return as_weights(np.where(sizes == 0, 1.0, sizes), len(table)) * (sizes != 0)
+    sizes = as_trials(name, sizes, len(table), table.index)
+    values = pd.Series(
+        formula.response.values(table, table), table.index, name=formula.response.text
+    )
+    require_rows(values, ~((sizes == 0) & (values.to_numpy() > 0)), "is more than its 0 trials")
+    return sizes
+
+
+def _response(formula: Formula, table: pd.DataFrame, weightless: Array) -> Array:
+    y = np.full(len(table), np.nan)
+    y[~weightless] = formula.response.values(table[~weightless], table[~weightless])
+    if np.isnan(y).all():
+        raise ValueError(f"{formula.response.text} has no values: all {y.size} are missing.")
+    return y

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from bayesmr.inputs.columns import labels
+from bayesmr.inputs.classes import labels
 from bayesmr.io.headers import clean
 from bayesmr.io.numbers import MISSING
 

@@ -22,18 +22,20 @@ _SMALL: dict[str, Any] = {"Group": Group, "Smooth": Smooth}
 
 
 def describe(data: Tabular) -> dict[str, Any]:
-    power, choices, labels = data.power, data.choices, data.table.index
+    power, choices, labels = data.power, data.choices, data.given.index
     return {
         "formula": data.formula.text,
-        "table": {name: _column(column) for name, column in data.table.items()},
+        "table": {name: _column(column) for name, column in data.given.items()},
         "row_labels": labels.to_numpy() if labels.dtype.kind in "iu" else list(map(str, labels)),
-        "weights": data.rows.weights,
+        "weights": data.sizes,
         "terms": {key: _describe_term(term) for key, term in choices.terms.items()},
         "transform": power
         and [power.centre, power.scale, power.low, power.high, power.ties, power.floor],
         "trend": choices.trend,
         "dated": dict(choices.dated),
         "origins": dict(choices.origins),
+        "logical": list(choices.logical),
+        "early": choices.early,
         "family": [data.family, data.trials],
     }
 
@@ -80,7 +82,15 @@ def _table(saved: dict[str, Any]) -> pd.DataFrame:
 def _choices(saved: dict[str, Any]) -> Choices:
     terms = {key: _rebuild_term(term) for key, term in saved["terms"].items()}
     power = saved["transform"] and Power(*saved["transform"])
-    return Choices(terms, power, saved["trend"], saved["dated"], saved["origins"])
+    return Choices(
+        terms,
+        power,
+        saved["trend"],
+        saved["dated"],
+        saved["origins"],
+        saved["logical"],
+        saved["early"],
+    )
 
 
 def rebuild(saved: dict[str, Any]) -> Tabular:

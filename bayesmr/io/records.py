@@ -84,7 +84,8 @@ def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
-    """A varying coefficient multiplied its number as it was. A field kept all its levels.
+    """A varying coefficient multiplied its number as it was. A field kept all its levels. A
+    truth value was a number. Rows without a value shaped the terms, and a smooth had no mean.
 
     With many rows it lay on splines or on knots, and splines held its anisotropy constant. Such a
     fit now gets the inverse Cholesky solver, or the dense one if that is affordable.
@@ -97,7 +98,13 @@ def from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
         constants |= keyed(key, shape)
     many = (saved.pop("knots", {}) or splines) and len(saved["weights"]) > _EXACT_IN_FORMAT_2
     guide = constants | saved["estimate"]["free"] if many else None
-    return saved | {"origins": {}, "constants": constants, "guide": guide}
+    return saved | {
+        "origins": {},
+        "logical": [],
+        "early": True,
+        "constants": constants,
+        "guide": guide,
+    }
 
 
 def rebuild(saved: dict[str, Any], trace: Trace | None, workers: Workers) -> Fit:

@@ -37,6 +37,11 @@ class Data:
         return np.atleast_2d(self.y)
 
     @property
+    def designs(self) -> list[Design]:
+        """Of every part, if it has several."""
+        return [self.design]
+
+    @property
     def informative(self) -> Array:
         """The rows of the design that have a value."""
         return ~np.isnan(self.y) if self.rows.design.ndim > 2 else self.present

@@ -75,11 +75,18 @@ USUAL = Aim()
 class Points:
     """New points. Those outside the domain get NaN and a warning."""
 
-    def __init__(self, structure: Structure | None, points: Array, quiet: bool = False) -> None:
+    def __init__(
+        self,
+        structure: Structure | None,
+        points: Array,
+        quiet: bool = False,
+        usable: Array | None = None,
+    ) -> None:
         self._structure, self._all = structure, points
-        self.mask = np.ones(len(points), bool) if structure is None else structure.contains(points)
+        usable = np.ones(len(points), bool) if usable is None else usable
+        self.mask = usable if structure is None else usable & structure.contains(points)
         self.inside = points if self.mask.all() else points[self.mask]
-        if structure is not None and not self.mask.all():
+        if structure is not None and (usable & ~self.mask).any():
             message = structure.outside_message("X_new", points)
             if not self.mask.any():
                 raise ValueError(message)
@@ -267,7 +274,7 @@ class Predictor(Kriging):
     ) -> None:
         """If ``quiet``, points outside the domain get their NaN without a warning."""
         super().__init__(model, rows, scenarios, checked)
-        self._where = Points(model.field if rows.placed else None, rows.points, quiet)
+        self._where = Points(model.field if rows.placed else None, rows.points, quiet, rows.usable)
         self._inside = rows if self._where.mask.all() else rows.take(self._where.mask)
         _require_inside(model, self._inside)
         self._aimed = self.model.changed(solver=model.solver.toward(self._inside))

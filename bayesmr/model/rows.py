@@ -44,6 +44,7 @@ class Rows:
     # For each of the user's columns, how far a new row lies outside the data's range, as a share.
     beyond: Mapping[str, Array] = field(default_factory=dict)
     placed: bool = True  # False if the points only stand in, for a field that is left out
+    usable: Array | None = None  # if some new rows only stand in, so that their results are NaN
     presence: "Rows | None" = (
         None  # under a hurdle, these are the positive part's, and this the rest
     )
@@ -80,6 +81,7 @@ class Rows:
         rows = replace(self, design=self.design[..., index, :], weights=self.weights[index])
         leftover = self.leftover and self.leftover.take(index)
         rows = replace(rows, offset=offset, noisier=noisier, leftover=leftover)
+        rows = rows if self.usable is None else replace(rows, usable=self.usable[index])
         if self.support is not None:
             return replace(rows, support=self.support[index])
         inputs, by, beyond = (

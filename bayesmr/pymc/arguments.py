@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
 from bayesmr.common.checks import as_finite
+from bayesmr.common.frames import as_pandas
 from bayesmr.common.ranges import Rule, check_constants
 from bayesmr.common.types import Array
 from bayesmr.model.structure import Structure
@@ -41,7 +42,7 @@ def constant_data(value: Any) -> Any:
 def current(name: str, value: Any) -> Any:
     """What a ``pm.Data`` holds now. Anything that is no tensor is left as it is."""
     if (tensor := as_tensor(value)) is None:
-        return constant_data(value)
+        return as_pandas(constant_data(value))
     if unknowns([tensor]):
         raise ValueError(f"{name} must be an array or a pm.Data, and cannot be random.")
     return interpret([], tensor)()

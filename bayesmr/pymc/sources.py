@@ -96,7 +96,7 @@ class _Observed:
                 f"pm.do has set the coefficients of {rv.name!r}. To predict, put them in its mu."
             )
         if isinstance(additive.data, Tabular):
-            rows = additive.data.rows_at(X_new, None, support)
+            rows = additive.data.given_rows(X_new, None, support)
         else:
             _require_one_plain_field(rv.name, additive)
             rows = Rows.at(additive.field.frame.locations("X_new", X_new), None, support)

@@ -2,7 +2,7 @@
 
 import warnings
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,6 @@ from matplotlib.colors import LogNorm
 from bayesmr import plots
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import evenly_spaced
-from bayesmr.inputs.columns import as_table
 from bayesmr.inputs.table import Tabular
 from bayesmr.plots.maps import MOST_DOTS
 from bayesmr.report.figures import MAP_POINTS, Image, drawn, embedded, locations
@@ -69,7 +68,7 @@ def through_time(fit: Fit, surface: xr.Dataset | None) -> Maps | None:
         or (surface is not None and "time" in surface.dims)
     ):
         return None
-    times = np.unique(data.times)
+    times = np.unique(data.times[data.present])
     labels = [
         data.time_label(data.time_names[0], t)
         for t in times[evenly_spaced(times.size, _FIELD_TIMES)]
@@ -92,9 +91,8 @@ def _values(fit: Fit, times: Any) -> Array:
         return np.full((1 if times is None else len(times), len(data.points)), np.nan)
     if data.times is None:
         return y if times is None else y[replicates_at(fit, times)]
-    days = (
-        [data.times.max()] if times is None else as_table("times", {"t": times}, ["t"], ["t"])["t"]
-    )
+    last = data.times[data.present].max()
+    days = [last] if times is None else cast(Tabular, data).times_of(times)
     return np.array([np.where(np.isclose(data.times, day, 0, 1e-6), y[0], np.nan) for day in days])
 
 

@@ -27,14 +27,17 @@ def smooths(fit: Fit) -> list[Image]:
     for key, bound in data.bound.items():
         if bound.effect.kind == "s":
             values, by = data.rows.inputs[key][:, 0], data.rows.by.get(key, np.ones(len(data.rows)))
-            order = np.flatnonzero(by)[np.argsort(values[by != 0], kind="stable")]
+            order = np.flatnonzero((by != 0) & ~np.isnan(data.y))
+            order = order[np.argsort(values[order], kind="stable")]
             even = np.searchsorted(
                 values[order], np.linspace(values[order[0]], values[order[-1]], _CURVE)
             )
             rows = order[
                 np.union1d(even.clip(max=order.size - 1), evenly_spaced(order.size, _CURVE))
             ]
-            curves[bound.label] = rows, values[rows], by[rows], bound.effect.arguments[0].text
+            name, along = bound.effect.arguments[0].text, values[rows]
+            along = pd.to_datetime(along, unit="D") if name in data.choices.dated else along
+            curves[bound.label] = rows, along, by[rows], name
     if not curves:
         return []
     every = np.unique(np.concatenate([rows for rows, *_ in curves.values()]))

@@ -19,7 +19,11 @@ def contributions(
 ) -> xr.Dataset:
     """A term is predicted as the whole is, with the other terms and columns set to zero."""
     (owners, labels), n = data.labels, len(rows)
-    designs, where, found = _designs(data, owners, rows), Points(model.field, rows.points), {}
+    designs, where, found = (
+        _designs(data, owners, rows),
+        Points(model.field, rows.points, usable=rows.usable),
+        {},
+    )
 
     def coefficients(scenario: Scenario) -> tuple[Array, Array]:
         evaluation = scenario.posterior(model)
@@ -54,7 +58,8 @@ def contributions(
         found["offset"] = xr.Dataset(
             {"mean": where.label(rows.offset), "sd": where.label(np.zeros(n))}
         )
-    return xr.concat(xr.broadcast(*found.values()), "term").assign_coords(term=list(found))
+    whole = xr.concat(xr.broadcast(*found.values()), "term").assign_coords(term=list(found))
+    return whole if rows.usable is None else whole.where(xr.DataArray(rows.usable, dims="point"))
 
 
 def _designs(data: Source, owners: list[str], rows: Rows) -> dict[str, Array]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesmr.common.checks import as_count, as_finite, one_of
+from bayesmr.common.errors import warn
 from bayesmr.common.ranges import POSITIVE
 from bayesmr.common.types import Array
 from bayesmr.model.data import Data
@@ -43,7 +44,27 @@ def assign_folds(
             totals[fold[unit]] += sizes[unit]
     else:
         fold[order] = np.arange(order.size) % folds
-    return np.where(present, fold[units], -1)
+    assigned = np.where(present, fold[units], -1)
+    return assigned if by == "replicates" else _only_predictable(data, assigned)
+
+
+def _only_predictable(data: Data, folds: Array) -> Array:
+    """A class that lies all in one fold cannot be predicted from the others, so it stays in."""
+    kept = np.zeros(folds.shape[1], bool)
+    for basis in (design.basis for design in data.designs if design.width and not design.varies):
+        for fold in range(folds.max() + 1):
+            held = (folds == fold).any(axis=0)
+            others = basis[data.present & ~held]
+            sizes, directions = np.linalg.eigh(others.T @ others)
+            kept |= held & (np.abs(basis @ directions[:, sizes < 1e-12]) > 1e-8).any(axis=1)
+    if not kept.any() or kept[data.present].all():  # then a fold's own error names the cause
+        return folds
+    warn(
+        f"{kept.sum():,} of the {data.present.sum():,} rows are never held out, and have no score: "
+        "a fixed effect, such as a rare class, occurs only in their fold.",
+        UserWarning,
+    )
+    return np.where(kept, -1, folds)
 
 
 def _later(data: Data, folds: int) -> Array:

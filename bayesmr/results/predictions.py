@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import special
 
 from bayesmr.common.checks import as_count, as_probability, as_response, as_weights
+from bayesmr.common.frames import as_pandas
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.predictive import Predictive
@@ -73,7 +74,8 @@ class Predictions(ABC):
         ----------
         X_new : array_like, shape (n_new, d), or a table
             Points outside the structure's domain get NaN, and a warning. For a `Model`, it is a
-            table with every column on the right of the formula.
+            table with every column on the right of the formula. A row that lacks a value, or has a
+            class that the fit has not seen, also gets NaN and a warning.
         covariates : array_like, shape (n_new, p)
             Needed if `fit` was given covariates.
         weights : array_like, shape (n_new,)
@@ -103,7 +105,7 @@ class Predictions(ABC):
         ExtrapolationWarning
             If some rows lie far beyond the data, or have a mean far above any of the values.
         """
-        rows = self.data.rows_at(X_new, covariates, support, without=without)
+        rows = self.data.given_rows(X_new, covariates, support, without=without)
         if weights is not None and self.additive.family is not None:
             raise ValueError("weights are for the normal family. Give any trials as their column.")
         rows = rows if weights is None else replace(rows, weights=as_weights(weights, len(rows)))
@@ -127,13 +129,13 @@ class Predictions(ABC):
             raise ValueError("Give X_new, perhaps with a support, or else axes.")
         workers = self._workers.on(executor)
         if axes is None:
-            rows = self.data.rows_at(X_new, covariates, support)
+            rows = self.data.given_rows(X_new, covariates, support)
             found = self.aimed(rows, posterior_draws).predictive(workers)
         else:
             grid, aimed = self._on_grid(axes, covariates, posterior_draws)
             found = aimed.predictive(workers, lambda values: grid.label(aimed.label(values)))
         found.logged = logged(cast("Fit", self))
-        if hasattr(X_new, "keys") and self.data.trials in X_new:
+        if hasattr(X_new := as_pandas(X_new), "keys") and self.data.trials in X_new:
             found.trials = self.data.trials
         return found
 
@@ -151,7 +153,7 @@ class Predictions(ABC):
         data, which goes to the intercept, and a field includes its trend. The means add up to the
         prediction; after a learned transform, to the prediction on the transformed scale.
         """
-        rows, scenarios = self.data.rows_at(X_new, covariates), self.scenarios(posterior_draws)
+        rows, scenarios = self.data.given_rows(X_new, covariates), self.scenarios(posterior_draws)
         return contributions(self.data, self.additive, rows, scenarios, self._workers.on(executor))
 
     def total(
@@ -201,7 +203,7 @@ class Predictions(ABC):
         if self.data.y.ndim > 1:
             raise ValueError("total is for one field. For replicates, use predict with support=.")
         tail = (1 - as_probability("level", level)) / 2
-        rows = self.data.rows_at(table, covariates, without=without)
+        rows = self.data.given_rows(table, covariates, without=without)
         group, labels = grouped(table, by, len(rows))
         effort = Effort(
             as_count("draws", draws, 2),
@@ -252,7 +254,7 @@ class Predictions(ABC):
         `without` sets terms to zero, as for `predict`.
         """
         draws, rng = as_count("draws", draws), np.random.default_rng(random_seed)
-        rows = self.data.rows_at(X_new, covariates, without=without)
+        rows = self.data.given_rows(X_new, covariates, without=without)
         if not conditional and rows.design.ndim > 2:
             raise ValueError(
                 "A new field is none of the replicates: give it one set of covariates."
@@ -330,5 +332,5 @@ class Predictions(ABC):
             `exceed`, ``exceedance`` is the probability that the field lies above it, and
             ``exceedance_obs`` that a new measurement does.
         """
-        layers = Layers(times, mask, exceed)
+        axes, layers = as_pandas(axes), Layers(times, mask, exceed)
         return build_surface(cast("Fit", self), axes, covariates, layers, posterior_draws, executor)

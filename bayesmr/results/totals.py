@@ -14,7 +14,7 @@ from bayesmr.common.checks import as_finite, require_all
 from bayesmr.common.errors import ExtrapolationWarning, warn
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
-from bayesmr.inputs.columns import as_table, no_such_column, numbers, require_complete
+from bayesmr.inputs.columns import as_frame, as_table, no_such_column, numbers, require_complete
 from bayesmr.inputs.new_rows import as_names
 from bayesmr.inputs.source import require_same_index
 from bayesmr.model.rows import Rows
@@ -41,7 +41,8 @@ def grouped(table: Any, by: Any, n: int) -> tuple[Array, pd.Index]:
     """Each row's group, and the groups' labels."""
     if not (names := as_names("by", by)):
         return np.zeros(n, int), pd.Index(["total"])
-    columns = list(map(str, getattr(table, "columns", table)))
+    table = as_frame("table", table)
+    columns = list(map(str, table.columns))
     if lacking := [name for name in names if name not in columns]:
         raise no_such_column(lacking[0], columns)
     keys = pd.DataFrame({name: pd.Series(table[name]) for name in names})
@@ -71,6 +72,15 @@ def group_totals(
     fit: "Fit", rows: Rows, group: Array, areas: Array, of_exponentials: bool, effort: Effort
 ) -> tuple[Array, Array]:
     """Each group's expected total, (replicates, groups), and joint draws of it."""
+    if rows.usable is not None:  # a row with no prediction leaves its own total with none
+        kept, count = rows.usable, group.max() + 1
+        known, own = np.unique(group[kept], return_inverse=True)
+        some = replace(rows.take(kept), usable=None)
+        expected, sums = np.zeros((1, count)), np.zeros((effort.draws, 1, count))
+        found = group_totals(fit, some, own, areas[kept], of_exponentials, effort)
+        expected[:, known], sums[..., known] = found
+        lacking = np.where(np.bincount(group, areas * ~kept) > 0, np.nan, 0.0)
+        return expected + lacking, sums + lacking
     draws, posterior_draws, rng, workers = effort
     if of_exponentials:
         rows = replace(rows, weights=np.full(len(rows), fit.data.typical_weight))

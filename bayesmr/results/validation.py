@@ -78,7 +78,7 @@ class CrossValidation(Result):
     def summary(self) -> pd.DataFrame:
         """The count ``n`` and the scores of each fold, and of "all"."""
         observed, fold = self.predictions["observed"], self.predictions["fold"]
-        parts = {str(k + 1): observed.where(fold == k) for k in range(int(fold.max()) + 1)}
+        parts = {str(k + 1): observed.where(fold == k) for k in np.unique(fold) if k >= 0}
         rows = {
             name: {"n": int(part.count()), **self._score(part)}
             for name, part in {**parts, "all": observed.where(fold >= 0)}.items()
@@ -103,7 +103,8 @@ def validate(
         raise ValueError("A location that is held out has no mean of its own: give refit=True.")
 
     def predict(job: tuple[int, np.random.Generator]) -> Array:
-        held = folds == job[0]
+        if not (held := folds == job[0]).any():
+            return np.empty((len(names), 0))
         hidden = folds >= job[0] if by == "future" else held
         y = np.where(hidden, np.nan, data.replicates).reshape(data.y.shape)
         try:

@@ -51,6 +51,8 @@ def main() -> None:
     parser.add_argument("--gaps", action="store_true", help="score gaps in the training pixels")
     parser.add_argument("--formula", default="train ~ field(longitude, latitude)")
     parser.add_argument("--alone", action="store_true", help="leave GPBoost out")
+    parser.add_argument("--threads", type=int, default=2, help="for each of the two")
+    parser.add_argument("--brief", action="store_true", help="only our default and GPBoost's")
     given, rows, fits = parser.parse_args(), {}, []
     if not (given.path or given.quick):
         parser.error("give PATH")
@@ -64,17 +66,17 @@ def main() -> None:
         print(name, rows[name], flush=True)
 
     def ours(**options: object) -> tuple:
-        fits.append(bmr.Model(given.formula, train).fit(**options, **QUIET))
+        fits.append(bmr.Model(given.formula, train).fit(cores=given.threads, **options, **QUIET))
         found = fits[-1].predict(test)
         return found["mean"], found["sd_obs"]
 
     def theirs(place: Callable[[Table], np.ndarray]) -> tuple:
-        return vecchia(place(train), train["train"].to_numpy(), place(test))
+        return vecchia(place(train), train["train"].to_numpy(), place(test), threads=given.threads)
 
     record("bayesmr", ours)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(fits[0], f"Peak memory {peak:.2f} GB", sep="\n", flush=True)
-    if not given.alone:
+    if not (given.alone or given.brief):
         free = fits[0].additive.free
         record(
             "… at the posterior mean",
@@ -82,6 +84,7 @@ def main() -> None:
         )
     if not given.alone and find_spec("gpboost"):
         record("GPBoost", lambda: theirs(lambda t: t[PLACE].to_numpy()))
+    if not (given.alone or given.brief) and find_spec("gpboost"):
         record("… stretched by our anisotropy", lambda: theirs(lambda t: stretched(fits[0], t)))
     print(Table(rows).T.round(3).to_string())
     print(json.dumps(rows["bayesmr"]))

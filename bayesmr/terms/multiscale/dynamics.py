@@ -38,15 +38,6 @@ class Dynamics(NamedTuple):
         """Where stations are visited again, the step is the gap between visits to one of them."""
         if (distinct := np.unique(times)).size < 2:
             raise ValueError(f"{label} has only one time. Leave out time=, or give more times.")
-        parts = distinct // 10_000, distinct // 100 % 100, distinct % 100
-        if all(
-            np.all((low <= v) & (v <= high) & (v % 1 == 0))
-            for v, low, high in zip(parts, (1800, 1, 1), (2200, 12, 31), strict=True)
-        ):
-            raise ValueError(
-                f"The times of {label}, such as {distinct[0]:.0f}, look like dates. As numbers "
-                "they would jump at the end of each month: write them like 2024-07-31."
-            )
         visits = np.diff(np.unique(np.column_stack([points, times]), axis=0), axis=0)
         again = visits[~visits[:, :-1].any(axis=1), -1]
         revisited = 2 * again.size >= len(visits)
