@@ -60,6 +60,8 @@ class FieldSum:
         time: Any = None,
         trials: Any = None,
         weights: Any = None,
+        censored: Any = None,
+        censored_above: Any = None,
         design: Any = None,
         beta_sd: Any = None,
         transform: str | None = None,
@@ -87,6 +89,8 @@ class FieldSum:
             Where and when the values are, if not at the fields' own places and times.
         trials : int or array_like, shape (n,)
             For a binomial.
+        censored, censored_above : array_like of bool, shape (n,)
+            Where the truth is below the value, or above it.
         weights, design, beta_sd
             As for `LatticeNormal`.
         transform : {None, "auto"}
@@ -95,7 +99,8 @@ class FieldSum:
         dims : str or sequence of str, optional
         **params : tensor_like
             The family's own: ``noise``, which may have a value for each row, ``dispersion``,
-            ``power`` or ``df``. One that is not given gets its default prior, as ``{name}_noise``.
+            ``power``, ``df``, ``cut``, ``gap`` or ``gaps``. One that is not given gets its default
+            prior, as ``{name}_noise``.
 
         Returns
         -------
@@ -103,7 +108,16 @@ class FieldSum:
             The observed variable.
         """
         self._require_timed(time)
-        given = family, trials, weights, design, beta_sd, transform, params
+        given = (
+            family,
+            trials,
+            weights,
+            (censored, censored_above),
+            design,
+            beta_sd,
+            transform,
+            params,
+        )
         return Marginal(self._multipliers, X, time, *given).observe(name, y, mu, dims)
 
     def conditional(

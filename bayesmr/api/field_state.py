@@ -31,7 +31,7 @@ from bayesmr.pymc.arguments import (
     enclosing_model,
     shape_of,
 )
-from bayesmr.pymc.latent import Latent
+from bayesmr.pymc.latent import Latent, latent
 from bayesmr.pymc.parameters import declare, derive, restrain
 from bayesmr.terms.multiscale.covariance import MultiscaleField
 from bayesmr.terms.multiscale.dynamics import KINDS, Dynamics
@@ -164,6 +164,6 @@ class FieldState:
             self.require_unused()
             term = self.term.plain() if isinstance(self.term, LatticeBase) else self.term
             params = self.enter(term, term.parameters(self._given_shapes, 1.0))
-            self._latent = Latent(self.name, term, params)
+            self._latent = latent(self.name, term, params)
             self.predicted = self._latent.predicted
         return self._latent.sampled(inputs)

@@ -11,9 +11,11 @@ from bayesmr.api.field_state import FieldState
 from bayesmr.common.checks import as_finite, as_response, as_weights
 from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
+from bayesmr.families import censored
 from bayesmr.families.normal import Normal
 from bayesmr.families.registry import BY_NAME, HURDLES, as_trials, require_family
 from bayesmr.inference.assembly import with_neighbours
+from bayesmr.inputs.responses import as_sides, require_some_exact
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.data import Data
 from bayesmr.model.design import first_redundant
@@ -39,6 +41,7 @@ class Marginal:
     family: str
     trials: Any
     weights: Any
+    limits: tuple[Any, Any]  # censored and censored_above
     design: Any
     beta_sd: Any
     transform: str | None
@@ -50,11 +53,17 @@ class Marginal:
                 f"A hurdle is two likelihoods, each with its own fields: give y > 0 the family "
                 f"'bernoulli', and y with NaN for its zeros the family {HURDLES[self.family]!r}."
             )
-        require_family(self.family, self.trials, ("normal", *BY_NAME))
+        require_family(
+            self.family, self.trials, ("normal", *(name for name in BY_NAME if name != "censored"))
+        )
         if self.transform not in (None, "auto"):
             raise ValueError(f"transform must be 'auto' or None, got {self.transform!r}.")
         if self.family != "normal" and not (self.weights is None and self.transform is None):
             raise ValueError("weights and transform are for the normal family.")
+        if any(side is not None for side in self.limits):
+            if self.family != "normal" or self.weights is not None:
+                raise ValueError("censored is for the normal family, without weights.")
+            self.family = "censored"
         # A term's key begins the names of its parameters within the model.
         self._fields = {f"{i}_" * bool(i): field for i, field in enumerate(self.multipliers)}
         for field in self.multipliers:
@@ -102,6 +111,7 @@ class Marginal:
             if (multiplier := _constant_multiplier(field, self.multipliers[field], n)) is not None:
                 by[key] = multiplier
         weights = self.weights if self.trials is None else as_trials("trials", self.trials, n)
+        weights = as_sides(None, *self.limits, n) if self.family == "censored" else weights
         dim = self._fields[""].term.dim
         return Rows(inputs, np.empty((n, 0)), as_weights(weights, n), by=by, dim=dim)
 
@@ -125,6 +135,9 @@ class Marginal:
         return terms
 
     def _observation(self, data: Data, terms: Mapping[str, SpatialTerm]) -> Observation:
+        if self.family == "censored":
+            require_some_exact("y", data.y, data.rows.weights)
+            data.power = censored.suiting(data.y, data.rows.weights) if self.transform else None
         if self.family != "normal":
             return family_for(self.family, data, observed=True)
         power = Power.suiting(data.y) if self.transform else None
@@ -147,7 +160,9 @@ class Marginal:
 
         Both come from a like model in which the mean is only the design and a constant.
         """
-        scalars = {n: v for n, v in own.items() if n != "beta_sd" and not shape_of(v)}
+        scalars = {
+            n: v for n, v in own.items() if n != "beta_sd" and (n != "noise" or not shape_of(v))
+        }
         fixed = {n: v.data for n, v in scalars.items() if as_tensor(v) is None}
         shapes: dict[str, tuple[int, ...]] = {}
         for key, field in self._fields.items():

@@ -12,10 +12,11 @@ from bayesmr.common.types import Seed
 from bayesmr.families.registry import FAMILIES, HURDLES, require_family
 from bayesmr.geometry.systems import has_geometry
 from bayesmr.inference.assembly import assemble
-from bayesmr.inputs.columns import as_table, numbers
+from bayesmr.inputs.columns import as_frame, as_table, numbers
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography, placed, with_geometry
 from bayesmr.inputs.hurdle import Hurdle, tabular
+from bayesmr.inputs.responses import as_sides
 from bayesmr.inputs.source import require_same_index
 from bayesmr.model.structure import Structure, require_structure
 from bayesmr.results.hurdle import assembled_parts, kind_of_fit
@@ -40,8 +41,9 @@ class Model:
         GeoDataFrame lacks the field's columns, they are its points, with their reference system.
     family : str
         The family of the values: "normal", "bernoulli", "binomial", "poisson", "negative_binomial",
-        "gamma", "tweedie" or "student_t". Proportions have a logit link, and counts and amounts a
-        log link. "hurdle_gamma", "hurdle_lognormal", "hurdle_poisson" and
+        "gamma", "tweedie", "student_t", "beta", "ordered_beta" (which allows exact 0s and 1s) or
+        "ordinal". Proportions and classes have a logit link, and counts and amounts a log link.
+        "hurdle_gamma", "hurdle_lognormal", "hurdle_poisson" and
         "hurdle_negative_binomial" fit one model to whether a value is above zero, and another to
         the values that are.
     presence : str, optional
@@ -52,6 +54,9 @@ class Model:
         probability, unless its table has that column.
     weights : str or array_like, optional
         A column, or a number for each row. Row i has the noise variance ``noise**2 / weights[i]``.
+    censored, censored_above : str or array_like, optional
+        A column that is true or 1 where the truth is below the value, or above it. Values that are
+        written like ``"<0.1"`` need neither.
     structure : Lattice, SphereLattice or Taper, optional
         The covariance of every field, in place of the default that adapts to the data.
     crs : str, int or pyproj.CRS, optional
@@ -85,6 +90,8 @@ class Model:
         presence: str | None = None,
         trials: Any = None,
         weights: Any = None,
+        censored: Any = None,
+        censored_above: Any = None,
         structure: Structure | None = None,
         crs: Any = None,
         lonlat: bool | None = None,
@@ -128,7 +135,12 @@ class Model:
         )
         if isinstance(sizes, str):
             sizes = numbers(as_table("table", table, [sizes])[sizes])
-        require_same_index(table=table, weights=sizes)
+        require_same_index(table=table, weights=sizes, censored=censored, above=censored_above)
+        if censored is not None or censored_above is not None:
+            if family != "normal" or weights is not None:
+                raise ValueError("censored is for the normal family, without weights.")
+            count = len(as_frame("table", table))
+            family, sizes = "censored", as_sides(table, censored, censored_above, count)
         given = Geography(crs, lonlat), structure, transform is not None
         self._data = tabular(
             parsed, table, sizes, *given, family=family, trials=column, presence=presence

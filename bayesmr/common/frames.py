@@ -51,7 +51,7 @@ def _column(column: Any) -> pd.Series:
         if hasattr(native, "unify_dictionaries"):
             return native.to_pandas()
         levels = column.cat.get_categories().to_list() if kind == nw.Enum else None
-        return pd.Series(pd.Categorical(column.to_list(), levels))
+        return pd.Series(pd.Categorical(column.to_list(), levels, kind == nw.Enum))
     if gaps and (kind.is_integer() or kind == nw.Boolean):
         return pd.Series(pd.array(column.to_list()))
     if kind == nw.Datetime and kind.time_zone:

@@ -11,7 +11,7 @@ from bayesmr.model.family import NONE, Family, Slopes, count_faults, normal_node
 class Binomial(Family):
     name, discrete = "binomial", True
     column: str | None = "trials"
-    has_spread = False
+    has_spread, odds = False, "the odds"
 
     def scale(self, data: Data) -> float:
         return 1.5

@@ -9,11 +9,15 @@ from scipy import optimize
 from bayesmr.common.checks import as_floats, one_of
 from bayesmr.common.errors import UndeterminedError
 from bayesmr.common.types import Array
+from bayesmr.families.beta import Beta
 from bayesmr.families.binomial import Bernoulli, Binomial
+from bayesmr.families.censored import Censored
 from bayesmr.families.gamma import Gamma
 from bayesmr.families.lognormal import LogNormal
 from bayesmr.families.negative_binomial import NegativeBinomial
 from bayesmr.families.normal import Normal
+from bayesmr.families.ordered_beta import OrderedBeta
+from bayesmr.families.ordinal import Ordinal
 from bayesmr.families.poisson import Poisson
 from bayesmr.families.student_t import StudentT
 from bayesmr.families.truncated import TruncatedNegativeBinomial, TruncatedPoisson
@@ -23,9 +27,12 @@ from bayesmr.model.design import first_redundant
 from bayesmr.model.family import Family, LogLink
 from bayesmr.model.term import Observation
 
-_KINDS = Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma, Tweedie, StudentT
+_KINDS = Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma, Tweedie, StudentT, Beta
+_WITH_CUTS = OrderedBeta, Ordinal
 _PARTS = LogNormal, TruncatedPoisson, TruncatedNegativeBinomial  # only a hurdle has these
-BY_NAME: dict[str, type[Family]] = {kind.name: kind for kind in (*_KINDS, *_PARTS)}
+BY_NAME: dict[str, type[Family]] = {
+    kind.name: kind for kind in (*_KINDS, *_WITH_CUTS, *_PARTS, Censored)
+}
 SINGLE = tuple(kind.name for kind in _KINDS)
 HURDLES = {
     "hurdle_gamma": Gamma.name,
@@ -34,7 +41,7 @@ HURDLES = {
     "hurdle_negative_binomial": TruncatedNegativeBinomial.name,
 }
 """Each one's family of the positive values."""
-FAMILIES = ("normal", *SINGLE, *HURDLES)
+FAMILIES = ("normal", *SINGLE, *(kind.name for kind in _WITH_CUTS), *HURDLES)
 _FIRST_LOOK = 400  # rows
 
 

@@ -46,8 +46,11 @@ class Distribution(ABC):
 
     def crps(self, y: Array) -> Array:
         """From draws, with a fixed seed."""
-        count = _CRPS_DRAWS
-        draws = np.sort(self.draws(np.random.default_rng(0), count), axis=0)
+        return self.crps_of(self.draws(np.random.default_rng(0), _CRPS_DRAWS), y)
+
+    @staticmethod
+    def crps_of(draws: Array, y: Array) -> Array:
+        count, draws = len(draws), np.sort(draws, axis=0)
         ranks = (2 * np.arange(count) + 1 - count) / (count * (count - 1))
         return np.abs(draws - y).mean(axis=0) - np.tensordot(ranks, draws, 1)
 
@@ -174,6 +177,10 @@ class Link(Transform):
 
     def observations(self, means: Array, sd: Array) -> NormalMixture:
         raise NotImplementedError
+
+    def probabilities(self, means: Array, variances: Array) -> dict[str, Array] | None:
+        """Of each class by its label, if the values are ordered classes."""
+        return None
 
 
 def new_values(means: Array, variances: Array, noise: Array, transform: Transform) -> NormalMixture:

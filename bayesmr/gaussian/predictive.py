@@ -79,6 +79,14 @@ class Predictive:
         require_all("probability", levels, (levels > 0) & (levels < 1), "strictly between 0 and 1")
         return self._stack("probability", levels, self._mixture(noise).quantiles(levels.ravel()))
 
+    def probabilities(self) -> xr.DataArray:
+        """For the family "ordinal": each class's probability, along the dimension ``class``."""
+        link = self._transform
+        found = link.probabilities(self._means, self._variances) if isinstance(link, Link) else None
+        if found is None:
+            raise ValueError("probabilities are for the family ordinal. Use exceedance.")
+        return self._stack("class", np.array(list(found)), found.values())
+
     def log_density(self, y: Any) -> xr.DataArray:
         """The log-density of a new observation `y` at each point. NaN in `y` gives NaN."""
         values, shape = as_floats("y", y), self._label(self._means[0]).shape

@@ -95,7 +95,7 @@ def _of_the_columns(data: Source) -> list[str]:
 
 def family_for_zeros(data: Source) -> str | None:
     """The one to use instead, if a family for continuous values is given a mass of zeros."""
-    if not data.kind.additive or data.y.ndim > 1:
+    if not data.kind.additive or data.y.ndim > 1 or data.sides is not None:
         return None
     y = data.y[data.present]
     zeros, positive = np.sum(y == 0), y[y > 0]

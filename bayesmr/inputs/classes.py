@@ -33,7 +33,7 @@ def _label(value: Any) -> str:
         whole_day = time.tz is None and time == time.normalize()
         return (time.date() if whole_day else time).isoformat()
     if isinstance(value, Integral) or (isinstance(value, Real | Decimal) and value % 1 == 0):
-        return str(int(value))
+        return str(int(value))  # type: ignore[arg-type]
     return str(value)
 
 

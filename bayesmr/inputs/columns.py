@@ -37,7 +37,8 @@ def as_table(name: str, table: Any, wanted: Sequence[str], roles: Roles = Roles(
     """A private copy of some columns, as floats or as categories of text.
 
     Dates become days, and the attribute "dated" tells for each such column whether it had a time
-    zone. The attribute "logical" lists those that held truth values.
+    zone. The attribute "logical" lists those that held truth values, and "unordered" those of
+    classes that were given no order.
     """
     if not len(table := as_frame(name, table)):
         raise ValueError(f"{name} has no rows.")
@@ -55,7 +56,12 @@ def as_table(name: str, table: Any, wanted: Sequence[str], roles: Roles = Roles(
             typed[key] = _typed(column, roles)
             logical += [key] * (pd.api.types.infer_dtype(column) == "boolean")
     result = pd.DataFrame(typed, table.index)
-    result.attrs.update(dated=dated, logical=logical)
+    unordered = [
+        key
+        for key in wanted
+        if not getattr(table.iloc[:, names.index(key)].dtype, "ordered", False)
+    ]
+    result.attrs.update(dated=dated, logical=logical, unordered=unordered)
     return result
 
 

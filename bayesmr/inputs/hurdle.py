@@ -183,9 +183,9 @@ class Hurdle(Tabular):
     def determined(self, table: pd.DataFrame, omitted: Set[str]) -> Array:
         return self.positive.determined(table, omitted) & self.presence.determined(table, omitted)
 
-    def _in_time(self, column: str) -> BoundField:
+    def field_in(self, column: str) -> BoundField:
         own = column in self.formula.time_columns
-        return super()._in_time(column) if own else self.presence._in_time(column)
+        return super().field_in(column) if own else self.presence.field_in(column)
 
     def rows_of(self, table: pd.DataFrame, omitted: Set[str]) -> Rows:
         rows = self.positive.rows_of(table, omitted)

@@ -34,11 +34,9 @@ class Overlap:
             j, before = self.kept[place], self.kept[:place]
             relation, sizes = np.zeros(len(columns)), self._sizes[before]
             relation[before] = -np.linalg.lstsq(design[:, before] / sizes, design[:, j])[0] / sizes
-            relation[np.abs(relation) * self._sizes <= _TOLERANCE * self._sizes[j]], relation[j] = (
-                0,
-                1,
-            )
-            if all(columns[i].kind == "number" for i in np.flatnonzero(relation)):
+            relation[np.abs(relation) * self._sizes <= _TOLERANCE * self._sizes[j]] = 0
+            relation[j] = 1
+            if all(columns[int(i)].kind == "number" for i in np.flatnonzero(relation)):
                 return
             self._relations[self.kept.pop(place)] = relation
 

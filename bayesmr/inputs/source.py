@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesmr.common.frames import as_pandas
-from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
+from bayesmr.families.censored import sides
 from bayesmr.families.normal import Normal
 from bayesmr.families.registry import BY_NAME, kind_of
 from bayesmr.inputs.coefficient_priors import with_given_priors
@@ -26,7 +26,6 @@ class Source(Data, ABC):
     covariate_names: tuple[str, ...]  # the columns that a new row needs beside its place
     class_names: tuple[str, ...]  # those of them that hold classes or groups
     even_noise = False  # if so, the noise does not follow a field's varying standard deviation
-    power: Power | None = None  # the transform to learn
     family = "normal"
     trials: str | None = None  # the column of a binomial's trials
     time_names: tuple[str, ...] = ()  # those of the covariates that hold a field's times
@@ -50,7 +49,12 @@ class Source(Data, ABC):
     @property
     def typical_weight(self) -> float:
         """A new row's, wherever its noise enters its mean. The weights' scale then cancels."""
-        return float(np.median(self.rows.weights[self.present]))
+        return float(np.median(self.rows.weights[self.present])) if self.family == "normal" else 1.0
+
+    @property
+    def sides(self) -> Array | None:
+        """If some values are limits: −1 where the truth is below one, and 1 where it is above."""
+        return sides(self.rows.weights) if self.family == "censored" else None
 
     def only(self, design: Array, kept: Sequence[bool]) -> Array:
         """What some of the user's columns add to a design."""

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayesmr.common.checks import as_floats, as_weights
 from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
+from bayesmr.families import censored
 from bayesmr.families.registry import (
     BY_NAME,
-    as_trials,
     require_informative,
     require_possible,
     separated,
@@ -30,6 +29,7 @@ from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
 from bayesmr.inputs.new_rows import new_rows, require_known_order
 from bayesmr.inputs.overlap import Column, Overlap
+from bayesmr.inputs.responses import read_responses
 from bayesmr.inputs.source import Source
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
@@ -81,14 +81,16 @@ class Tabular(Source):
         trials: str | None = None,
     ) -> None:
         """A binomial's ``weights`` are its trials, and ``trials`` names any column of them."""
-        self.formula, self.family, self.trials = formula, family, trials
-        self.given = table = _read(formula, table, choices is None)
-        self.sizes = _as_sizes(weights, table, formula, trials, self.kind.column == "trials")
-        y, name = _response(formula, table, self.sizes == 0), formula.response.text
+        self.formula, self.trials, name = formula, trials, formula.response.text
+        table = _read(formula, table, choices is None)
+        table, self.family, y, self.sizes, self.outcomes = read_responses(
+            formula.response, table, weights, family, trials
+        )
+        self.given = table
         present, self._early = ~np.isnan(y), bool(choices and choices.early)
         self._weights = np.where(self.sizes > 0, self.sizes, np.median(self.sizes[present]))
         self._require_usable(table[present])
-        self._family = BY_NAME.get(family)
+        self._family = BY_NAME.get(self.family)
         written, y = y, self.modelled(y)
         counted = present | self._early
         self.reference = reference = table[counted]
@@ -106,6 +108,7 @@ class Tabular(Source):
         self._trend: Mapping[int, float] = {}
         rows = replace(self._rows(table), weights=self._weights)
         flat = Data(rows, written, name, [name for name, _ in self._columns()])
+        flat.outcomes = self.outcomes
         self._require_values(flat)
         noisy = self.kind.has_spread
         require_distinct(self.bound, rows, np.linalg.qr(rows.design[present])[0], present, noisy)
@@ -129,7 +132,7 @@ class Tabular(Source):
         self.predictors = tuple(formula.predictors)
         self.time_names = tuple(formula.time_columns)
         self.optional_names = (*self.time_names, *formula.exposures)
-        self.times = self._in_time(self.time_names[0]).times(table) if self.time_names else None
+        self.times = self.field_in(self.time_names[0]).times(table) if self.time_names else None
         self.class_names = tuple(
             n
             for n in self.predictors
@@ -159,7 +162,10 @@ class Tabular(Source):
         """A row with no value needs no covariates, and may lie anywhere."""
         if present.all():
             return table
-        bad, places = np.zeros(present.size, bool), self._written_coordinates
+        bad, places = (
+            np.zeros(present.size, bool),
+            [*self._written_coordinates, *self.formula.time_columns],
+        )
         bad[~present] = any_of(faults_in(self, table[~present]), np.sum(~present))
         table = with_stand_ins(table, bad, places)
         outside = np.zeros(present.size, bool)
@@ -168,7 +174,8 @@ class Tabular(Source):
         response = {name: self.given[name].array for name in self.formula.response.columns}
         return with_stand_ins(table, outside, ()).assign(**response)
 
-    def _in_time(self, column: str) -> BoundField:
+    def field_in(self, column: str) -> BoundField:
+        """The first that changes with this column of times."""
         fields = (bound for bound in self.bound.values() if isinstance(bound, BoundField))
         return next(f for f in fields if f.effect.time and f.effect.time.text == column)
 
@@ -236,10 +243,14 @@ class Tabular(Source):
 
     def _power(self, y: Array) -> Power | None:
         """An offset, or a function of the response, fixes the scale."""
-        free = self.family == "normal" and self.formula.response.plain and not self.formula.offsets
+        plain = bool(self.formula.response.plain) and not self.formula.offsets
+        free = plain and self.family in ("normal", "censored")
         main = self.bound.get("")
         default = main and isinstance(main.term, Multiscale) and main.effect.by is None
-        return Power.suiting(y) if default and free else None
+        return self._suiting(y) if default and free else None
+
+    def _suiting(self, y: Array) -> Power:
+        return censored.suiting(y, self.sizes) if self.family == "censored" else Power.suiting(y)
 
     def _slopes(self, flat: Data) -> dict[int, float]:
         """Those that the fixed effects do not have already. They need a constant to turn about."""
@@ -258,7 +269,7 @@ class Tabular(Source):
     def with_values(self, y: Array) -> Self:
         """The transform must not know the values that were held out."""
         data = super().with_values(y)
-        data.power = self.power and Power.suiting(y)
+        data.power = self.power and self._suiting(y)
         Tabular._restrain(data)
         return data
 
@@ -278,7 +289,8 @@ class Tabular(Source):
 
     def _all_columns(self, table: pd.DataFrame) -> Array:
         def by(bound: Bound) -> Array:
-            return np.reshape(1.0 if bound.effect.by is None else bound.by(table), (-1, 1))
+            multiplier = bound.by(table)
+            return np.reshape(1.0 if multiplier is None else multiplier, (-1, 1))
 
         straight = [
             (b.inputs(table) - b.term.knots.mean()) * by(b) for b in self._smooths().values()
@@ -357,7 +369,7 @@ class Tabular(Source):
 
         def value(name: str) -> Any:
             if name in self.formula.time_columns:
-                return self.time_label(name, self._in_time(name).times(table).max())
+                return self.time_label(name, self.field_in(name).times(table).max())
             if name in self.formula.exposures:
                 return 1.0
             if name not in others and name in self.class_names:
@@ -377,13 +389,13 @@ class Tabular(Source):
 
     def time_label(self, column: str, time: float) -> Any:
         """As the user gave it."""
-        if column in self.time_names and (seasons := self._in_time(column).seasons):
+        if column in self.time_names and (seasons := self.field_in(column).seasons):
             return time if isinstance(time, str) else seasons.levels[int(time)]
         return as_date(time, self.choices.dated[column]) if column in self.choices.dated else time
 
     def times_of(self, labels: Any) -> Array:
         """The inverse of `time_label`, for the first column of times."""
-        field = self._in_time(name := self.time_names[0])
+        field = self.field_in(name := self.time_names[0])
         roles = Roles([name], labels=[name] * bool(field.seasons))
         return field.times(as_table("times", {name: labels}, [name], roles))
 
@@ -445,6 +457,7 @@ def _read(formula: Formula, table: Any, new: bool) -> pd.DataFrame:
         raise ValueError("An offset cannot be subtracted in a formula. Write + offset(-a).")
     wanted, roles = formula.response.columns + formula.predictors, formula.roles
     table = as_table("table", table, wanted, roles if new else roles._replace(labels=()))
+    table.attrs["unordered"] *= new
     declared = {e.plain for e in formula.expressions if e.declared}
     if both := declared & set(table.attrs["dated"]):
         raise ValueError(
@@ -452,30 +465,3 @@ def _read(formula: Formula, table: Any, new: bool) -> pd.DataFrame:
             "it to another column, or make it a group."
         )
     return table
-
-
-def _as_sizes(
-    given: Any, table: pd.DataFrame, formula: Formula, column: str | None, trials: bool
-) -> Array:
-    """Each row's weight or trials. A row with no response may have none."""
-    if given is None:
-        return np.ones(len(table))
-    sizes = as_floats(name := (column or "trials") if trials else "weights", given)
-    if sizes.shape == (len(table),):
-        sizes[np.isnan(sizes) & table[formula.response.columns].isna().any(axis=1)] = 0
-    if not trials:
-        return as_weights(np.where(sizes == 0, 1.0, sizes), len(table)) * (sizes != 0)
-    sizes = as_trials(name, sizes, len(table), table.index)
-    values = pd.Series(
-        formula.response.values(table, table), table.index, name=formula.response.text
-    )
-    require_rows(values, ~((sizes == 0) & (values.to_numpy() > 0)), "is more than its 0 trials")
-    return sizes
-
-
-def _response(formula: Formula, table: pd.DataFrame, weightless: Array) -> Array:
-    y = np.full(len(table), np.nan)
-    y[~weightless] = formula.response.values(table[~weightless], table[~weightless])
-    if np.isnan(y).all():
-        raise ValueError(f"{formula.response.text} has no values: all {y.size} are missing.")
-    return y

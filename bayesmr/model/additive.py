@@ -20,6 +20,7 @@ from bayesmr.model.checks import Checks, LeaveOneOut, family_checks
 from bayesmr.model.data import Data
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.family import Family
+from bayesmr.model.matched import Matched
 from bayesmr.model.parameters import Parameter, Shapes, stacked
 from bayesmr.model.propagation import Sites
 from bayesmr.model.structure import Learning, SpatialTerm
@@ -226,7 +227,8 @@ class AdditiveModel:
                 return Evaluation(self, params, values, mean)
             if warm is None and np.array_equal(np.isnan(values[0]), ~self.data.present):
                 warm = self.warm
-            return Approximation(self, params, values, mean, warm)
+            kind = Matched if self.family.matches_moments else Approximation
+            return kind(self, params, values, mean, warm)
 
     def posterior(self, params: Params, values: Array, mean: Array) -> Evaluation:
         """The normal model that predicts. A family's takes a search, so recent ones are kept."""

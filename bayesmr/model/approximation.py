@@ -18,7 +18,7 @@ from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.interface import Solution
 from bayesmr.model.checks import LeaveOneOut
 from bayesmr.model.evaluation import Evaluation, Replicates
-from bayesmr.model.family import Family
+from bayesmr.model.family import Family, Slopes
 from bayesmr.model.newton import Curved, Point, Search
 from bayesmr.model.propagation import Sites, Working, propagate
 
@@ -36,9 +36,10 @@ class Warm(NamedTuple):
 
     eta: Array
     beta: Array
+    weights: Array | None = None  # if the rows' moments were matched
 
 
-class _Mode:
+class Mode:
     """``free`` tells whether β is integrated out there, or held."""
 
     def __init__(
@@ -63,16 +64,28 @@ class _Mode:
     @lazy
     def skew(self) -> tuple[Solution, Point]:
         """Kriging of u / W."""
-        change = self.search.slopes(self.eta)[2]
-        return self.curved.solve(-change * self.leverage / self.curved.weights**2 / 2, self.free)
+        search, weights = self.search, self.curved.weights
+        pull = -search.slopes(self.eta)[2] * self.leverage / weights / 2
+        found = self.curved.solve(pull / weights, self.free)
+        if (added := search.family.added_curvature(*search.given, self.eta)) is None:
+            return found
+        for _ in range(_MOST_ROUNDS):  # the mode moves by the true curvature
+            before = found[1].eta
+            found = self.curved.solve((pull + search.spread(added) * before) / weights, self.free)
+            if np.abs(found[1].eta - before).max() <= self.tolerance**0.5:
+                break
+        return found
+
+    def by_parameter(self) -> dict[str, Slopes]:
+        return self.search.family.by_parameter(*self.search.given, self.eta)
 
     @lazy
     def solution(self) -> Solution:
         """Of the working values, less the mean."""
         return self.curved.residuals(self.point)
 
-    def moved(self, step: Array) -> "_Mode":
-        return _Mode(
+    def moved(self, step: Array) -> "Mode":
+        return Mode(
             self.search,
             self.search.shifted(self.point, self.curved, step),
             self.curved,
@@ -81,7 +94,7 @@ class _Mode:
         )
 
 
-def _search(model: "AdditiveModel", params: Params, values: Array, mean: Array) -> Search:
+def search_for(model: "AdditiveModel", params: Params, values: Array, mean: Array) -> Search:
     if len(values) > 1:
         raise ValueError("With a family, the values must be one field, not replicates.")
     family, rows, design = cast(Family, model.observation), model.rows, model.design
@@ -96,7 +109,7 @@ def restored(
     model: "AdditiveModel", params: Params, values: Array, mean: Array, sites: Sites
 ) -> Working:
     """An `Approximation.posterior` that was found before."""
-    search = _search(model, params, values, mean)
+    search = search_for(model, params, values, mean)
     return Working(model, params, values, search, sites.point, Curved(search, sites.weights))
 
 
@@ -107,12 +120,12 @@ class Approximation(Evaluation):
         self, model: "AdditiveModel", params: Params, values: Array, mean: Array, warm: Warm | None
     ) -> None:
         self._begin(model, params, values)
-        self._search = search = _search(model, params, values, mean)
+        self._search = search = search_for(model, params, values, mean)
         warm = warm if search.family.follows_start else None
         point, curved = search.begin(warm and warm.eta)
         self._gain, self._away = 0.0, np.zeros(model.design.width)
         if model.profile_tolerance is None or not model.design.width:
-            self._mode = _Mode(search, point, curved, True, model.mode_tolerance)
+            self._mode = Mode(search, point, curved, True, model.mode_tolerance)
         else:
             self._maximize(
                 *search.climb(point, curved, True, _ROUGHLY), warm, model.profile_tolerance
@@ -124,7 +137,7 @@ class Approximation(Evaluation):
     def _maximize(self, joint: Point, curved: Curved, warm: Warm | None, tolerance: float) -> None:
         """The log-determinant depends on β too, so the maximum is not at the joint mode."""
         search, step = self._search, self._away if warm is None else warm.beta
-        mode = _Mode(
+        mode = Mode(
             search, search.shifted(joint, curved, step), curved, False, self._model.mode_tolerance
         )
         for _ in range(_MOST_ROUNDS):
@@ -154,7 +167,7 @@ class Approximation(Evaluation):
     def posterior(self) -> Working:
         search, mode = self._search, self._mode
         if not mode.free:
-            mode = _Mode(search, *search.begin(mode.eta), True, mode.tolerance)
+            mode = Mode(search, *search.begin(mode.eta), True, mode.tolerance)
         point, curved = mode.point, mode.curved
         if search.family.propagates:
             # The first-order shift is a good start, unless it is too large to be believed.
@@ -204,10 +217,9 @@ class Approximation(Evaluation):
         variance, moved = (
             v[search.present] for v in (mode.leverage / mode.curved.weights, shift.eta)
         )
-        for name, (own, slope, weight) in search.family.by_parameter(
-            *search.given, mode.eta
-        ).items():
-            found[name] = own.sum() - variance @ weight / 2 + moved @ slope
+        for name, (own, slope, weight) in mode.by_parameter().items():
+            total = own.sum(axis=0) - variance @ weight / 2 + moved @ slope
+            found[name] = found.get(name, 0.0) + total
         if "beta_sd" in self._params:
             beta, change = self._design.to_user @ mode.point.beta, self._design.to_user @ shift.beta
             found["beta_sd"] = self._by_beta_sd(beta * (beta + 2 * change))
@@ -221,8 +233,9 @@ class Approximation(Evaluation):
             Replicates(np.zeros(1, int), search.present, mode.curved.observed, both)
         ]
         scores = np.zeros((len(nearby), mode.eta.size))
-        for name, (own, _, _) in search.family.by_parameter(*search.given, mode.eta).items():
-            scores += np.outer([p[name] - self._params[name] for p in nearby], own - own.mean())
+        for name, (own, _, _) in mode.by_parameter().items():
+            steps = np.array([np.ravel(p[name] - self._params[name]) for p in nearby])
+            scores += steps @ (own - own.mean(axis=0)).reshape(len(own), -1).T
         scores *= np.sqrt(1 - mode.leverage[search.present])
         return Evaluation.information(working, nearby) + scores @ scores.T
 

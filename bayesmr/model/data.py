@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from bayesmr.common.errors import UndeterminedError
+from bayesmr.common.transforms import Power
 from bayesmr.common.types import Array
 from bayesmr.model.design import Design
 from bayesmr.model.levels import NoiseLevels
@@ -16,6 +17,8 @@ from bayesmr.model.rows import Rows
 
 class Data:
     levels: NoiseLevels | None = None
+    power: Power | None = None  # the transform to learn
+    outcomes: dict[float, str] | None = None  # the label of each ordered class, by its number
     times: Array | None = None  # of each row, if a field has them
 
     def __init__(

@@ -58,7 +58,7 @@ def _over_the_largest(model: AdditiveModel, rows: Rows, mean: Array) -> Array:
             largest = np.nanmax(np.log(model.data.y) - model.rows.offset)
             found = np.exp(np.log(mean[0]) - rows.offset - largest)
         return found if np.isfinite(largest) else np.zeros(len(rows))
-    if model.family is None and "power" in model.rules:
+    if model.data.power is not None:
         return np.abs(mean[0]) / np.nanmax(np.abs(model.data.y))
     return np.zeros(len(rows))
 

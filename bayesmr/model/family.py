@@ -16,9 +16,10 @@ from scipy import special
 from bayesmr.common.ranges import POSITIVE, Rule
 from bayesmr.common.transforms import Transform
 from bayesmr.common.types import Array, Params
+from bayesmr.gaussian.mixture import NormalMixture
 from bayesmr.model.data import Data
 from bayesmr.model.parameters import Parameter, Shapes, lognormal_parameter
-from bayesmr.model.response import Response
+from bayesmr.model.response import FamilyMixture, Response
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import Observation
 
@@ -53,10 +54,14 @@ class Family(Observation):
     name: str
     discrete = False
     dispersed = False  # whether its spread about a mean exp(η) has a parameter
-    least = 0.0  # of the possible values
+    least, most = 0.0, np.inf  # of the possible values
     least_weight = 1e-8  # added to W, so that a row that tells nothing has a finite noise
     follows_start = True  # False if the mode may depend on where its search begins
     propagates = True  # whether expectation propagation refines the posterior for predictions
+
+    classes: Mapping[float, str] = MappingProxyType({})  # the label of each value, if they are few
+    matches_moments = False  # whether it gives the likelihood too, from `tilted`
+    link_has_parameters = False  # if so, `link` and `mean` take one set of them at a time
 
     def __init__(self, data: Data) -> None:
         """The data set the priors' scale."""
@@ -123,8 +128,35 @@ class Family(Observation):
         """The log-density's derivative in η, its curvature W, and W's derivative in η."""
 
     def by_parameter(self, params: Params, y: Array, size: Array, eta: Array) -> dict[str, Slopes]:
-        """In each parameter, the derivatives of the log-density, of its slope in η, and of W."""
+        """In each parameter, the derivatives of the log-density, of its slope in η, and of W.
+
+        For a vector, they have a last axis that runs over it.
+        """
         return {}
+
+    def added_curvature(self, params: Params, y: Array, size: Array, eta: Array) -> Array | None:
+        """If W is raised to keep it positive, by how much it exceeds the true curvature."""
+        return None
+
+    def tilted(
+        self, params: Params, y: Array, size: Array, mean: Array, variance: Array
+    ) -> tuple[Array, Array]:
+        """With ``matches_moments``: the mean and the variance of a normal η, once y is seen."""
+        raise NotImplementedError
+
+    def predictive_slopes(
+        self, params: Params, y: Array, size: Array, mean: Array, variance: Array
+    ) -> dict[str, Array]:
+        """With ``matches_moments``: the derivative of `log_predictive` in each parameter."""
+        raise NotImplementedError
+
+    def probabilities(self, params: Params, mean: Array, variance: Array) -> Array:
+        """Of its ``classes``, along a new last axis, for a normal η."""
+        raise NotImplementedError
+
+    def observations(self, response: Response, means: Array, sd: Array) -> NormalMixture:
+        """New values, for a mixture of normal η."""
+        return FamilyMixture(means, sd, response)
 
     @abstractmethod
     def below(self, params: Params, y: Array, size: Array, eta: Array) -> Array:

@@ -96,10 +96,14 @@ class Search:
         weight = self.spread(weight + self.family.least_weight, 1.0)
         return self.spread(slope), weight, self.spread(change)
 
-    def height(self, point: Point) -> float:
+    def penalty(self, point: Point) -> float:
+        """Minus twice the log of the prior, up to a constant."""
         terms = point.eta - self.design.basis @ point.beta
-        penalty = point.dual @ terms + point.beta @ self.prior @ point.beta
-        return self.family.kernel(*self.given, self.predictor(point)).sum() - penalty / 2
+        return point.dual @ terms + point.beta @ self.prior @ point.beta
+
+    def height(self, point: Point) -> float:
+        kernel = self.family.kernel(*self.given, self.predictor(point))
+        return kernel.sum() - self.penalty(point) / 2
 
     def _along(self, point: Point, step: Point, slope: float) -> Point:
         """About the top along a step on which the height starts with this slope."""

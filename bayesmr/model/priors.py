@@ -8,6 +8,19 @@ import numpy as np
 from bayesmr.common.types import Array
 from bayesmr.model.parameters import Prior
 
+
+def _mixture_density(x: Array, sigma: Array, weights: Array) -> Array:
+    """Of a vector whose entries share one of several standard deviations."""
+    logs = (
+        np.log(weights) - x.shape[-1] * np.log(sigma) - np.sum(x**2, -1)[..., None] / sigma**2 / 2
+    )
+    return np.logaddexp.reduce(logs, axis=-1, keepdims=True)
+
+
+def _mixture_draws(rng: np.random.Generator, size: Any, sigma: Array, weights: Array) -> Array:
+    return rng.normal(size=size) * rng.choice(sigma, (size[0], 1), p=weights)
+
+
 # For each: the log-density up to a constant, and draws of a size.
 _KINDS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
     "Normal": (
@@ -35,6 +48,7 @@ _KINDS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
         lambda x, alpha, m: -(alpha + 1) * np.log(x),
         lambda rng, size, alpha, m: m * (1 + rng.pareto(alpha, size)),
     ),
+    "NormalMixture": (_mixture_density, _mixture_draws),
     "Dirichlet": (lambda x, a: (a - 1) * np.log(x), lambda rng, size, a: rng.dirichlet(a, size)),
 }
 

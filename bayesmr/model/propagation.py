@@ -27,20 +27,26 @@ _TOGETHER = 50
 
 
 def propagate(
-    search: Search, point: Point, curved: Curved, tolerance: float
+    search: Search,
+    point: Point,
+    curved: Curved,
+    tolerance: float,
+    integrated: bool = True,
+    moving: bool = True,
 ) -> tuple[Point, Curved]:
     """From a normal approximation with the mean ``point``, to the one that matches every row.
 
     All the rows move at once, so they can overshoot together. One that turns back slows down. The
     ``tolerance`` is in each variance as a share of itself, and in each mean in standard deviations.
+    β is ``integrated`` out, or else maximised over if it is ``moving``, or else held.
     """
     present = search.present
     rate, before = np.ones(present.sum()), np.zeros(present.sum())
     for _ in range(_MOST_ROUNDS):
-        weight, leverage = curved.weights[present], curved.leverage(True)[present]
+        weight, leverage = curved.weights[present], curved.leverage(integrated)[present]
         variance = np.maximum(leverage / weight, 1e-300)
         cavity = Cavity(search.predictor(point), -point.dual[present], (1 - leverage) / variance)
-        shift, spread = Tilted(search.family, *search.given, cavity, np.sqrt(variance)).normal()
+        shift, spread = _tilted(search, cavity, variance)
         wanted = np.maximum(1 / spread - cavity.precision, search.family.least_weight)
         pull = shift * (wanted + cavity.precision)
 
@@ -50,11 +56,20 @@ def propagate(
         if not settled:
             curved = Curved(search, search.spread(weight + rate * (wanted - weight), 1.0))
             pull = rate * pull
-        step = curved.solve(search.spread(pull) / curved.weights, True)[1]
+        step = curved.solve(search.spread(pull) / curved.weights, moving)[1]
         point = point.plus(1.0, step)
         if settled and np.max(step.eta[present] ** 2 / variance) < tolerance**2:
             return point, curved
     raise ParameterError("The posterior of the linear predictor did not settle.")
+
+
+def _tilted(search: Search, cavity: Cavity, variance: Array) -> tuple[Array, Array]:
+    """Each row's mean, from the cavity's centre, and its variance."""
+    if not search.family.matches_moments:
+        return Tilted(search.family, *search.given, cavity, np.sqrt(variance)).normal()
+    mean = cavity.centre + cavity.slope / cavity.precision
+    mean, spread = search.family.tilted(*search.given, mean, 1 / cavity.precision)
+    return mean - cavity.centre, spread
 
 
 class Sites(NamedTuple):

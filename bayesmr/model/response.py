@@ -36,9 +36,16 @@ class Response(Link):
         return {name: np.array([[p[name]] for p in self.params]) for name in self.family.rules}
 
     def forward(self, y: Array) -> Array:
+        if self.family.link_has_parameters and len(self.params) > 1:
+            return np.array([self.family.link(np.atleast_1d(y), self.size, p) for p in self.params])
         return self.family.link(y, self.size, self._columns)
 
     def inverse(self, z: Array) -> Array:
+        if self.family.link_has_parameters and len(self.params) > 1:
+            each = zip(
+                np.broadcast_to(z, (len(self.params), z.shape[-1])), self.params, strict=True
+            )
+            return np.array([self.family.mean(eta, self.size, p) for eta, p in each])
         return self.family.mean(z, self.size, self._columns)
 
     def expected(self, mean: Array, variance: Array) -> Array:
@@ -53,11 +60,18 @@ class Response(Link):
         )
         return first, second, third
 
+    def probabilities(self, means: Array, variances: Array) -> dict[str, Array] | None:
+        if not (classes := self.family.classes):
+            return None
+        parts = zip(self.params, means, variances, strict=True)
+        total = np.mean([self.family.probabilities(*part) for part in parts], axis=0)
+        return dict(zip(classes.values(), np.moveaxis(total, -1, 0), strict=True))
+
     def stacked(self, each: Sequence[Transform], ndim: int) -> Transform:
         return replace(self, params=[t.params[0] for t in each if isinstance(t, Response)])
 
-    def observations(self, means: Array, sd: Array) -> "FamilyMixture":
-        return FamilyMixture(means, sd, self)
+    def observations(self, means: Array, sd: Array) -> NormalMixture:
+        return self.family.observations(self, means, sd)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +99,12 @@ class FamilyMixture(NormalMixture):
         """A value with a probability of its own is spread over it at random, by a fixed seed."""
         family, upper = self.transform.family, self._cumulative(y)
         lower = self._cumulative(y - 1) if family.discrete else upper * (y > family.least)
+        if not family.discrete and family.most < np.inf:
+            lower = np.where(y < family.most, lower, self._short_of_the_most())
         return lower + np.random.default_rng(0).random(y.shape) * (upper - lower)
+
+    def _short_of_the_most(self) -> Array:
+        return self._cumulative(np.nextafter(self.transform.family.most, 0))
 
     def log_density(self, y: Array) -> Array:
         family, size = self.transform.family, np.broadcast_to(self.transform.size, y.shape)
@@ -119,13 +138,18 @@ class FamilyMixture(NormalMixture):
         if family.least > -np.inf:
             atom = self._cumulative(np.array(family.least)) >= level
             found[atom] = family.least
+        if not family.discrete and family.most < np.inf:
+            found[top := self._short_of_the_most() < level] = family.most
+            atom |= top
         wanted = np.nonzero(~atom & np.isfinite(level))
         rows, levels = wanted[-1], level[wanted]
         centre, sd = centre[rows], np.sqrt(sum(parts))[rows]
         if family.discrete:
             high = np.ceil(centre + 2 * sd / np.sqrt(1 - levels))  # twice Cantelli's bound
             least = np.full(rows.size, family.least)
-            found[wanted] = whole_quantiles(self._cumulative, rows, levels, least, high + 1)
+            found[wanted] = whole_quantiles(
+                self._cumulative, rows, levels, least, np.minimum(high + 1, family.most)
+            )
         elif family.least == 0:
             spread = np.sqrt(np.log1p((sd / centre) ** 2))  # as if it were log-normal
             start = np.log(centre) + spread * (special.ndtri(levels) - spread / 2)
@@ -133,7 +157,7 @@ class FamilyMixture(NormalMixture):
                 lambda log, rows: self._cumulative(np.exp(log.clip(-700, 700)), rows),
                 rows, levels, start, spread / 2,
             )  # fmt: skip
-            found[wanted] = np.exp(logs)
+            found[wanted] = np.minimum(np.exp(logs), family.most)
         else:
             start = centre + sd * special.ndtri(levels)
             found[wanted] = continuous_quantiles(self._cumulative, rows, levels, start, sd / 2)

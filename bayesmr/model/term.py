@@ -64,6 +64,7 @@ class Observation(Part):
 
     column: str | None = None  # the argument of `Model` that names a column of its own
     additive = False  # whether a value is the sum of the terms plus an error
+    odds: str | None = None  # under a logit link, what a coefficient multiplies, in words
     has_spread = True  # or else a group for each row can give it one
 
     def scale(self, data: Data) -> float:

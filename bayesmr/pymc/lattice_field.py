@@ -14,7 +14,8 @@ from bayesmr.lattice.base import LatticeBase, require_lattice
 from bayesmr.model.prediction import Points
 from bayesmr.pymc.arguments import as_inputs, as_parameter
 from bayesmr.pymc.draws import Inputs
-from bayesmr.pymc.latent import Latent, LatticeValues
+from bayesmr.pymc.latent import latent
+from bayesmr.pymc.lattice_values import LatticeValues
 from bayesmr.pymc.ops import callback_of
 
 
@@ -78,7 +79,7 @@ def LatticeField(
     )
     params = {key: as_parameter(lattice.rules, key, value) for key, value in params.items()}
     places = as_inputs("X", lattice, X)
-    return pm.Deterministic(name, Latent(name, lattice, params).sampled(places), dims=dims)
+    return pm.Deterministic(name, latent(name, lattice, params).sampled(places), dims=dims)
 
 
 def _copied(variable: Any) -> Any:

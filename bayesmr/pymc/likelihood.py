@@ -161,6 +161,6 @@ class PosteriorCoefficients(_OfLikelihood):
         return [(self.likelihood.model.design.width,)]
 
     def values(self, *inputs: Array) -> list[Array]:
-        normals = generator(inputs[0]).normal(size=self.likelihood.model.design.width)
+        normals = generator(inputs[0]).standard_normal((self.likelihood.model.design.width,))
         found = self.likelihood.moments(*inputs[1:])
         return [np.full(normals.size, np.nan) if found is None else found[0] + found[1] @ normals]

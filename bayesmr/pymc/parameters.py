@@ -36,8 +36,15 @@ def _inverse_weibull(name: str, alpha: float, beta: float, dims: Any) -> Any:
     )  # fmt: skip
 
 
+def _normal_mixture(name: str, sigma: Array, weights: Array, shape: Any, dims: Any) -> Any:
+    """A vector whose entries share one of several standard deviations."""
+    parts = [pm.MvNormal.dist(np.zeros(shape), chol=sd * np.eye(*shape)) for sd in sigma]
+    return pm.Mixture(name, weights, parts, dims=dims)
+
+
 def _distribution(name: str) -> Any:
-    return _inverse_weibull if name == "InverseWeibull" else getattr(pm, name)
+    own = {"InverseWeibull": _inverse_weibull, "NormalMixture": _normal_mixture}
+    return own.get(name) or getattr(pm, name)
 
 
 def declare(

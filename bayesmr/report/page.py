@@ -16,7 +16,7 @@ from bayesmr.report.calibration import coverages
 from bayesmr.results.hurdle import PART_TITLES
 from bayesmr.results.result import Fit
 from bayesmr.results.units import logged
-from bayesmr.results.validation import CrossValidation
+from bayesmr.results.validation import CrossValidation, nearest
 
 _NOISIEST = 10
 _METHODS = {
@@ -141,7 +141,7 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
 def _errors(fit: Fit) -> dict[str, str]:
     """Leave-one-out, in the units of the user's column."""
     loo = fit.leave_one_out()
-    y, mean = loo["observed"].where(loo["sd"].notnull()).values, loo["mean"].values
+    y, mean = nearest(loo).where(loo["sd"].notnull()).values, loo["mean"].values
     if logged(fit):  # the median, since the mean of a poorly known value may be huge
         y, mean = np.exp(y), np.exp(mean)
     error = np.sqrt(np.nanmean((y - mean) ** 2))
@@ -155,7 +155,7 @@ def _errors(fit: Fit) -> dict[str, str]:
 
 def _scores(fit: Fit) -> dict[str, str]:
     loo = fit.leave_one_out()
-    found = score(loo["observed"].where(loo["sd"].notnull()), loo["mean"], loo["sd"])
+    found = score(nearest(loo).where(loo["sd"].notnull()), loo["mean"], loo["sd"])
     if fit.data.skewed:  # so the normal formula is wrong
         found["crps"] = float(np.nanmean(fit.left_out.crps(fit.data.y)))
     scores = {

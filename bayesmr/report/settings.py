@@ -42,7 +42,9 @@ def settings(fit: Fit) -> dict[str, Any]:
         "Projection": projection and f"{projection.crs.to_string()}; lengths are in kilometres",
         "Method": recipe.method + f", {recipe.chains} chains of {recipe.draws} draws" * sampled,
         **data.description,
-        "Weights": np.any(data.rows.weights != 1)
+        "Limits": data.sides is not None and _limits(data.sides[data.present]),
+        "Weights": data.sides is None
+        and np.any(data.rows.weights != 1)
         and f"from {data.rows.weights.min():.4g} to {data.rows.weights.max():.4g}",
         "Noise": recipe.noise != "common" and recipe.noise,
         "Fixed": _listed(recipe.fixed),
@@ -51,3 +53,7 @@ def settings(fit: Fit) -> dict[str, Any]:
         "Versions": " · ".join(f"{name} {number}" for name, number in used.items()),
     }
     return {name: text for name, text in rows.items() if text}
+
+
+def _limits(sides: np.ndarray) -> str:
+    return f"{np.sum(sides < 0):,} values lie below theirs, and {np.sum(sides > 0):,} above"

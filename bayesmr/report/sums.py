@@ -70,6 +70,9 @@ def adding_up(fit: Fit) -> tuple[bool | None, str]:
     mean, y = (loo[name].values.ravel()[usable] for name in ("mean", "observed"))
     repeats = int(np.clip(_MOST_VALUES // usable.size, _LEAST_DRAWS, _MOST_DRAWS))
     draws = fit.left_out.draws(np.random.default_rng(0), repeats)[:, usable]
+    if fit.data.sides is not None:  # a limit counts as the mean of the draws beyond it
+        beyond = fit.data.sides[usable] * (draws - y) > 0
+        y = (np.sum(draws * beyond, axis=0) + y) / (beyond.sum(axis=0) + 1)
     top = np.argsort(-mean, kind="stable")[: int(np.ceil(_HIGHEST * count))]
     whole = _judged(mean, y, draws, np.arange(count), _LEEWAY_OF_ALL)
     highest = _judged(mean, y, draws, top, _LEEWAY_OF_HIGHEST)
@@ -97,7 +100,7 @@ def _shown(value: float) -> str:
 def _remedy(fit: Fit) -> str:
     data, least = fit.data, np.nanmin(fit.data.y)
     family, why = _INSTEAD.get(data.family, (None, ""))
-    if data.kind.additive and data.y.ndim == 1 and not logged(fit):
+    if data.kind.additive and data.y.ndim == 1 and not logged(fit) and data.sides is None:
         if (family := family_for_zeros(data)) is not None:
             why = "allows for the many zeros"
         elif least >= 0:

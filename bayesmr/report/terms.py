@@ -73,8 +73,10 @@ def effects(fit: Fit, in_hurdle: bool = False) -> tuple[pd.DataFrame, str] | Non
     what = "one more unit of a number, or a class in place of the first"
     if logged(fit) or not data.kind.additive:
         subject = logged(fit) or data.name
-        if data.family in ("bernoulli", "binomial"):
-            subject = "the odds" + f" that {data.name} is above zero" * in_hurdle
+        if data.kind.odds:
+            subject = (
+                data.kind.odds.format(data.name) + f" that {data.name} is above zero" * in_hurdle
+            )
         elif data.family.startswith("truncated"):
             subject = f"the mean that {data.name} would have with its count law’s own zeros"
         elif in_hurdle:

@@ -230,10 +230,12 @@ class Fit(Covariances):
         It has ``observed``, ``mean``, ``sd``, ``log_density``, and ``pit``, the predictive
         probability of a smaller value, which is uniform if the model is calibrated. A posterior is
         reweighted to leave the value out, and ``pareto_k`` above 0.7 marks where that failed. With
-        a family all this is approximate, and the ``pit`` of a count or a zero is randomised.
+        a family all this is approximate, and the ``pit`` of a count or a zero is randomised. So is
+        that of a limit, where ``censored`` is −1 if the truth is below it, and 1 if above.
         """
         y, checks = self.data.y, {k: v.reshape(self.data.y.shape) for k, v in self._checks.items()}
         values = {"observed": y, "mean": y - checks.pop("error"), **checks}
+        values |= {} if self.data.sides is None else {"censored": self.data.sides}
         dims = ("replicate", "point")[-y.ndim :]
         found = xr.Dataset({k: (dims, v) for k, v in values.items()}, self.data.coordinates())
         return found.copy(deep=True).assign_attrs({"skewed": 1} if self.data.skewed else {})
@@ -258,6 +260,11 @@ class Fit(Covariances):
         terms = model.gaussian(params).draw(rng, len(data.replicates)).T
         if model.family is not None:
             eta = data.rows.offset + data.design.matrix @ self.beta + terms[0]
+            if data.sides is not None:
+                raise ValueError(
+                    "The limits of the values that were measured are not known, so new data "
+                    "cannot be censored alike. Use method='laplace' for the uncertainty."
+                )
             return model.family.draw(params, data.rows.weights, eta, rng)
         transform = model.observation.transform(params)
         normal = data.with_values(transform.forward(data.y))

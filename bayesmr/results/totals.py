@@ -85,8 +85,8 @@ def group_totals(
     if of_exponentials:
         rows = replace(rows, weights=np.full(len(rows), fit.data.typical_weight))
     aimed = fit.aimed(rows, posterior_draws)
-    found = aimed.predict(workers)
-    mean, sd, noisy = (np.atleast_2d(found[name].values) for name in ("mean", "sd", "sd_obs"))
+    each = aimed.predict(workers)
+    mean, sd, noisy = (np.atleast_2d(each[name].values) for name in ("mean", "sd", "sd_obs"))
     require_all("table", mean[0], ~np.isnan(mean[0]), "within the structure's domain")
     half_noise = (noisy**2 - sd**2) / 2
     if of_exponentials:

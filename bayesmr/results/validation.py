@@ -64,11 +64,12 @@ class CrossValidation(Result):
         found, observed = self.predictions, observed.where(self.predictions["fold"] >= 0)
         if "crps" not in found:
             return score(observed, found["mean"], found["sd"], level=self.level)
-        y, mean, crps, lower, upper = (
-            found[name].values[observed.notnull()]
-            for name in ("observed", "mean", "crps", "lower", "upper")
+        y, kept = nearest(found).values[observed.notnull()], observed.notnull()
+        mean, crps, lower, upper = (
+            found[n].values[kept] for n in ("mean", "crps", "lower", "upper")
         )
-        return averaged(y - mean, crps, upper - lower, np.maximum(lower - y, y - upper), self.level)
+        miss = np.maximum(lower - y, y - upper)
+        return averaged(y - mean, crps, upper - lower, miss, self.level)
 
     @property
     def heading(self) -> str:
@@ -128,6 +129,7 @@ def validate(
     for k, result in enumerate(results):
         moments[:, folds == k] = result
     arrays = {"observed": data.y.copy(), "fold": folds, **dict(zip(names, moments, strict=True))}
+    arrays |= {} if data.sides is None else {"censored": data.sides}
     dims = ("replicate", "point")[-data.y.ndim :]
     labelled = {name: (dims, values.reshape(data.y.shape)) for name, values in arrays.items()}
     attrs = {"skewed": 1} if data.skewed else {}
@@ -156,6 +158,14 @@ def _from_the_rest(fit: "Fit", values: Array, workers: Workers) -> Array:
     error, variance = np.swapaxes(list(workers.map(errors, draws, "Predicting")), 0, 1)
     mean = draws[0].values - error.mean(axis=0)
     return np.array([mean, np.sqrt(variance.mean(axis=0) + error.var(axis=0))])
+
+
+def nearest(found: xr.Dataset) -> xr.DataArray:
+    """The observed values. A mean that lies beyond a limit, as the truth does, replaces it."""
+    if "censored" not in found:
+        return found["observed"]
+    right = found["censored"] * (found["mean"] - found["observed"]) > 0
+    return found["observed"].where(~right, found["mean"])
 
 
 def standardized(found: xr.Dataset) -> Array:

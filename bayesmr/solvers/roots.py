@@ -1,7 +1,6 @@
 """A field at some knots as a function of standard normals, for likelihoods of any kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -114,9 +113,7 @@ def in_order(term: KernelTerm, knots: Array) -> Array:
     return knots[order]
 
 
-def root_at(term: KernelTerm, batches: Sequence[Array]) -> Root:
-    """The knots come in batches, each `in_order`."""
-    knots = np.vstack(batches)
+def root_at(term: KernelTerm, knots: Array) -> Root:
     if isinstance(term, LocalTerm) and len(knots) > MOST_DENSE:
         return SparseRoot(term, knots)
     require_memory(48.0 * len(knots) ** 2, f"A dense covariance of {len(knots):,} locations")

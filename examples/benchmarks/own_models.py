@@ -1,4 +1,4 @@
-"""`bmr.Field` beside PyMC's HSGP, both under nutpie: effective draws a second.
+"""`bmr.Field` beside PyMC's HSGP, both under nutpie on one thread: effective draws a second.
 
 Without a file it takes counts from a rough field. With the file of the Missouri dioxin survey
 (Zirschky and Harris, 1986), which has the columns x, y, tcdd and below, it takes those censored
@@ -20,19 +20,21 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import bayesmr as bmr
+from bayesmr.geometry.points import extent
 
-SHARED = ["level", "sigma", "reach"]
+SHARED = ["level", "sigma", "scale"]
 
 
 def field_of(kind: str, X: np.ndarray, nu: float) -> Any:
-    """Both get the same Matérn field and priors. Its correlation is 0.14 at about two scales."""
-    sigma, side = pm.Exponential("sigma", 1), np.ptp(X, axis=0).max()
-    reach = pm.LogNormal("reach", np.log(0.3 * side), 0.75)
+    """Both get the same Matérn field and priors. Our kappa is per tenth of the extent."""
+    sigma, size = pm.Exponential("sigma", 1), extent(X)[1]
+    scale = pm.LogNormal("scale", np.log(0.15 * size), 0.75)
     if not kind.startswith("HSGP"):
-        return bmr.Field("field", X, stationary=True, sigma=sigma, range=reach, nu=nu)
+        kappa = np.sqrt(2 * nu) * size / 10 / scale
+        return bmr.Field("field", X, stationary=True, sigma=sigma, kappa=kappa, nu=nu)
     matern = pm.gp.cov.Matern12 if nu == 0.5 else pm.gp.cov.Matern32
-    size = int(kind.split()[1])
-    return pm.gp.HSGP([size, size], c=1.5, cov_func=sigma**2 * matern(2, reach / 2))
+    side = int(kind.split()[1])
+    return pm.gp.HSGP([side, side], c=1.5, cov_func=sigma**2 * matern(2, scale))
 
 
 def sampled(model: pm.Model, draws: int, names: list[str]) -> tuple[Any, dict[str, float]]:
@@ -42,7 +44,7 @@ def sampled(model: pm.Model, draws: int, names: list[str]) -> tuple[Any, dict[st
     compiled = nutpie.compile_pymc_model(model)
     ready = perf_counter()
     options = {"draws": draws, "tune": draws, "chains": 2, "seed": 0, "progress_bar": False}
-    idata = nutpie.sample(compiled, target_accept=0.9, **options)
+    idata = nutpie.sample(compiled, cores=1, target_accept=0.9, **options)
     seconds = perf_counter() - ready
     ess = min(float(values.min()) for values in az.ess(idata, var_names=names).data_vars.values())
     return idata, {

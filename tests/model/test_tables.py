@@ -66,7 +66,8 @@ def with_empty_rows(table, rng):
     return pd.concat([more[:9], table, more[9:]], ignore_index=True)
 
 
-FORMULA = "z ~ C(soil) + flag:scale(depth) + date + s(depth, k=6) + (1 | boat) + field(x, y, stationary=True)"
+FORMULA = "z ~ C(soil) + flag:scale(depth) + date + s(depth, k=6) + (1 | boat)"
+FORMULA += " + field(x, y, stationary=True)"
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -258,6 +259,7 @@ def test_a_bad_new_row_costs_only_itself(family):
     good = np.array([1, 1, 0, 0, 0, 0, 1], bool)
     with pytest.warns(UserWarning, match="NaN at 4 of the 7 rows") as said:
         found = fit.predict(new)
+    with warnings.catch_warnings(action="ignore"):
         others = [
             fit.simulate(new, 2, random_seed=0),
             fit.predictive(new).quantile([0.5], noise=True),

@@ -205,6 +205,7 @@ def test_a_range_is_in_the_maps_units_and_has_a_gradient():
     assert_allclose(found, 0.14, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_sum_predicts_as_the_exact_model_does():
     rng = np.random.default_rng(0)
     places, dose = 3 * rng.random((900, 2)), rng.normal(size=900)

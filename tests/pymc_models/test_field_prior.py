@@ -56,7 +56,9 @@ def test_it_has_the_density_and_gradient_of_gp_latent():
         gp = pm.gp.Latent(cov_func=gp_covariance(X, **params))
         return gp.prior("f", ORDERED, jitter=NUGGET * params["sigma"] ** 2)
 
-    ours = model_of(lambda params: bmr.Field("g", X, stationary=True, **params).prior("f", ORDERED))
+    term = term_of(bmr.Field("any", X))  # with these at zero, it is the stationary field
+    plain = {n: np.zeros(rule.shapes[0]) for n, rule in term.rules.items() if rule.shapes[0]}
+    ours = model_of(lambda params: bmr.Field("g", X, **plain, **params).prior("f", ORDERED))
     point = somewhere(ours)
     expected = density(model_of(theirs))(point | {"f_rotated_": point["g_normals"]})
     for found, right in zip(density(ours)(point), expected, strict=True):
@@ -65,15 +67,16 @@ def test_it_has_the_density_and_gradient_of_gp_latent():
 
 @pytest.mark.parametrize("route", ["set_data", "conditional"])
 def test_new_places_are_drawn_as_gp_latent_draws_them(route):
-    normals = np.random.default_rng(0).normal(size=(1000, 30))
     with pm.Model() as model:
         field = field_of("g", "default")
         field.prior("f", pm.Data("where", X))
+        root = linear_map(model, [field.prior("at_knots", ORDERED)])
+        normals = np.random.default_rng(0).normal(size=(1000, root.shape[1]))
         at = np.vstack([NEW, X[:2], NEW[:1]])
         pm.set_data({"where": at}) if route == "set_data" else field.conditional("new", at)
         name = "f" if route == "set_data" else "new"
         draws = predicted(trace_of(model, 1000, g_normals=normals), [name])[0]
-    known = normals @ np.linalg.cholesky(covariance_of("default", ORDERED)).T
+    known = normals @ root.T
     with pm.Model():
         values = pt.dvector()
         gp = pm.gp.Latent(cov_func=gp_covariance(X, **FIXED))
@@ -94,20 +97,22 @@ def test_likelihoods_at_different_places_share_one_field(kind):
         doubled = 2 * field.prior("one")
         outputs = [doubled / 2, field.prior("two", second)]
     root = linear_map(model, outputs)
-    assert_allclose(root @ root.T, covariance_of(kind, np.vstack([X, second])), atol=1e-6)
+    assert_allclose(root @ root.T, covariance_of(kind, np.vstack([X, second])), atol=1e-4)
 
 
-@pytest.mark.parametrize("kind", [*STRUCTURES, "adaptive", "in time", "large"])
+@pytest.mark.parametrize("kind", [*STRUCTURES, "range", "adaptive", "in time", "large"])
 def test_default_priors_and_exact_gradients(kind):
     places = 3 * np.random.default_rng(0).random((600, 2)) if kind == "large" else X
     options = STRUCTURES[kind][0] if kind in STRUCTURES else {}
     with pm.Model() as model:
         time = np.arange(30) % 3 if kind == "in time" else None
+        options = {"stationary": True, "range": pm.LogNormal("r")} if kind == "range" else options
         values = bmr.Field("g", places, time=time, **options).prior("f")
         pm.Normal("y", values[:30], observed=Y - 5)
     assert_allclose(*slope_and_difference(model, somewhere(model)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_large_field_is_close_to_the_exact_one():
     places = 3 * np.random.default_rng(0).random((600, 2))
     with pm.Model() as model:

@@ -9,7 +9,6 @@ import bayesmr as bmr
 from bayesmr.inference.coordinates import Coordinates
 from bayesmr.inference.objective import Objective
 from bayesmr.solvers import choice, dense_sum
-from bayesmr.terms.multiscale.splines import SplineField
 from tests.solvers.surveys import PLAIN, ROWS, SURVEYS, draw, even, field, term
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmr.ExtrapolationWarning")
@@ -108,21 +107,6 @@ def test_a_small_fit_draws_a_large_map_with_the_exact_moments(monkeypatch):
     assert_allclose(
         np.cov(anew.T), fit.covariance(new[["x", "y"]]), atol=0.1 * params["sigma"] ** 2
     )
-
-
-@pytest.mark.parametrize("name", ["even, high noise", "clustered, high noise"])
-def test_the_splines_of_a_field(name, monkeypatch):
-    """They leave out the finest levels, so they suit values with much noise.
-
-    No fit takes them as its solver. Their levels are only nearly Gaussian, which shows in the sd.
-    """
-    model, params, new, _ = draw(SURVEYS[name])
-    monkeypatch.setattr(choice, "MOST_DENSE", ROWS)
-    exact = model.fit("reml", fixed=params)
-    splines = SplineField.like(exact.field, exact.data.points, params, 4 * ROWS)
-    additive = exact.data.model_of({"": splines}, exact.settings)
-    fit = type(exact)(exact.data, exact.settings, additive, exact.estimate, {})
-    assert_close(fit.predict(new), exact.predict(new), 0.06)
 
 
 @pytest.mark.parametrize("name", ["anisotropic", "stations, two fields"])

@@ -15,6 +15,7 @@ from bayesmr.geometry.projection import EARTH_RADIUS, unit_vectors
 from bayesmr.geometry.waves import Waves
 from bayesmr.model.parameters import (
     Parameter,
+    Prior,
     Shapes,
     lognormal_parameter,
     normal_parameter,
@@ -30,6 +31,15 @@ _KAPPA, _KAPPA_SD, _NU, _NU_SD = np.sqrt(8) / (SPACINGS / 2), 1.2, 0.9, 0.5
 # One standard deviation is a ratio of ranges near 2, a factor of e in a level, and 42% in the
 # spread.
 _ANISOTROPY_SD, _VERTICAL_SD, _DEVIATION_SD, _SURFACE_SD = 0.7, 1.5, 1.0, 0.35
+# A few fields follow a road, a river or a shore, with a ratio near ten or near a hundred.
+_ANISOTROPY = Prior(
+    "NormalMixture",
+    {
+        "sigma": _ANISOTROPY_SD * np.array([1.0, 6, 36]),
+        "weights": np.array([0.97, 0.02, 0.01]),
+        "shape": (2,),
+    },
+)
 # A level is resolved if a typical value has so many others within its width. However few the values
 # are, the widest levels stay.
 _NEIGHBOURS, _COARSEST = 3, 0.125
@@ -171,7 +181,9 @@ class Multiscale(SpatialTerm):
             scale_parameter("sigma", scale, 1.0, True),
             lognormal_parameter(name, usual, _KAPPA_SD),
             normal_parameter("nu", (), _NU_SD, True, _NU),
-            normal_parameter("anisotropy", (2,), _ANISOTROPY_SD, True),
+            Parameter(
+                "anisotropy", REAL, np.zeros(2), (-500.0, 500.0), _ANISOTROPY, penalized=True
+            ),
             lognormal_parameter("vertical", self.vertical, _VERTICAL_SD),
             normal_parameter("alpha_deviations", (self.levels,), _DEVIATION_SD, True),
             normal_parameter(

@@ -18,6 +18,11 @@ _STEP = 0.125  # in octaves, between the distances at which the correlation is t
 _LEAST_DECAY, _MOST_DECAY = 1e-4, 100.0
 
 
+def level_variances(levels: int) -> Array:
+    """Of each level's Gaussian, in spacings."""
+    return SPACINGS**2 * 0.25 ** np.arange(levels)
+
+
 class Shares:
     """The parameters are ``nu``, any ``alpha_deviations``, and ``kappa`` or else ``range``.
 
@@ -27,7 +32,7 @@ class Shares:
 
     def __init__(self, levels: int, extent: float) -> None:
         self._extent = extent
-        self._variances = SPACINGS**2 * 0.25 ** np.arange(levels)
+        self._variances = level_variances(levels)
         self._logs = np.log(self._variances / self._variances[-LEVELS_BELOW_GAP])
         self._octaves = np.arange(2, -levels - 1, -_STEP)
         self._curves = np.exp(-(4.0 ** np.add.outer(self._octaves, np.arange(levels))) / 2)
