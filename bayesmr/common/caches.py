@@ -3,6 +3,7 @@
 import atexit
 import os
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -17,8 +18,16 @@ def provide_caches() -> None:
     home = Path(os.path.expanduser("~"))
     homeless = not _writable(home / ".pytensor")
     cacheless = not _writable(Path(os.environ.get("XDG_CACHE_HOME", home / ".cache")))
-    if not (homeless or cacheless):
-        return
+    if homeless or cacheless:
+        _lend(homeless, cacheless)
+    # numba tries beside the source and then a user's folder, but on macOS ignores XDG_CACHE_HOME.
+    tried = Path(__file__).with_name("__pycache__"), home / "Library" / "Caches" / "numba"
+    if sys.platform == "darwin" and not any(map(_writable, tried)):
+        folder = Path(os.environ.get("XDG_CACHE_HOME", home / ".cache"), "numba")
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(folder))
+
+
+def _lend(homeless: bool, cacheless: bool) -> None:
     folder = tempfile.mkdtemp(prefix="bayesmr-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     if cacheless:

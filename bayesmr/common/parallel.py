@@ -103,6 +103,8 @@ class Workers:
                 executor, ended = stack.enter_context(ThreadPoolExecutor(self.count)), Event()
                 stack.callback(ended.set)
                 function = abandonable(function, ended)
+            elif isinstance(executor, ThreadPoolExecutor):
+                function = abandonable(function, None)
             for result in stack.enter_context(closing(remote.results(executor, function, items))):
                 advance()
                 yield result

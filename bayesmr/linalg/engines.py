@@ -3,6 +3,7 @@
 from importlib.util import find_spec
 
 from bayesmr.common.checks import one_of
+from bayesmr.common.threads import limited_blas
 from bayesmr.linalg.interface import Analysis
 from bayesmr.linalg.pattern import Pattern
 from bayesmr.linalg.supernodal import SupernodalAnalysis
@@ -30,4 +31,5 @@ def analyze(pattern: Pattern, engine: str = "auto") -> Analysis:
         return SupernodalAnalysis(pattern)
     from bayesmr.linalg.cholmod import CholmodAnalysis
 
+    limited_blas.find_libraries()  # CHOLMOD may bring a BLAS of its own
     return CholmodAnalysis(pattern)

@@ -12,15 +12,17 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
+from bayesmr.linalg.cache import cached
+
 Pointer = Any
 
 LOWER, UPPER, LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LULRNT")
 
 # Loops get all their arrays from the caller. Without reference counting they compile faster.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)
+compiled = cached(numba.njit(nogil=True, **_OPTIONS))
 # Lets sums be reordered, so that they vectorise. NaN and infinity keep their meaning.
-vectorized = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
+vectorized = cached(numba.njit(nogil=True, fastmath={"reassoc", "contract"}, **_OPTIONS))
 helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)  # for what only loops call
 inlined = numba.njit(
     inline="always", **_OPTIONS
