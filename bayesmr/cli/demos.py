@@ -8,7 +8,7 @@ import xarray as xr
 from bayesmr import datasets
 from bayesmr.api.arrays import fit
 from bayesmr.api.model import Model
-from bayesmr.cli.shared import require_free
+from bayesmr.cli.shared import output
 from bayesmr.results.result import Fit
 from bayesmr.wavelet.structure import Wavelet
 
@@ -45,9 +45,9 @@ _DEMOS = {
 
 
 def run(given: SimpleNamespace) -> Iterator[str]:
-    require_free(given.out, given.overwrite)
     title, analysis = _DEMOS[given.data]
-    yield f"{title}. This takes a minute or two, and longer on the first run, which compiles."
-    found = analysis(given.draws, given.seed)
-    yield f"\n{found}\n"
-    yield f"Report: {found.report(given.out, title=title).resolve()}"
+    with output(given.out, given.overwrite):
+        yield f"{title}. This takes a minute or two, and longer on the first run, which compiles."
+        found = analysis(given.draws, given.seed)
+        yield f"\n{found}\n"
+        yield f"Report: {found.report(given.out, title=title).resolve()}"

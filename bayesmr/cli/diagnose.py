@@ -1,6 +1,7 @@
 """``bayesmr diagnose``."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayesmr import spacetime, spectral
-from bayesmr.cli.shared import require_free
+from bayesmr.cli.shared import output
 from bayesmr.cli.survey import Survey
 from bayesmr.cli.variograms import Variograms
 from bayesmr.common.files import replacing
@@ -30,8 +31,11 @@ _LEAST_LOCATIONS = 10
 
 
 def run(given: SimpleNamespace) -> Iterator[str]:
-    if given.plot:
-        require_free(given.plot, given.overwrite, given.file)
+    with output(given.plot, given.overwrite, given.file) if given.plot else nullcontext():
+        yield from _diagnose(given)
+
+
+def _diagnose(given: SimpleNamespace) -> Iterator[str]:
     survey = Survey(given)
     yield from (f"Note: {note}" for note in survey.notes)
     points, unit = _plane(survey, survey.projection), " km" * survey.geographic

@@ -5,6 +5,7 @@ import json
 import math
 import shlex
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -28,36 +29,59 @@ from bayesmr.cli.models import (
 )
 from bayesmr.cli.places import Rasters
 from bayesmr.cli.regions import Regions
-from bayesmr.cli.shared import cluster, require_free
+from bayesmr.cli.shared import cluster, output, output_folder
 from bayesmr.cli.survey import Survey
-from bayesmr.common.files import replacing, require_writable
+from bayesmr.common.files import replacing
 from bayesmr.common.parallel import Workers
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.cautions import cautions
 from bayesmr.inputs.formula import Formula
+from bayesmr.io import geotiffs
 from bayesmr.io.fits import write_netcdf
-from bayesmr.io.rasters import write_geotiff
 from bayesmr.io.tables import write_csv
 from bayesmr.report.verdict import verdicts
 from bayesmr.results.cells import is_even
+from bayesmr.results.conventions import for_gdal
 from bayesmr.results.hurdle import kind_of_fit
 from bayesmr.results.result import Fit
 
-_OUTPUTS = ("fit.nc", "summary.json", "surface.nc", "surface.tif", "polygons.csv", "report.html")
+_OUTPUTS = (
+    "fit.nc",
+    "summary.json",
+    "surface.nc",
+    "surface.tif",
+    "surface.tif.aux.xml",
+    "polygons.csv",
+    "report.html",
+)
 _NOT_REPEATED = ("file", "overwrite", "quiet", "cores", "scheduler")
 _NEGATIONS = {"lonlat": "--planar", "day_first": "--month-first"}
 
 
 def run(given: SimpleNamespace) -> Iterator[str]:
+    inputs = (
+        given.file,
+        given.grid,
+        given.mask,
+        given.polygons,
+        *Rasters(given.raster).paths.values(),
+    )
+    with output_folder(given.out), ExitStack() as stack:
+        for name in _OUTPUTS:
+            stack.enter_context(output(given.out / name, given.overwrite, *inputs))
+        yield from _fit(given)
+
+
+def _fit(given: SimpleNamespace) -> Iterator[str]:
     fixed, model, formula = _check(given)
     survey = Survey(given, columns_formula(given, formula))
     data = source(given, model, survey, formula)
-    mapped = planned(given, data, given.time)
+    mapped = planned(given, data, survey.provenance)
     regions = Regions(given.polygons, data, mapped) if mapped and given.polygons else None
     more = [*(mapped.notes if mapped else ()), *(regions.polygons.notes if regions else ())]
     survey.notes += [note for note in more if note not in survey.notes]
     yield from (f"Note: {note}" for note in survey.notes)
-    saved, summary, gridded, image, by_polygon, page = paths = [
+    saved, summary, gridded, image, _, by_polygon, page = paths = [
         given.out / name for name in _OUTPUTS
     ]
     method, methods = str(given.method), METHODS
@@ -72,7 +96,6 @@ def run(given: SimpleNamespace) -> Iterator[str]:
         found = kind_of_fit(data).of(
             data, settings, given.seed, executor, survey.provenance | _origin(given)
         )
-        given.out.mkdir(parents=True, exist_ok=True)
         found.save(saved, overwrite=given.overwrite)  # first, so that a later failure loses little
         for stale in paths[1:]:
             stale.unlink(missing_ok=True)
@@ -89,7 +112,7 @@ def run(given: SimpleNamespace) -> Iterator[str]:
             draft.write_text(json.dumps(_plain(_summary(found, model)), indent=2) + "\n")
         surface = None if mapped is None else mapped.surface(found, executor)
         if surface is not None:
-            write_netcdf({"/": surface}, gridded)
+            write_netcdf({"/": for_gdal(surface)}, gridded)
             yield from _as_image(surface, image)
         if regions is not None:
             write_csv(regions.table(found, given.seed, executor), by_polygon)
@@ -107,29 +130,13 @@ def _as_image(surface: xr.Dataset, path: Path) -> Iterator[str]:
     if "crs" not in surface or len(axes) != 2 or not all(map(is_even, axes)):
         return
     if find_spec("rasterio"):
-        write_geotiff(surface, path)
+        yield from (f"Note: {note}" for note in geotiffs.write(surface, path))
     else:
         yield "Note: for the map as a GeoTIFF too, install bayesmr's extra 'gis'."
 
 
 def _check(given: SimpleNamespace) -> tuple[dict[str, Any], str, Formula | None]:
     """Whatever can be refused before the file is read. Returns what is fixed, and the model."""
-    out: Path = given.out
-    if out.is_dir():
-        for name in _OUTPUTS:
-            require_free(
-                out / name,
-                given.overwrite,
-                given.file,
-                given.grid,
-                given.mask,
-                given.polygons,
-                *Rasters(given.raster).paths.values(),
-            )
-    elif out.exists() or out.is_symlink():
-        raise NotADirectoryError(f"Cannot write in {out}: it is not a folder.")
-    else:
-        require_writable(next(p for p in (out, *out.parents) if p.parent.exists()))
     model, formula = chosen_model(given), given_formula(given)
     if given.exceed is not None and not (
         math.isfinite(given.exceed) and (given.exceed > 0 or not given.log)

@@ -1,17 +1,17 @@
 """The map that a command was asked for: its cells, their covariates, and its times."""
 
+from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmr.cli.places import Rasters, located
+from bayesmr.cli.places import Rasters, as_fitted, located, replicate_times
 from bayesmr.cli.shared import read_options
 from bayesmr.common.types import Array
 from bayesmr.inputs.source import Source
-from bayesmr.inputs.table import Tabular
 from bayesmr.io.headers import holds
 from bayesmr.io.limits import require_cells
 from bayesmr.io.options import ReadOptions
@@ -24,9 +24,9 @@ from bayesmr.results.result import Fit
 _FLAGS = ("grid", "mask", "exceed", "polygons", "raster")
 
 
-def planned(given: SimpleNamespace, data: Source, time_column: str | None) -> "Map | None":
+def planned(given: SimpleNamespace, data: Source, provenance: Mapping[str, Any]) -> "Map | None":
     if data.structure is not None:
-        return Map(given, data, time_column)
+        return Map(given, data, provenance)
     if flags := [flag for flag in _FLAGS if getattr(given, flag, None) is not None]:
         raise ValueError(f"--{flags[0]} is for a map, and the formula has no field(...).")
     return None
@@ -35,10 +35,11 @@ def planned(given: SimpleNamespace, data: Source, time_column: str | None) -> "M
 class Map:
     """Everything that can be read and refused before the fit."""
 
-    def __init__(self, given: SimpleNamespace, data: Source, time_column: str | None) -> None:
+    def __init__(self, given: SimpleNamespace, data: Source, provenance: Mapping[str, Any]) -> None:
         assert data.structure is not None
         self._given, self._data, self._frame = given, data, data.structure.frame
-        self._time = next(iter(data.time_names), time_column)
+        self._time = next(iter(data.time_names), provenance.get("time_column"))
+        self._provenance = provenance
         self.rasters = Rasters(given.raster, data.covariate_names)
         if given.raster:
             self._frame.require_east_first()
@@ -85,13 +86,12 @@ class Map:
         for options in ReadOptions(na=own.na, keep_codes=own.keep_codes), own:
             try:
                 table = Table(self._given.grid, coords + needed, options)
-                rows = table.values(
-                    [n for n in others if n in needed or holds(table.columns, [n])],
-                    data.class_names,
-                )
+                names = [n for n in others if n in needed or holds(table.columns, [n])]
+                timed = self._time is not None and holds(table.columns, [self._time])
+                rows = as_fitted(table, data, names + list(data.time_names[:1]) * timed)
                 rows[coords] = located(table, self._frame)[1]
-                if self._time and holds(table.columns, [self._time]):
-                    rows[self._time] = table.times(self._time)
+                if self._time and timed and not data.time_names:
+                    rows[self._time] = replicate_times(table, self._time, self._provenance)
                 return rows
             except ValueError as error:
                 cause = str(error)
@@ -101,15 +101,9 @@ class Map:
         axes, self.covariates, times = gridded(
             self._rows(), self._data, self._time, f"The rows of {self._given.grid}"
         )
-        self.times = None if times is None else self._as_fitted(times)
+        if times is not None:
+            dated = isinstance(times, pd.DatetimeIndex)
+            self.times = [time.isoformat() if dated else time for time in times]
         count = max(len(self._data.replicates), len(self.times or ()))
         require_cells(count * np.prod([axis.size for axis in axes], dtype=float))
         return axes
-
-    def _as_fitted(self, times: pd.Index) -> list[Any]:
-        zoned = self._time in self._data.time_names and cast(Tabular, self._data).choices.dated.get(
-            self._time
-        )
-        if isinstance(times, pd.DatetimeIndex):
-            return [time.isoformat() for time in (times.tz_localize("UTC") if zoned else times)]
-        return times.tolist()

@@ -12,7 +12,7 @@ from bayesmr.families.registry import HURDLES, as_trials, has_log_link
 from bayesmr.geometry.projection import MOST_DEGREES, enclosing
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.formula import Formula, quoted
-from bayesmr.inputs.geography import Geography
+from bayesmr.inputs.geography import Degrees, Geography
 from bayesmr.inputs.hurdle import tabular
 from bayesmr.inputs.source import Source
 from bayesmr.lattice.sphere import SphereLattice
@@ -120,9 +120,8 @@ def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula 
             given.trials, survey.table[given.trials], len(survey.table), survey.table.index
         )
     if model == "auto":
-        geography = Geography(
-            survey.projection or survey.crs, survey.geographic if survey.coords else None
-        )
+        crs = Degrees(survey.crs, survey.projection) if survey.projection else survey.crs
+        geography = Geography(crs, survey.geographic if survey.coords else None)
         return tabular(formula or _formula(given, survey), survey.table, sizes, geography, **family)
     if not survey.coords:
         raise ValueError(f"--model {model} is for a field(...), and the formula has none.")

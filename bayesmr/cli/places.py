@@ -1,7 +1,8 @@
-"""New places for a fit: their coordinates from a file, and their covariates from rasters."""
+"""New places for a fit: their columns from a file, and their covariates from rasters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,39 @@ from bayesmr.common.types import Array
 from bayesmr.geometry.frame import Frame
 from bayesmr.geometry.projection import is_swapped, recognize
 from bayesmr.geometry.systems import north_first, transformed
-from bayesmr.inputs.columns import labels
+from bayesmr.inputs.columns import holds_classes, labels
+from bayesmr.inputs.source import Source
+from bayesmr.inputs.table import Tabular
 from bayesmr.io import rasters
 from bayesmr.io.headers import holds, key
 from bayesmr.io.tables import Table
+
+
+def as_fitted(table: Table, data: Source, names: Sequence[str]) -> pd.DataFrame:
+    """Columns of new rows, each read as what it is in the fit: numbers, classes or times."""
+    classes, dated = set(data.class_names), {}
+    if isinstance(data, Tabular):
+        dated = dict(data.choices.dated)
+        classes |= {name for name in data.time_names if holds_classes(data.table[name])}
+    times = [
+        name
+        for name in names
+        if name not in classes and (name in (*data.time_names, *dated) or table.holds_dates(name))
+    ]
+    rows = table.values([name for name in names if name not in times], classes)
+    for name in times:
+        rows[name] = table.times(name, dated=name in dated)
+        if dated.get(name) and rows[name].dtype.kind == "M":  # the fit's had a time zone
+            rows[name] = rows[name].dt.tz_localize("UTC")
+    return rows
+
+
+def replicate_times(table: Table, name: str, provenance: Mapping[str, Any]) -> pd.Series:
+    """Those of new rows, read as the fit's were: a few names alone may look like dates."""
+    dated = provenance.get("dated", False)
+    if not dated and isinstance(provenance.get("times", [0])[0], str):
+        return table.values([name], [name])[name].astype(object)
+    return table.times(name, dated)
 
 
 def located(table: Table, frame: Frame, given: Sequence[str] = ()) -> tuple[list[str], Array]:
@@ -75,10 +105,10 @@ class Rasters:
             raise ValueError("--raster needs two coordinates.")
         for name, path in self.paths.items():
             values, notes = rasters.sample(path, name, points[:, :2], crs)
-            if np.isnan(values).all():
+            if pd.isna(values).all():
                 raise ValueError(
                     " ".join([f"{path} has no value at any of the locations.", *notes])
                 )
-            found[name] = labels(values) if name in classes else values
+            found[name] = labels(values) if name in classes else values.astype(float)
             self.notes |= dict.fromkeys(notes)
         return found

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmr.cli.places import Rasters, located
-from bayesmr.cli.shared import cluster, fit_path, open_fit, read_options, require_free
+from bayesmr.cli.places import Rasters, as_fitted, located, replicate_times
+from bayesmr.cli.shared import cluster, fit_path, open_fit, output, read_options
 from bayesmr.cli.survey import require_degrees, require_where, split_names
 from bayesmr.common.files import replacing
 from bayesmr.common.types import Array
-from bayesmr.inputs.table import Tabular
 from bayesmr.io.fits import write_netcdf
 from bayesmr.io.headers import clean, holds, key
 from bayesmr.io.limits import require_rows
@@ -27,7 +26,12 @@ _VALUES_AT_ONCE = 5_000_000
 
 
 def run(given: SimpleNamespace) -> Iterator[str]:
-    require_free(given.out, given.overwrite, given.at, fit_path(given.fit))
+    inputs = given.at, fit_path(given.fit), *Rasters(given.raster).paths.values()
+    with output(given.out, given.overwrite, *inputs):
+        yield from _predict(given)
+
+
+def _predict(given: SimpleNamespace) -> Iterator[str]:
     if (kind := given.out.suffix.lower()) not in (".csv", ".parquet", ".nc"):
         raise ValueError(f"--out must end in .csv, .parquet or .nc, got {given.out.name}.")
     if kind == ".parquet":
@@ -40,17 +44,8 @@ def run(given: SimpleNamespace) -> Iterator[str]:
     if (trials := data.trials) and trials not in covariates and holds(table.columns, [trials]):
         covariates.append(trials)
         yield f"Note: the predictions are of the successes among {trials}, not of a probability."
-    rows = table.values(
-        [n for n in covariates + weights if n not in data.time_names], data.class_names
-    )
-    shown = rows.select_dtypes(float)
-    for name in data.time_names:
-        zoned = (
-            isinstance(data, Tabular)
-            and data.choices.dated.get(name)
-            and table.times(name).dtype.kind == "M"
-        )
-        rows[name] = table.times(name).dt.tz_localize("UTC") if zoned else table.times(name)
+    rows = as_fitted(table, data, covariates + weights)
+    shown = rows.drop(columns=list(data.time_names), errors="ignore").select_dtypes(float)
     if data.structure is not None:
         columns, points = located(table, frame := fit.structure.frame, coords)
         shown[columns], coords = table.numbers(columns), list(data.coordinate_names)
@@ -71,7 +66,8 @@ def run(given: SimpleNamespace) -> Iterator[str]:
         yield f"Note: {lacking:,} rows, from row {first}, lack a value and get no prediction."
     own_times, column = None, fit.provenance.get("time_column")
     if column and holds(table.columns, [column]):
-        own_times = replicates_at(fit, table.times(column)[complete.index])
+        own = replicate_times(table, column, fit.provenance)
+        own_times = replicates_at(fit, own[complete.index])
     copies = len(data.replicates) if own_times is None else 1
     require_rows(given.at, len(rows) * copies, len(table.columns) + 8)
     with cluster(given.scheduler) as executor:

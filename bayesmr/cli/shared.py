@@ -1,13 +1,13 @@
 """What several commands do: checking output, opening fits and grids, and reaching a cluster."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from bayesmr.common.files import require_writable
+from bayesmr.common.files import claimed, require_writable
 from bayesmr.io.fits import load
 from bayesmr.io.options import ReadOptions
 from bayesmr.io.raw import optional
@@ -19,14 +19,35 @@ def read_options(given: SimpleNamespace) -> ReadOptions:
     return ReadOptions(**{name: value for name, value in values if value is not None})
 
 
-def require_free(path: Path, overwrite: bool, *inputs: Path | None) -> None:
+@contextmanager
+def output(path: Path, overwrite: bool, *inputs: Path | None) -> Iterator[None]:
+    """Around the work whose result goes to a path, which must be free and stay so."""
     require_writable(path)
     if any(
         source and source.exists() and path.exists() and path.samefile(source) for source in inputs
     ):
         raise ValueError(f"Cannot write {path}: it is an input of this command.")
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists. Give --overwrite to replace it.")
+    with claimed(path):
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} exists. Give --overwrite to replace it.")
+        yield
+
+
+@contextmanager
+def output_folder(path: Path) -> Iterator[None]:
+    """It is made if need be, and removed again if nothing is written in it."""
+    if not path.is_dir() and (path.exists() or path.is_symlink()):
+        raise NotADirectoryError(f"Cannot write in {path}: it is not a folder.")
+    if new := [folder for folder in (path, *path.parents) if not folder.exists()]:
+        with suppress(IsADirectoryError):  # another run has just made it
+            require_writable(new[-1])
+    path.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            for folder in new:
+                folder.rmdir()
 
 
 def fit_path(path: Path) -> Path:

@@ -115,7 +115,16 @@ class Survey:
         if len({key(name) for name in names + times}) < len(names + times):
             raise ValueError(f"A column can have only one role, but these are {names + times}.")
         answers = response * (getattr(given, "family", None) == "bernoulli")
-        rows = table.values(names, set(classes) - set(self.coords), self.covariate_names + answers)
+        if formula is not None:
+            plain = [n for n in self.covariate_names if n in others and n not in classes]
+            times = [*times, *filter(table.holds_dates, plain)]
+        noted = len(table.notes)
+        rows = table.values(
+            [name for name in names if name not in times],
+            set(classes) - set(self.coords),
+            self.covariate_names + answers,
+        )
+        self.notes += table.notes[noted:]
         rows = rows.assign(**{name: _presences(rows[name]) for name in answers})
         rows = rows.assign(**{name: table.times(name) for name in times})
         if sampled := list(rasters):
@@ -165,7 +174,13 @@ class Survey:
             raise ValueError(f"--coords takes one to three columns, got {self.coords}.")
         named = given.crs and as_crs(given.crs)
         own = table.crs if len(self.coords) > 1 and table.declares(self.coords) else None
-        turned = table.position(self.coords[0]) != table.position(table.place[0]) if own else False
+        turned = own is not None and not table.is_place(self.coords[:2])
+        displaced = {key(name.removeprefix("geometry_")) for name in table.place if table.geometric}
+        if displaced & set(map(key, self.coords)) and own is None and table.crs is not None:
+            self.notes.append(
+                f"{' and '.join(self.coords[:2])} are not the file's own points, which are "
+                f"{' and '.join(table.place)}."
+            )
         if given.lonlat is not None:
             self.geographic = given.lonlat
         elif own is not None or named_as_degrees(self.coords):

@@ -11,7 +11,14 @@ from bayesmr.common.checks import as_locations, require_all
 from bayesmr.common.errors import warn
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
-from bayesmr.geometry.systems import WGS84, as_crs, from_geometry, has_geometry, own_system
+from bayesmr.geometry.systems import (
+    WGS84,
+    as_crs,
+    from_geometry,
+    has_geometry,
+    own_system,
+    unit_size,
+)
 
 EARTH_RADIUS = 6371.0
 MOST_DEGREES = 60.0
@@ -50,9 +57,9 @@ def unit_vectors(points: Array) -> Array:
     return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
 
 
-def nearest_turn(longitudes: Array, centre: float) -> Array:
-    """The same meridians, written within 180° of the centre."""
-    return longitudes - 360 * np.round((longitudes - centre) / 360)
+def nearest_turn(longitudes: Array, centre: float, turn: float = 360) -> Array:
+    """The same meridians, written within half a turn of the centre."""
+    return longitudes - turn * np.round((longitudes - centre) / turn)
 
 
 def enclosing(points: Array) -> tuple[Array, float]:
@@ -160,7 +167,7 @@ class Projection:
 
     @property
     def _kilometres(self) -> float:
-        return self.crs.axis_info[0].unit_conversion_factor / 1000
+        return unit_size(self.crs) / 1000
 
     def _read(self, name: str, X: Any) -> Array:
         X = _in_degrees(name, X)

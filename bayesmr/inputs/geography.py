@@ -2,14 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from bayesmr.common.checks import as_locations
 from bayesmr.geometry.frame import Frame, longitude_first
-from bayesmr.geometry.points import axis_role
 from bayesmr.geometry.projection import (
     MOST_DEGREES,
     enclosing,
@@ -25,11 +22,19 @@ from bayesmr.geometry.systems import (
     in_usual_degrees,
     north_first,
     own_system,
+    same_places,
 )
 
 
 def named_as_degrees(names: Any) -> bool:
     return {"longitude", "latitude"} <= {recognize(name) for name in names}
+
+
+class Degrees(NamedTuple):
+    """A ``crs`` for data that state the system of their degrees, and any projection to use."""
+
+    system: Any
+    projection: Any
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,10 @@ class Geography:
     lonlat: bool | None = None
 
     def frame(self, X: pd.DataFrame) -> Frame:
+        if isinstance(self.crs, Degrees):
+            if self.lonlat is False:
+                return Geography(self.crs.projection, False).frame(X)
+            return replace(Geography(self.crs.projection, True).frame(X), crs=self.crs.system)
         system = None if self.crs is None else as_crs(self.crs)
         unprojected = system is not None and system.is_geographic
         if unprojected and self.lonlat is False:
@@ -69,15 +78,32 @@ class Geography:
         return replace(Frame.of(X, "auto")[0], crs=crs)
 
 
+def _east_first(columns: Sequence[str]) -> list[str]:
+    pair = list(columns[:2])
+    return pair[::-1] if is_swapped(pair) or north_first(pair) else pair
+
+
+def _repeat_geometry(table: Any, columns: Sequence[str]) -> bool:
+    """Whether a GeoDataFrame's columns hold its points, and so share their system."""
+    if table.crs is None or len(columns) < 2 or not all(name in table for name in columns[:2]):
+        return False
+    if (table.geom_type != "Point").any() or table.is_empty.any():
+        return False
+    written = table[_east_first(columns)].apply(pd.to_numeric, errors="coerce")
+    return same_places(written.to_numpy(float), table.get_coordinates().to_numpy(), table.crs)
+
+
 def with_geometry(name: str, table: Any, columns: Sequence[str], crs: Any) -> pd.DataFrame:
-    """A GeoDataFrame's points in a system, under a field's names for them if it lacks those."""
+    """A GeoDataFrame's points in a system, under a field's names for them.
+
+    Columns of those names are kept, unless they repeat the points in another system.
+    """
     if len(columns) < 2 or any(column in table for column in columns[:2]):
-        return pd.DataFrame(table)
+        moves = crs is not None and _repeat_geometry(table, columns)
+        if not moves or table.crs.equals(crs, ignore_axis_order=True):
+            return pd.DataFrame(table)
     points = from_geometry(name, table, crs).to_numpy()
-    swapped = is_swapped(list(columns[:2])) or [axis_role(n) for n in columns[:2]] == ["y", "x"]
-    return pd.DataFrame(table).assign(
-        **dict(zip(columns, points.T[:: -1 if swapped else 1], strict=False))
-    )
+    return pd.DataFrame(table).assign(**dict(zip(_east_first(columns), points.T, strict=True)))
 
 
 def placed(table: Any, columns: Sequence[str], crs: Any) -> tuple[pd.DataFrame, Any]:
@@ -87,17 +113,16 @@ def placed(table: Any, columns: Sequence[str], crs: Any) -> tuple[pd.DataFrame, 
             "For the points of a GeoDataFrame, write field(x, y) or field(longitude, latitude)."
         )
     system, degrees = own_system(table), named_as_degrees(columns)
+    angular = system is not None and table.crs.is_geographic
     if len(columns) > 1 and all(column in table for column in columns[:2]):
-        own = as_locations("table", table[list(columns[:2])])
-        points = (table.geom_type == "Point").all() and not table.is_empty.any()
-        same = (
-            system
-            and points
-            and not degrees
-            and np.allclose(own, as_locations("table", table), 1e-9, 0)
-        )
-        return pd.DataFrame(table), crs or (system if same else None)
-    if degrees and not (system and table.crs.is_geographic):
+        if not _repeat_geometry(table, columns):
+            return pd.DataFrame(table), crs
+        if not degrees and north_first(columns):  # such a model has no place on a GIS's map
+            return pd.DataFrame(table), crs
+        if angular and (crs is None or as_crs(crs).is_projected):
+            return with_geometry("table", table, columns, system), Degrees(system, crs)
+    if degrees and not angular:
         system = WGS84
-    wanted = system if crs is None or (degrees and as_crs(crs).is_projected) else crs
-    return with_geometry("table", table, columns, wanted), crs or system
+    if degrees and crs is not None and as_crs(crs).is_projected:
+        return with_geometry("table", table, columns, system), Degrees(system, crs)
+    return with_geometry("table", table, columns, crs or system), crs or system

@@ -1,11 +1,7 @@
 """Files of features, each a geometry with its attributes: points to fit, or polygons."""
 
 import json
-import shutil
-import sqlite3
 import tempfile
-import zipfile
-from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,18 +9,19 @@ import numpy as np
 import pandas as pd
 
 from bayesmr.common.types import Array
-from bayesmr.geometry.systems import WGS84, as_crs, in_usual_degrees, transformed
-from bayesmr.io.headers import key
+from bayesmr.geometry.systems import WGS84, as_crs
+from bayesmr.io import geopackages, shapefiles
+from bayesmr.io.headers import holds
 from bayesmr.io.kinds import kind_of
 from bayesmr.io.limits import require_bytes, require_rows
-from bayesmr.io.raw import Raw, Refused, not_local, numbered, optional, readable
+from bayesmr.io.places import with_points
+from bayesmr.io.raw import EXACT, Raw, Refused, not_local, numbered, optional, readable
 
 KINDS = ("shapefile", "zipped shapefile", "geopackage", "geojson", "parquet")
-_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 
 
 class Features(NamedTuple):
-    """``shapes`` is None for a Parquet file with no geometry."""
+    """``shapes`` is None for a table with no geometry."""
 
     path: Path
     attributes: pd.DataFrame
@@ -43,86 +40,74 @@ def read(path: Path, layer: str | None = None, encoding: str | None = None) -> F
         if kind == "geojson":
             return _geojson(path)
         # GDAL takes some paths for addresses or archives, and opens the files beside another.
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
             if kind == "geopackage":
-                copy = Path(shutil.copyfile(path, Path(folder, "layers.gpkg")))
-                return _with_gdal(path, copy, _layer(path, copy, layer), None)
-            _copy_shapefile(path, kind, layer, Path(folder))
-            return _with_gdal(path, Path(folder, "layer.shp"), None, encoding)
+                copy = geopackages.copy(path, folder)
+                return _with_gdal(path, copy, layer=geopackages.layer_in(path, copy, layer))
+            if kind == "shapefile":
+                copy = shapefiles.copy(path, folder)
+            else:
+                copy = shapefiles.unpack(path, layer, folder)
+            # Otherwise GDAL reads a field of 19 digits as floats.
+            return _with_gdal(path, copy, encoding=encoding, ADJUST_TYPE="YES")
 
 
-def _choose(path: Path, names: list[str], layer: str | None) -> str:
-    if layer not in names and (layer is not None or len(names) != 1):
-        raise Refused(
-            f"{path} has the layers {names}. Choose one: with --sheet for the data, and as "
-            "FILE:LAYER for polygons."
-        )
-    return layer or names[0]
-
-
-def _copy_shapefile(path: Path, kind: str, layer: str | None, folder: Path) -> None:
-    if kind == "shapefile":
-        parts = [
-            p for p in path.parent.iterdir() if p.stem == path.stem and p.suffix.lower() in _PARTS
-        ]
-        require_bytes(path, sum(part.stat().st_size for part in parts))
-        for part in parts:
-            shutil.copyfile(part, folder / f"layer{part.suffix.lower()}")
-    else:
-        with zipfile.ZipFile(path) as archive:
-            require_bytes(path, sum(member.file_size for member in archive.infolist()))
-            members = {Path(n): n for n in archive.namelist() if not n.startswith("__MACOSX")}
-            stem = _choose(path, [p.stem for p in members if p.suffix.lower() == ".shp"], layer)
-            for part in (p for p in members if p.stem == stem and p.suffix.lower() in _PARTS):
-                (folder / f"layer{part.suffix.lower()}").write_bytes(archive.read(members[part]))
-    if lacking := [end for end in _PARTS[:3] if not (folder / f"layer{end}").exists()]:
-        raise Refused(
-            f"A shapefile is several files, and {path} lacks its {' and '.join(lacking)}."
-        )
-
-
-def _layer(path: Path, copy: Path, layer: str | None) -> str:
-    """A virtual table, other than a spatial index, may stand for another file."""
-    with closing(sqlite3.connect(copy)) as base:
-        for (text,) in base.execute(
-            "SELECT lower(sql) FROM sqlite_master WHERE rootpage = 0 AND type = 'table'"
-        ):
-            if (
-                text.count("using") != 1
-                or text.partition("using")[2].split("(")[0].strip() != "rtree"
-            ):
-                raise not_local(path)
-        names = base.execute("SELECT table_name FROM gpkg_contents WHERE data_type = 'features'")
-        return _choose(path, [name for (name,) in names], layer)
-
-
-def _with_gdal(path: Path, copy: Path, layer: str | None, encoding: str | None) -> Features:
+def _with_gdal(path: Path, copy: Path, **options: Any) -> Features:
     pyogrio, shapely = optional("pyogrio", "gis"), optional("shapely", "gis")
-    about = pyogrio.read_info(copy, layer, encoding, force_feature_count=True)
+    about = pyogrio.read_info(copy, force_feature_count=True, **options)
     require_rows(path, about["features"], len(about["fields"]) + 4)
-    meta, _, shapes, fields = pyogrio.raw.read(copy, layer, encoding, datetime_as_string=True)
-    table = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), range(len(shapes)))
+    options |= {"return_fids": True}
+    meta, keys, shapes, fields = pyogrio.raw.read(copy, datetime_as_string=True, **options)
+    table = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), range(len(keys)))
+    for name in _rounded(table):  # pyogrio turns whole numbers into floats if one is missing
+        filled = '"{}" IS NOT NULL'.format(name.replace('"', '""'))
+        _, own, _, (values,) = pyogrio.raw.read(
+            copy, columns=[name], where=filled, read_geometry=False, **options
+        )
+        table[name] = pd.Series(values, own, object).reindex(keys).to_numpy()
+    if about["fid_column"] and about["fid_column"] not in table:
+        table[about["fid_column"]] = keys
     crs = as_crs(meta["crs"]) if meta["crs"] else None
     known = crs is not None and not crs.name.startswith("Undefined") and not crs.is_engineering
+    layer = options.get("layer")
     notes = [f"The layer {layer!r} was read."] * bool(layer and len(pyogrio.list_layers(copy)) > 1)
     return Features(path, table, shapely.from_wkb(shapes), crs if known else None, notes)
+
+
+def _rounded(table: pd.DataFrame) -> list[str]:
+    """The columns of floats that may have lost the last digits of identifiers."""
+    return [str(name) for name, c in table.select_dtypes(float).items() if c.abs().max() >= EXACT]
 
 
 def _geojson(path: Path) -> Features:
     """Read here, because GDAL would take some JSON for an instruction to open other files."""
     geometry, document = optional("shapely.geometry", "gis"), json.loads(path.read_bytes())
-    if (told := document.get("crs")) and told.get("type") != "name":
-        raise not_local(path)
+    crs = _geojson_system(path, document.get("crs"))
     if "type" not in document:
         raise Refused(f"{path} is JSON, but not GeoJSON.")
     single = document if document["type"] == "Feature" else {"geometry": document}
     found = document["features"] if document["type"] == "FeatureCollection" else [single]
     rows = [feature.get("properties") or {} for feature in found]
-    require_rows(path, len(rows), len(set().union(*rows)) + 4)
+    require_rows(path, len(rows), len(names := list(set().union(*rows))) + 4)
+    keys = [feature.get("id") for feature in found]
+    if any(key is not None for key in keys) and keys != [row.get("id") for row in rows]:
+        own = "feature_id" if holds(names, ["id"]) else "id"
+        rows = [row | {own: row.get(own, key)} for row, key in zip(rows, keys, strict=True)]
+    table = pd.DataFrame(rows, range(len(rows)))
+    for name in _rounded(table):
+        table[name] = pd.Series([row.get(name) for row in rows], dtype=object)
     shapes = np.empty(len(found), object)
-    shapes[:] = [feature["geometry"] and geometry.shape(feature["geometry"]) for feature in found]
-    crs = as_crs(told["properties"]["name"] if told else WGS84)
-    return Features(path, pd.DataFrame(rows, range(len(rows))), shapes, crs, [])
+    shapes[:] = [geometry.shape(f["geometry"]) if f.get("geometry") else None for f in found]
+    return Features(path, table, shapes, crs, [])
+
+
+def _geojson_system(path: Path, told: dict[str, Any] | None) -> Any:
+    if not told:
+        return as_crs(WGS84)
+    if (kind := str(told.get("type")).casefold()) not in ("name", "epsg"):
+        raise not_local(path)
+    return as_crs(told["properties"]["name" if kind == "name" else "code"])
 
 
 def _parquet(path: Path) -> Features:
@@ -174,21 +159,7 @@ def points(found: Features) -> Raw:
         return Raw(numbered(table), [*notes, why])
     shapes = shapely.get_geometry(shapes, 0)
     place = np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)])
-    if crs is not None and crs.is_geographic and not in_usual_degrees(crs):
-        place, crs = transformed(place, crs, WGS84), as_crs(WGS84)
-    names = []
-    for name, values in zip(
-        ("longitude", "latitude") if crs and crs.is_geographic else "xy", place.T, strict=True
-    ):
-        same = [column for column in table if key(column) == name]
-        if same and np.allclose(
-            pd.to_numeric(table[same[0]], errors="coerce"), values, 1e-9, 0, True
-        ):
-            name = same[0]
-        elif same:
-            name = f"geometry_{name}"
-        table[name] = values
-        names.append(name)
-    if shapely.has_z(shapes).any() and "z" not in map(key, table):
+    table, names, crs = with_points(table, place, crs)
+    if shapely.has_z(shapes).any() and not holds(list(table), ["z"]):
         table["z"] = shapely.get_z(shapes)
-    return Raw(numbered(table), notes, None, tuple(names), crs, geometric=True)
+    return Raw(numbered(table), notes, None, names, crs, geometric=True)

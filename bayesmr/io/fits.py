@@ -1,12 +1,13 @@
 """Saved fits: one netCDF file, with a posterior's groups where ArviZ looks for them."""
 
+import io
 from pathlib import Path
 
 import xarray as xr
 
 from bayesmr import __version__
 from bayesmr.common.compat import Trace
-from bayesmr.common.files import replacing, require_writable
+from bayesmr.common.files import require_writable, write_bytes
 from bayesmr.common.memory import require_memory
 from bayesmr.common.parallel import Workers
 from bayesmr.io import manifest, records
@@ -18,17 +19,22 @@ FORMAT = 3
 _GROUP, _LEAST_COMPRESSED = "bayesmr", 1000
 
 
-def write_netcdf(groups: dict[str, xr.Dataset], path: Path) -> None:
-    """Numbers get checksums, so that damage is noticed."""
-    with replacing(path) as draft:
-        for name, dataset in groups.items():
-            encoding = {
-                key: {"fletcher32": True, "zlib": variable.size >= _LEAST_COMPRESSED}
-                for key, variable in dataset.data_vars.items()
-                if variable.ndim and variable.size and variable.dtype.kind in "iuf"
-            }
-            mode = "a" if draft.exists() else "w"
-            dataset.to_netcdf(draft, mode, group=name, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+def write_netcdf(groups: dict[str, xr.Dataset], path: Path, overwrite: bool = True) -> None:
+    """Numbers get checksums, so that damage is noticed.
+
+    The file is made in memory, since HDF5 crashes the process after a write that fails.
+    """
+    content = io.BytesIO()
+    for i, (name, dataset) in enumerate(groups.items()):
+        encoding = {
+            key: {"fletcher32": True, "zlib": variable.size >= _LEAST_COMPRESSED}
+            for key, variable in dataset.data_vars.items()
+            if variable.ndim and variable.size and variable.dtype.kind in "iuf"
+        }
+        mode = "a" if i else "w"
+        content.seek(0)
+        dataset.to_netcdf(content, mode, group=name, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+    write_bytes(path, content.getbuffer(), overwrite)
 
 
 def save(fit: Fit, path: Path, overwrite: bool) -> Path:
@@ -37,7 +43,7 @@ def save(fit: Fit, path: Path, overwrite: bool) -> Path:
         raise FileExistsError(f"{path} exists. Give overwrite=True to replace it.")
     groups = {"/": xr.Dataset(attrs={"bayesmr_format": FORMAT, "bayesmr_version": __version__})}
     groups |= fit.groups
-    write_netcdf(groups | {_GROUP: manifest.pack(records.describe(fit))}, path)
+    write_netcdf(groups | {_GROUP: manifest.pack(records.describe(fit))}, path, overwrite)
     return path
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from bayesmr.io import features, headers, netcdf, rasters, text, workbooks
+from bayesmr.io import features, geotiffs, headers, netcdf, text, workbooks
 from bayesmr.io.kinds import kind_of
 from bayesmr.io.limits import require_bytes, require_texts
 from bayesmr.io.options import ReadOptions
@@ -20,7 +20,7 @@ def open_table(path: Path, wanted: Sequence[str], options: ReadOptions) -> Raw:
     if kind == "workbook":
         return workbooks.table(path, wanted, options.sheet)
     if kind == "tiff":
-        return rasters.table(path)
+        return geotiffs.table(path)
     if kind in features.KINDS:
         return features.points(features.read(path, options.sheet, options.encoding))
     require_bytes(path, path.stat().st_size)

@@ -14,13 +14,14 @@ import xarray as xr
 
 from bayesmr.common.types import Array
 from bayesmr.geometry.projection import recognize
+from bayesmr.geometry.systems import usual_system
+from bayesmr.io import mappings
 from bayesmr.io.headers import find_column, holds
 from bayesmr.io.limits import require_rows
-from bayesmr.io.raw import Axis, Raw, Refused, not_local, numbered, readable
+from bayesmr.io.packing import unpacked
+from bayesmr.io.places import with_points
+from bayesmr.io.raw import Axis, Raw, Refused, not_local, numbered, readable, with_gaps
 
-_DEGREES = {"longitude": r"degrees?_?(east|E)", "latitude": r"degrees?_?(north|N)"}
-_PROJECTED = ("projection_x_coordinate", "projection_y_coordinate")
-_METRES = {"m": 1.0, "metre": 1.0, "meter": 1.0, "metres": 1.0, "meters": 1.0, "km": 1000.0}
 _VERTICAL = r"z|[pz]?lev(el)?\d*|depth\w?|height|altitude|pressure(_level)?|isobaric\w*"
 _PRESSURES = ("Pa", "hPa", "mbar", "millibar", "millibars", "dbar")
 
@@ -84,15 +85,12 @@ class Variables:
         variable = self.named[name]
         with readable(self.path, "netCDF file"):
             variable.set_auto_chartostring(False)
-            values = _unpacked(variable, index)
+            values = unpacked(variable, index)
         if values.dtype == "S1":
             letters = np.ascontiguousarray(np.ma.filled(values, b""))
             joined = letters.view(f"S{letters.shape[-1]}")[..., 0]
             return np.char.decode(joined, "utf-8", "replace").astype(object)
-        if np.ma.is_masked(values):
-            values = values.astype(values.dtype if values.dtype.kind == "f" else float).filled(
-                np.nan
-            )
+        values = with_gaps(values)
         attrs = {key: text for key in ("units", "calendar") if (text := _attribute(variable, key))}
         with suppress(ValueError, OverflowError):
             flat = xr.Variable("value", np.ravel(np.asarray(values)), attrs)
@@ -100,30 +98,20 @@ class Variables:
             values = dated.reshape(values.shape)
         return np.asarray(values)
 
-    def place(self, names: Sequence[str], about: Sequence[str]) -> tuple[tuple[str, ...], Any]:
-        """Which of the ``names`` are x and y, and their reference system, as far as it is told."""
-        import pyproj
+    def place(self, names: Sequence[str], about: str) -> mappings.Place:
+        """Which of the ``names`` are the x and y of a variable, as far as the file tells."""
+        nearby = self.named | self.named[about].group().variables
+        return mappings.place(
+            vars(self.named[about]),
+            {name: vars(self.named[name]) for name in names},
+            set(filter(self.is_axis, names)),
+            {name: vars(variable) for name, variable in nearby.items()},
+        )
 
-        def having(key: str, pattern: str) -> list[str]:
-            return [n for n in names if re.fullmatch(pattern, _attribute(self.named[n], key))]
-
-        crs, mappings = None, [_attribute(self.named[name], "grid_mapping") for name in about]
-        for mapping in (self.named[name] for name in mappings if name in self.named):
-            with suppress(pyproj.exceptions.CRSError, KeyError):
-                crs = pyproj.CRS.from_cf(vars(mapping))
-        planar = [
-            having("standard_name", n) or having("axis", a)
-            for n, a in zip(_PROJECTED, "XY", strict=True)
-        ]
-        if crs is not None and crs.is_projected and list(map(len, planar)) == [1, 1]:
-            units, own = _attribute(self.named[planar[0][0]], "units"), crs.axis_info[0]
-            if _METRES.get(units, own.unit_conversion_factor) == own.unit_conversion_factor:
-                return (planar[0][0], planar[1][0]), crs
-        degrees = [having("units", u) or having("standard_name", n) for n, u in _DEGREES.items()]
-        if list(map(len, degrees)) != [1, 1]:
-            return (), None
-        plain = crs is not None and crs.is_geographic and not crs.is_derived
-        return (degrees[0][0], degrees[1][0]), crs if plain else pyproj.CRS("EPSG:4326")
+    def are_coordinates(self) -> set[str]:
+        """The names of the variables that only place others."""
+        keys = "coordinates", "bounds"
+        return {n for v in self.named.values() for key in keys for n in _attribute(v, key).split()}
 
     def axis(self, dim: str, names: Sequence[str], spans: Mapping[str, set[str]]) -> Axis:
         own = [
@@ -159,28 +147,6 @@ class Variables:
     def _dimension(self, variable: Any, name: str) -> str:
         own = f"{variable.group().path}/{name}".lstrip("/")
         return own if own in self.sizes else name
-
-
-def _unpacked(variable: Any, index: Any) -> Any:
-    """Against the conventions, some archives give the valid range in the unpacked units."""
-    told = {name: np.asarray(value) for name, value in vars(variable).items()}
-    limits = [told[name] for name in ("valid_range", "valid_min", "valid_max") if name in told]
-    packed = {"scale_factor", "add_offset"} & set(told) and np.dtype(variable.dtype).kind in "iu"
-    if not (packed and limits and limits[0].dtype.kind == "f"):
-        return variable[index]
-    import netCDF4
-
-    variable.set_auto_maskandscale(False)
-    stored, fill = (
-        variable[index],
-        told.get("_FillValue", netCDF4.default_fillvals[variable.dtype.str[1:]]),
-    )
-    values = stored * told.get("scale_factor", 1.0) + told.get("add_offset", 0.0)
-    low, high = told.get(
-        "valid_range", (told.get("valid_min", -np.inf), told.get("valid_max", np.inf))
-    )
-    codes = np.append(fill, told.get("missing_value", []))
-    return np.ma.masked_where(np.isin(stored, codes) | (values < low) | (values > high), values)
 
 
 def _whole_name(item: Any) -> str:
@@ -223,7 +189,23 @@ def table(path: Path, wanted: Sequence[str], select: Sequence[str]) -> Raw:
 
         cells = numbered(pd.DataFrame({name: column(name) for name in kept}))
         axes = {d: file.axis(d, kept, spans) for d, n in zip(dims, shape, strict=True) if n > 1}
-        return Raw(cells, [], None, *file.place(kept, main), axes)
+        # A station's own coordinates name no grid mapping, but the values there do.
+        mapped = [n for n in [*main, *chosen, *kept] if _attribute(file.named[n], "grid_mapping")]
+        names, crs, doubt = file.place(kept, [*mapped, *main][0])
+    raw = Raw(cells, [doubt] * bool(doubt), None, names, crs, axes)
+    return raw if crs is None or usual_system(crs) is crs else _in_usual_degrees(raw)
+
+
+def _in_usual_degrees(raw: Raw) -> Raw:
+    """From a rotated grid, or from radians."""
+    cells, names, crs = with_points(raw.cells, raw.cells[list(raw.place)].to_numpy(float), raw.crs)
+    axes = {
+        dim: axis._replace(columns=[*axis.columns, *names])
+        if set(raw.place) & set(axis.columns)
+        else axis
+        for dim, axis in raw.axes.items()
+    }
+    return raw._replace(cells=cells, place=names, crs=crs, axes=axes)
 
 
 def _main(file: Variables, chosen: list[str], spans: Mapping[str, set[str]]) -> list[str]:

@@ -21,18 +21,21 @@ class Polygons:
     def __init__(self, path: Path, frame: Frame) -> None:
         self._shapely = shapely = optional("shapely", "gis")
         frame.require_east_first()
-        name, _, layer = path.name.rpartition(":")
-        found = (
-            features.read(path.with_name(name), layer)
-            if name and not path.exists()
-            else features.read(path)
-        )
+        name, _, layer = str(path).rpartition(":")
+        if not path.exists() and Path(name).is_file():
+            found = features.read(Path(name), layer.replace("\\", "/"))
+        else:
+            found = features.read(path)
         self._geographic, moved = frame.geographic, False
-        shapes = np.array([None]) if found.shapes is None or not len(found.shapes) else found.shapes
-        if (bad := ~np.isin(shapely.get_type_id(shapes), (3, 6)) | shapely.is_empty(shapes)).any():
-            why = f"{path} must hold polygons, and row {bad.argmax() + 1} does not."
-            raise ValueError(" ".join([why, *found.notes]))
+        self.shapes = self._areas(found)
+        filled = ~shapely.is_empty(self.shapes)
+        shapes = self.shapes[filled]
         self.attributes, self.notes = numbered(found.attributes), found.notes
+        if not filled.all():
+            self.notes.append(
+                f"{path.name} has no shape in {np.sum(~filled):,} of its rows, the first being row "
+                f"{filled.argmin() + 1}."
+            )
         if found.crs is None:
             self.notes.append(
                 f"{path.name} names no reference system, so it is taken to be in the data's."
@@ -52,8 +55,35 @@ class Polygons:
         if frame.geographic:
             centre = frame.user_bounds[:, 0].mean()
             shapes = np.array([self._turned(shape, centre, moved) for shape in shapes])
-        self.shapes = shapely.make_valid(shapes)
+        self.shapes[filled] = shapely.make_valid(shapes)
         shapely.prepare(self.shapes)
+
+    def _areas(self, found: features.Features) -> Array:
+        """Each row's polygons, which are empty if it has no shape. A collection's lines go."""
+        shapely = self._shapely
+
+        def polygons(shape: Any) -> list[Any]:
+            if shape.geom_type in ("MultiPolygon", "GeometryCollection"):
+                return [polygon for part in shape.geoms for polygon in polygons(part)]
+            return [shape] if shape.geom_type == "Polygon" and not shape.is_empty else []
+
+        def refusal(row: int) -> ValueError:
+            why = f"{found.path} must hold polygons, and row {row} does not."
+            return ValueError(" ".join([why, *found.notes]))
+
+        shapes = np.empty(0) if found.shapes is None else found.shapes
+        areas = np.full(len(shapes), shapely.Polygon())
+        for i, shape in enumerate(shapes):
+            if shape is None or shape.is_empty:
+                continue
+            if not (parts := polygons(shape)):
+                raise refusal(i + 1)
+            if shape.geom_type == "GeometryCollection":  # whose members may overlap
+                shape = shapely.MultiPolygon(polygons(shapely.union_all(shapely.make_valid(parts))))
+            areas[i] = shape
+        if shapely.is_empty(areas).all():
+            raise refusal(1)
+        return areas
 
     def _turned(self, shape: Any, centre: float, from_plane: bool) -> Any:
         """Each part at the longitudes nearest to the data's."""
@@ -96,7 +126,8 @@ class Polygons:
 
     def cells(self, index: int, count: int) -> tuple[Array, Array]:
         """About so many points on a grid in one polygon, and the area that each stands for."""
-        shape = self.shapes[index]
+        if (shape := self.shapes[index]).is_empty:
+            return np.empty((0, 2)), np.empty(0)
         lower, upper = np.reshape(shape.bounds, (2, 2))
         step = np.sqrt(max(shape.area / count, np.prod(upper - lower) / _MOST_TRIED, 1e-300))
         counts = np.ceil((upper - lower) / step).clip(1, _MOST_TRIED)

@@ -1,28 +1,29 @@
-"""Rasters: their values at points, and a surface as a GeoTIFF."""
+"""The values of a raster at points."""
 
-import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from bayesmr.common.checks import as_locations
 from bayesmr.common.errors import warn
-from bayesmr.common.files import replacing
 from bayesmr.common.types import Array
-from bayesmr.geometry.points import axis_role
-from bayesmr.geometry.projection import nearest_turn, recognize
-from bayesmr.geometry.systems import WGS84, as_crs, has_geometry, north_first, transformed
-from bayesmr.io import netcdf
+from bayesmr.geometry.projection import is_swapped, nearest_turn, recognize
+from bayesmr.geometry.systems import (
+    WGS84,
+    as_crs,
+    has_geometry,
+    north_first,
+    transformed,
+    unit_size,
+)
+from bayesmr.io import geotiffs, mappings, netcdf
 from bayesmr.io.headers import find_column, holds
 from bayesmr.io.kinds import kind_of
-from bayesmr.io.limits import require_bytes, require_rows
-from bayesmr.io.raw import Raw, Refused, numbered, optional, readable
+from bayesmr.io.limits import require_bytes
+from bayesmr.io.raw import Refused
 
 _CELLS_AT_ONCE = 2**24
 
@@ -68,20 +69,30 @@ def sample_raster(path: str | Path, X: Any, *, crs: Any = None, name: str | None
     >>> bmr.sample_raster("height.nc", [[4.9, 50.1], [9.0, 50.0]], crs="EPSG:4326")
     array([ 2., nan])
     """
-    points, kinds = (
-        as_locations("X", X, 2),
-        [recognize(column) for column in getattr(X, "columns", ())],
-    )
-    if has_geometry(X):
-        crs = crs or X.crs
-    elif set(kinds) == {"longitude", "latitude"}:
-        points, crs = points[:, ::-1] if kinds[0] == "latitude" else points, crs or WGS84
-    elif north_first(list(getattr(X, "columns", ())), points, crs):
-        points = points[:, ::-1]
-    values, notes = sample(Path(path), name, points, crs)
+    values, notes = sample(Path(path), name, *_east_first(X, crs))
     for note in notes:
         warn(note, UserWarning)
-    return values
+    return values.astype(float)
+
+
+def _east_first(X: Any, crs: Any) -> tuple[Array, Any]:
+    """A user's points, and their system."""
+    points, names = as_locations("X", X, 2), list(getattr(X, "columns", ()))
+    if has_geometry(X):
+        if X.crs is not None and crs is not None and not X.crs.equals(crs, ignore_axis_order=True):
+            warn(f"The points are in {X.crs.name}, so crs is not used.", UserWarning)
+        return points, X.crs or crs
+    if {recognize(name) for name in names} == {"longitude", "latitude"}:
+        # Beside degrees, a projected system names the projection, as it does for a model.
+        degrees = crs is None or (as_crs(crs).is_projected and np.abs(points).max() <= 360)
+        return points[:, ::-1] if is_swapped(names) else points, WGS84 if degrees else crs
+    if (turned := north_first(names, points, crs)) != north_first(names):
+        warn(
+            "x is taken as the northing, since only then do the points lie in the region of "
+            f"{as_crs(crs).name}. To prevent that, give them as an array.",
+            UserWarning,
+        )
+    return points[:, ::-1] if turned else points, crs
 
 
 def sample(path: Path, name: str | None, points: Array, crs: Any) -> tuple[Array, list[str]]:
@@ -104,7 +115,9 @@ def sample(path: Path, name: str | None, points: Array, crs: Any) -> tuple[Array
         else:
             points = transformed(points, crs, band.crs)
         if (system := band.crs or crs) is not None and as_crs(system).is_geographic:
-            points = np.column_stack([nearest_turn(points[:, 0], band.middle), points[:, 1]])
+            with np.errstate(invalid="ignore"):  # at points that its system does not reach
+                longitudes = nearest_turn(points[:, 0], band.middle, _turn(system))
+            points = np.column_stack([longitudes, points[:, 1]])
         cells = band.locate(np.nan_to_num(points, nan=1e30, posinf=1e30, neginf=1e30))
         inside = np.flatnonzero(np.all((cells >= 0) & (band.shape > cells.T).T, axis=0))
         rows, columns = cells[:, inside].astype(int)
@@ -113,6 +126,8 @@ def sample(path: Path, name: str | None, points: Array, crs: Any) -> tuple[Array
             top, left = rows[own].min(), columns[own].min()
             require_bytes(path, 8 * (np.ptp(rows[own]) + 1) * (np.ptp(columns[own]) + 1))
             part = band.read(slice(top, rows[own].max() + 1), slice(left, columns[own].max() + 1))
+            if part.dtype in ("int64", "uint64", object):  # a float cannot hold every identifier
+                values = values.astype(object)
             values[inside[own]] = part[rows[own] - top, columns[own] - left]
     return values, notes
 
@@ -123,56 +138,21 @@ def _choose(path: Path, names: list[str], name: str | None) -> int:
     return 0 if len(names) == 1 else find_column(names, str(name))
 
 
-@contextmanager
-def _tiff(path: Path) -> Iterator[Any]:
-    """GDAL is kept from the files beside it, any of which may point elsewhere."""
-    rasterio, extra = optional("rasterio", "gis"), Path(f"{path}.aux.xml")
-    told = extra.is_file() and re.search(
-        rb"<(NoDataValue|SRS|GeoTransform|Scale|Offset)\b", extra.read_bytes()
-    )
-    how = (
-        "is in a file beside it, which is not read. Save it again as one file, as gdal_translate "
-        "does."
-    )
-    if told or Path(f"{path}.msk").exists():
-        raise Refused(f"A part of {path}'s description {how}")
-    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR", GDAL_PAM_ENABLED="NO"):
-        with readable(path, "GeoTIFF"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            file = rasterio.open(path.resolve(), driver="GTiff")
-        with file:
-            if file.transform.is_identity:
-                raise Refused(f"{path} does not say where it lies. Perhaps that {how}")
-            require_bytes(path, 8 * int(np.prod(file.block_shapes[0])))
-            yield file
-
-
-def _band_names(path: Path, file: Any) -> list[str]:
-    return [
-        name or (f"band{i}" if file.count > 1 else path.stem)
-        for i, name in enumerate(file.descriptions, 1)
-    ]
-
-
-def _unpacked(path: Path, file: Any, band: int, window: Any = None) -> Array:
-    with readable(path, "GeoTIFF"):
-        stored = file.read(band + 1, window=window, masked=True)
-    return stored.astype(float).filled(np.nan) * file.scales[band] + file.offsets[band]
+def _turn(crs: Any) -> float:
+    """360 for degrees, and 400 for grads."""
+    return round(2 * np.pi / unit_size(as_crs(crs)), 9)
 
 
 @contextmanager
 def _tiff_band(path: Path, name: str | None) -> Iterator[_Band]:
-    with _tiff(path) as file:
-        band, back = (
-            _choose(path, _band_names(path, file), name),
-            np.reshape(~file.transform, (3, 3)),
-        )
+    with geotiffs.opened(path) as file:
+        band, back = _choose(path, file.names, name), np.linalg.inv(file.transform)
         yield _Band(
-            as_crs(file.crs.to_wkt()) if file.crs else None,
+            file.crs,
             file.shape,
-            (file.bounds.left + file.bounds.right) / 2,
+            file.transform[0] @ [file.shape[1] / 2, file.shape[0] / 2, 1],
             lambda points: np.floor(back[1::-1, :2] @ points.T + back[1::-1, 2:]),
-            lambda *parts: _unpacked(path, file, band, tuple((p.start, p.stop) for p in parts)),
+            lambda *parts: file.read(band, tuple((p.start, p.stop) for p in parts)),
         )
 
 
@@ -180,23 +160,28 @@ def _tiff_band(path: Path, name: str | None) -> Iterator[_Band]:
 def _netcdf_band(path: Path, name: str | None) -> Iterator[_Band]:
     with netcdf.opened(path) as file:
         wide = {n: [d for d in dims if file.sizes[d] > 1] for n, dims in file.dims.items()}
+        aside = file.are_coordinates() - {name}
         names = [
-            n for n, dims in wide.items() if len(dims) > 1 and not n.endswith(("bnds", "bounds"))
+            n
+            for n, dims in wide.items()
+            if len(dims) > 1 and not n.endswith(("bnds", "bounds")) and n not in aside
         ]
         if not names:
             raise Refused(f"{path} has no gridded variable.")
         name = names[_choose(path, names, name)]
         axes = [n for n in wide if file.is_axis(n) and file.dims[n][0] in wide[name]]
-        place, crs = file.place(axes, [name])
+        place, crs, doubt = file.place(axes, name)
+        if doubt:
+            raise Refused(f"{path} cannot be placed. {doubt}")
         if not place:
-            place = tuple(n for role in "xy" for n in axes if axis_role(n) == role)
+            place = mappings.by_name(axes)
             crs = as_crs(WGS84) if place and all(map(recognize, place)) else None
         if len(place) != 2 or len(wide[name]) != 2:
             raise Refused(
                 f"In {path}, {name!r} must have one x axis and one y axis, but it has {wide[name]}."
             )
         x, y = (file.values(axis).astype(float) for axis in place)
-        x = np.unwrap(x, period=360) if crs is not None and crs.is_geographic else x
+        x = np.unwrap(x, period=_turn(crs)) if crs is not None and crs.is_geographic else x
         across, down = (file.dims[axis][0] for axis in place)
 
         def read(rows: slice, columns: slice) -> Array:
@@ -221,61 +206,3 @@ def nearest_cell(centres: Array, values: Array) -> Array:
     return np.pad(order, 1, constant_values=-1)[
         np.searchsorted((ends[1:] + ends[:-1]) / 2, values, "right")
     ]
-
-
-def table(path: Path) -> Raw:
-    """One row for each cell."""
-    with _tiff(path) as file:
-        require_rows(path, file.width * file.height, file.count + 2)
-        crs, (rows, columns) = (
-            as_crs(file.crs.to_wkt()) if file.crs else None,
-            np.indices(file.shape).reshape(2, -1) + 0.5,
-        )
-        place = ("longitude", "latitude") if crs and crs.is_geographic else ("x", "y")
-        cells = dict(
-            zip(
-                place,
-                np.reshape(file.transform, (3, 3))[:2] @ [columns, rows, np.ones(rows.size)],
-                strict=True,
-            )
-        )
-        cells |= {
-            name: _unpacked(path, file, i).ravel() for i, name in enumerate(_band_names(path, file))
-        }
-    return Raw(numbered(pd.DataFrame(cells)), [], None, place, crs)
-
-
-def write_geotiff(surface: xr.Dataset, path: Path) -> None:
-    """From `Fit.surface` on even axes. Each variable is a band, or one for each time."""
-    rasterio, (*more, down, across) = optional("rasterio", "gis"), surface["mean"].dims
-    surface, bands = surface.sortby(across).sortby(down, ascending=False), {}
-    for name, variable in surface.drop_vars("crs").data_vars.items():
-        if variable.ndim == 2:
-            bands[str(name)] = variable.values
-        else:
-            times = surface[more[0]].to_index().astype(str)
-            bands |= {f"{name} {t}": layer for t, layer in zip(times, variable.values, strict=True)}
-    x, y = surface[across].values, surface[down].values
-    dx, dy = np.diff(x).mean(), np.diff(y).mean()
-    profile = {
-        "driver": "GTiff",
-        "width": x.size,
-        "height": y.size,
-        "count": len(bands),
-        "dtype": "float32",
-        "nodata": np.nan,
-        "compress": "deflate",
-        "interleave": "band",
-        "crs": surface["crs"].attrs["crs_wkt"],
-        "transform": rasterio.Affine(dx, 0, x[0] - dx / 2, 0, dy, y[0] - dy / 2),
-    }
-    with (
-        replacing(path) as draft,
-        rasterio.Env(GDAL_PAM_ENABLED="NO"),
-        rasterio.open(draft.resolve(), "w", **profile) as file,
-    ):
-        file.write(np.array(list(bands.values()), "float32"))
-        file.descriptions = tuple(bands)
-        file.update_tags(
-            **{key: str(text) for key, text in surface.attrs.items() if key != "Conventions"}
-        )

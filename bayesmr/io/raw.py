@@ -10,7 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmr.common.errors import TooLargeError
+from bayesmr.common.files import NO_ROOM
+from bayesmr.common.types import Array
 from bayesmr.io.headers import clean
+
+EXACT = 2**53
+"""From here on, a float does not hold every whole number."""
 
 
 class Axis(NamedTuple):
@@ -45,6 +50,15 @@ def not_local(path: Path) -> Refused:
     )
 
 
+def choose_layer(path: Path, names: list[str], layer: str | None) -> str:
+    if layer not in names and (layer is not None or len(names) != 1):
+        raise Refused(
+            f"{path} has the layers {names}. Choose one: with --sheet for the data, and as "
+            "FILE:LAYER for polygons."
+        )
+    return layer or names[0]
+
+
 def optional(module: str, extra: str) -> Any:
     try:
         return import_module(module)
@@ -61,7 +75,19 @@ def readable(path: Path, kind: str) -> Iterator[None]:
     except (TooLargeError, MemoryError, Refused):
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
+            raise OSError(f"Cannot read {path}: there is no room for a temporary copy.") from None
         raise ValueError(f"{path} is not a complete {kind}: {error}") from error
+
+
+def with_gaps(values: Any) -> Array:
+    """NaN where an array is masked. Whole numbers that a float would round stay whole."""
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
+    if values.dtype.kind == "f":
+        return values.filled(np.nan)
+    large = (np.abs(values.compressed().astype(float)) >= EXACT).any()
+    return values.astype(object if large else float).filled(np.nan)
 
 
 def numbered(table: pd.DataFrame) -> pd.DataFrame:

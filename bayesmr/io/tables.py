@@ -9,13 +9,15 @@ import pandas as pd
 from bayesmr.common.errors import warn
 from bayesmr.common.files import replacing
 from bayesmr.geometry.projection import recognize
-from bayesmr.io.classes import mostly_words, parse_classes
+from bayesmr.geometry.systems import same_places
+from bayesmr.io.classes import first_code, mostly_words, parse_classes
 from bayesmr.io.formats import open_table
 from bayesmr.io.headers import find_column, holds
 from bayesmr.io.numbers import bad_cell, parse_numbers, require_no_codes
 from bayesmr.io.options import ReadOptions
+from bayesmr.io.places import as_written
 from bayesmr.io.raw import Axis
-from bayesmr.io.times import parse_times
+from bayesmr.io.times import holds_dates, parse_times
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -33,9 +35,11 @@ class Table:
         return self.cells.iloc[:, position]
 
     def position(self, name: str) -> int:
-        """A file may declare its longitude and its latitude, whatever it calls them."""
-        if self.degrees and not holds(self.columns, [name]) and (kind := recognize(name)):
-            name = self.place[kind == "latitude"]
+        """A file that declares its place may call its longitude and its latitude otherwise."""
+        if self.place and not holds(self.columns, [name]) and (kind := recognize(name)):
+            alike = [column for column in self.columns if recognize(column) == kind]
+            if self.degrees or len(alike) == 1:
+                name = self.place[kind == "latitude"] if self.degrees else alike[0]
         return find_column(self.columns, name)
 
     @property
@@ -48,10 +52,17 @@ class Table:
         return self._raw.geometric
 
     def declares(self, names: Sequence[str]) -> bool:
-        """Whether the first two of these are the file's own x and y, in either order."""
-        return bool(self.place) and {self.position(n) for n in names[:2]} == set(
-            map(self.position, self.place)
-        )
+        """Whether the first two of these hold the file's own x and y, in either order."""
+        return self.is_place(names[:2]) or self.is_place(names[1::-1])
+
+    def is_place(self, names: Sequence[str]) -> bool:
+        """Whether these are the file's own x and y, or columns that repeat them."""
+        if not self.place or len(names) != 2:
+            return False
+        given, own = (list(map(self.position, pair)) for pair in (names, self.place))
+        if set(given) == set(own):
+            return given == own
+        return same_places(as_written(self.cells, given), as_written(self.cells, own), self.crs)
 
     def pooled(self, places: Sequence[str]) -> dict[str, Axis]:
         """The file's axes whose positions these columns do not tell apart."""
@@ -77,11 +88,21 @@ class Table:
         ]
         found = self.numbers([name for name in names if name not in words])
         for name in words:
-            found[name] = parse_classes(self._column(name), na)
+            found[name] = parse_classes(name, self._column(name), na)
+        for name in (name for name in names if name in either and name not in words):
+            if code := first_code(self._column(name)):
+                self.notes.append(
+                    f"{name!r} is read as numbers, though {code} looks like a code. For classes, "
+                    "put it in C() or give it to --factors."
+                )
         return found[list(names)]
 
-    def times(self, name: str) -> pd.Series:
-        return parse_times(name, self._column(name), self._options.day_first, self._options.na)
+    def holds_dates(self, name: str) -> bool:
+        return holds_dates(self._column(name), self._options.na)
+
+    def times(self, name: str, dated: bool = False) -> pd.Series:
+        options = self._options
+        return parse_times(name, self._column(name), options.day_first, options.na, dated)
 
 
 def read_table(
@@ -152,7 +173,12 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         return f"'{cell}" if risky and not _is_number(cell) else cell
 
     safe = table.apply(
-        lambda column: column if column.dtype.kind in "fiubM" else column.astype(object).map(inert)
+        # `map` would make floats of whole numbers that have gaps.
+        lambda column: (
+            column
+            if column.dtype.kind in "fiubM"
+            else pd.Series([inert(cell) for cell in column], column.index, object)
+        )
     )
     with replacing(path) as draft:
         header = [inert(str(name)) for name in table.columns]

@@ -13,10 +13,15 @@ from dateutil import parser
 from bayesmr.common.errors import warn
 from bayesmr.io.headers import clean
 from bayesmr.io.numbers import MISSING, bad_cell, without_codes
+from bayesmr.io.raw import EXACT
 
-_NUMERIC_DATE = re.compile(r"(\d{1,2})([-/. ]) ?(\d{1,2})\2 ?(\d{2}|\d{4})(?!\d)")
+_NUMERIC_DATE = re.compile(
+    r"(?<![\d:/])(?<!\d[-.])(\d{1,2})([-/. ]) ?(\d{1,2})\2 ?(\d{2}|\d{4})(?!\d)"
+)
+_SEASON = re.compile(r"(\d{4}) ?[-/–] ?(\d{2}|\d{4})")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _YEARS = (datetime(1904, 1, 1), datetime(1908, 1, 1))
+_SAMPLE = 200  # cells, which tell what a column holds
 _PIVOT = 69  # as in POSIX: a year of two digits is from 1969 to 2068
 
 # dateutil reads GMT+2 as POSIX does, two hours behind, where everyone else means ahead.
@@ -38,28 +43,68 @@ class _Dates(parser.parserinfo):
         )
 
 
+_MONTHS = _Dates()
+
+
+def _filled(column: pd.Series, na: Sequence[str]) -> pd.Series:
+    missing = MISSING | {code.casefold() for code in na}
+    cells = pd.Series(
+        [clean(cell) if isinstance(cell, str) else cell for cell in column], column.index, object
+    ).dropna()
+    return cells[~cells.map(lambda cell: str(cell).casefold()).isin(missing)]
+
+
+def _is_whole(cell: Any) -> bool:
+    """Names such as 2010-11 may pass for dates by chance. A whole date has three parts."""
+    return len(re.findall(r"\d+|[^\W\d]+", str(cell))) > 2
+
+
+def _is_season(cell: Any) -> bool:
+    """Such as 2010-11 or 2010/2011."""
+    match = _SEASON.fullmatch(str(cell))
+    return match is not None and str(int(match[1]) + 1).endswith(match[2])
+
+
+def holds_dates(column: pd.Series, na: Sequence[str]) -> bool:
+    """Whether most of its first cells are whole dates."""
+    if column.dtype.kind != "O":
+        return column.dtype.kind == "M"
+    first = _filled(column.dropna()[:_SAMPLE], na)
+    zones = _Zones(first)
+
+    def is_date(cell: Any) -> bool:
+        # Numbers such as 1.234,5 and names such as 1.2.10 have three parts too.
+        yearly = re.search(r"(?<!\d)(1[6-9]|2[01])\d\d(?!\d)|\d[-/]\w+[-/]\d\d", str(cell))
+        return bool(yearly and _is_whole(cell)) and any(
+            _date(cell, day_first, zones) for day_first in (True, False)
+        )
+
+    return 2 * sum(map(is_date, first)) > len(first)
+
+
 def parse_times(
-    name: str, column: pd.Series, day_first: bool | None, na: Sequence[str]
+    name: str, column: pd.Series, day_first: bool | None, na: Sequence[str], dated: bool = False
 ) -> pd.Series:
-    """Values that sort in the replicates' order, NA where missing. Zones become UTC."""
+    """Values that sort in the replicates' order, NA where missing. Zones become UTC.
+
+    If they are known to be ``dated``, 2010-11 is a month and no season.
+    """
     if column.dtype.kind == "M":
         return column if column.dt.tz is None else column.dt.tz_convert(None)
-    missing = MISSING | {code.casefold() for code in na}
-    cells = column.map(lambda cell: clean(cell) if isinstance(cell, str) else cell).dropna()
-    cells = cells[~cells.map(lambda cell: str(cell).casefold()).isin(missing)]
+    cells = _filled(column, na)
     distinct = cells.drop_duplicates()
     if all(_NUMBER.fullmatch(str(cell)) for cell in distinct):
         numbers = np.array([str(cell).replace(",", ".") for cell in cells], float)
+        if np.any(np.abs(numbers) >= EXACT) and all(str(cell).isdigit() for cell in distinct):
+            return cells.map(str).reindex(column.index)  # a float would merge some
         return pd.Series(without_codes(numbers, na), cells.index).reindex(column.index)
+    if not dated and all(map(_is_season, distinct)):
+        return cells.map(str).reindex(column.index)
     order = _day_first(name, distinct) if day_first is None else day_first
     zones = _Zones(distinct)
     dates = {cell: _date(cell, order, zones) for cell in distinct}
     failed = distinct[[dates[cell] is None for cell in distinct]]
-    # Names such as 2010-11 may pass for dates by chance. A whole date has three parts.
-    whole = (
-        len(re.findall(r"\d+|[^\W\d]+", cell)) > 2 for cell in map(str, distinct.drop(failed.index))
-    )
-    if len(failed) and not any(whole):
+    if len(failed) and not any(map(_is_whole, distinct.drop(failed.index))):
         return cells.map(str).reindex(column.index)
     if len(failed):
         raise bad_cell(name, failed.index[0], failed.iloc[0], "is not a date, as others there are.")
@@ -103,8 +148,18 @@ class _Zones:
         return round(3600 * self._hours[name])
 
 
+def _numeric_date(text: str) -> re.Match[str] | None:
+    """A day and a month in digits, in either order. A weekday or a time may come before them."""
+    for match in sorted(_NUMERIC_DATE.finditer(text), key=lambda match: -len(match[4])):
+        before = re.findall(r"\d+|[^\W\d]+", text[: match.start()])
+        dated = any(re.fullmatch(r"\d{4}", word) or _MONTHS.month(word) for word in before)
+        if len(match[4]) == 4 or not dated:  # after a date, 12.30.45 is a time
+            return match
+    return None
+
+
 def _day_first(name: str, distinct: pd.Series) -> bool:
-    matches = {row: m for row, cell in distinct.items() if (m := _NUMERIC_DATE.match(str(cell)))}
+    matches = {row: m for row, cell in distinct.items() if (m := _numeric_date(str(cell)))}
     for position, answer in (1, True), (3, False):
         if any(int(match[position]) > 12 for match in matches.values()):
             return answer
@@ -121,7 +176,7 @@ def _date(cell: Any, day_first: bool, zones: _Zones) -> pd.Timestamp | None:
     """It must name a year."""
     found = cell
     if not isinstance(cell, date):
-        text, numeric = str(cell), _NUMERIC_DATE.match(str(cell))
+        text, numeric = str(cell), _numeric_date(str(cell))
         if _NUMBER.fullmatch(text) or (numeric and int(numeric[3 if day_first else 1]) > 12):
             return None
         text, ended = re.subn(r"(?<=[ T])24:00", "00:00", text)

@@ -8,8 +8,9 @@ import xarray as xr
 
 from bayesmr import __version__
 from bayesmr.common.types import Array
-from bayesmr.geometry.systems import as_crs
+from bayesmr.geometry.systems import as_crs, unit_size
 from bayesmr.inputs.table import Tabular
+from bayesmr.results.grid import DEGREES
 from bayesmr.results.units import as_fitted, logged, mapped_name
 
 if TYPE_CHECKING:
@@ -64,7 +65,22 @@ def described(
 
 def _axis_attributes(crs: str) -> list[dict[str, str]]:
     """GDAL needs them to place a map that is not in degrees."""
-    return sorted(as_crs(crs).cs_to_cf(), key=lambda told: told.get("axis", "Z"))[:2]
+    system = as_crs(crs)
+    if system.is_geographic:
+        return DEGREES
+    # pyproj takes both axes for y where they point west and south.
+    units = {1.0: "m", 1000.0: "km"}.get(size := unit_size(system), f"{size:.15g} m")
+    return [{"standard_name": f"projection_{axis}_coordinate", "units": units} for axis in "xy"]
+
+
+def for_gdal(surface: xr.Dataset) -> xr.Dataset:
+    """It takes an axis X from 180 to 540 for longitudes, unless in metres, and subtracts 360."""
+    found = surface.copy()
+    for axis in found.coords.values():
+        planar = axis.attrs.get("standard_name") == "projection_x_coordinate"
+        if planar and axis.attrs["units"] != "m" and axis.min() > 180 and axis.max() <= 540:
+            del axis.attrs["axis"]
+    return found
 
 
 def timed(fit: "Fit", found: xr.Dataset, times: Any, chosen: Array | None) -> xr.Dataset:

@@ -17,7 +17,7 @@ from bayesmr.model.prediction import Points
 from bayesmr.model.structure import Structure
 
 _BYTES_PER_POINT = 300
-_DEGREES = [
+DEGREES = [
     {"standard_name": "longitude", "units": "degrees_east"},
     {"standard_name": "latitude", "units": "degrees_north"},
 ]
@@ -117,7 +117,7 @@ class Grid:
         if isinstance(values, xr.DataArray) and values.ndim:
             values = self._labelled(values)
         values = unmasked("covariates", values)
-        if np.asarray(values).dtype.kind == "M":
+        if np.asarray(values).dtype.kind in "Miu":  # a float cannot hold every identifier
             return np.asarray(values)
         classes = np.asarray(values).dtype.kind in "OU"
         return np.asarray(values, object) if classes else as_floats("covariates", values)
@@ -146,7 +146,7 @@ class Grid:
     def label(self, array: xr.DataArray) -> xr.DataArray:
         """Replace the last dimension, ``point``, by the grid's axes."""
         values = array.values.reshape(*array.shape[:-1], *self.shape)
-        attrs = _DEGREES if self._structure.frame.geographic else [{}] * len(self.axes)
+        attrs = DEGREES if self._structure.frame.geographic else [{}] * len(self.axes)
         coords = {
             n: (n, axis, dict(a)) for n, axis, a in zip(self.names, self.axes, attrs, strict=True)
         }
