@@ -7,7 +7,7 @@ CHOLMOD ?= auto
 EXTRA ?=
 VENV ?= .venv
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow test-lowest lint docs
 
 demo: $(VENV)-demo/installed
 	$(VENV)-demo/bin/bayesmr demo --overwrite
@@ -19,6 +19,12 @@ test: $(VENV)-test/installed
 
 test-slow: $(VENV)-test/installed
 	$(PYTEST) -m slow
+
+# The demo and the readers, with the oldest version of each package that pyproject.toml allows.
+test-lowest: $(VENV)-lowest/installed
+	$(VENV)-lowest/bin/bayesmr fit --help >/dev/null
+	$(VENV)-lowest/bin/bayesmr demo --overwrite --draws 10 --out $(VENV)-lowest/demo.html
+	$(VENV)-lowest/bin/pytest -m "not slow" tests/io tests/commands tests/common
 
 lint: $(VENV)-test/installed
 	$(VENV)-test/bin/ruff check .
@@ -35,4 +41,11 @@ $(VENV)-demo/installed: pyproject.toml
 
 $(VENV)-test/installed: pyproject.toml
 	CHOLMOD=$(CHOLMOD) sh .ci/make-venv $(PYTHON) $(@D) --editable '.[test,lint,docs]' $(EXTRA)
+	touch $@
+
+$(VENV)-lowest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet uv
+	$(@D)/bin/uv pip install --quiet --python $(@D)/bin/python --resolution lowest-direct \
+		--editable '.[test]'
 	touch $@
