@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmr.common.checks import as_locations
+from bayesmr.common.frames import as_pandas
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import column_names, in_order
 from bayesmr.geometry.projection import Projection, is_swapped, require_on_globe
@@ -34,6 +35,7 @@ class Frame:
     @classmethod
     def of(cls, X: Any, projection: Any = None) -> tuple["Frame", Array]:
         """The frame of some locations, and the locations in it."""
+        X = as_pandas(X)
         crs = own_system(X)
         if has_geometry(X):
             projected = crs is not None and X.crs.is_projected
@@ -95,7 +97,7 @@ class Frame:
 
     def locations(self, name: str, X: Any) -> Array:
         """Checked coordinates. A table's columns are matched by name where the names agree."""
-        if has_geometry(X):
+        if has_geometry(X := as_pandas(X)):
             X = from_geometry(name, X, self.user_crs).set_axis(self.user_names[:2], axis=1)
         if self.projection is not None:
             return self.projection.planar(name, X)
