@@ -1,25 +1,19 @@
 """`Model`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesmr.api.arrays import checked_settings
-from bayesmr.common.frames import as_pandas
+from bayesmr.api.model_data import Arguments
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Seed
-from bayesmr.families.registry import FAMILIES, HURDLES, require_family
-from bayesmr.geometry.systems import has_geometry
 from bayesmr.inference.assembly import assemble
-from bayesmr.inputs.columns import as_frame, as_table, numbers
-from bayesmr.inputs.formula import Formula
-from bayesmr.inputs.geography import Geography, placed, with_geometry
-from bayesmr.inputs.hurdle import Hurdle, tabular
-from bayesmr.inputs.responses import as_sides
-from bayesmr.inputs.source import require_same_index
-from bayesmr.model.structure import Structure, require_structure
-from bayesmr.results.hurdle import assembled_parts, kind_of_fit
+from bayesmr.inputs.hurdle import Hurdle
+from bayesmr.model.structure import Structure
+from bayesmr.results.hurdle import assembled_parts
+from bayesmr.results.kinds import kind_of_fit
 from bayesmr.results.result import Fit
 
 METHODS: tuple[str, ...] = ("auto", "bayes", "laplace", "ml", "reml")
@@ -30,11 +24,13 @@ class Model:
 
     Parameters
     ----------
-    formula : str
+    formula : str or list of str
         Such as ``"zinc ~ sqrt(dist) + C(ffreq) + field(x, y)"``. Beside fixed effects and their
         interactions it may hold ``field(x, y)``, ``field(x, y, time=t)``, ``s(x)``,
-        ``(1 | group)`` and ``offset(x)``.
-        It is never run as Python.
+        ``(1 | group)``, ``bym2(district)`` and ``offset(x)``. It is never run as Python.
+        A list has one formula for each of several responses, whose fields and errors are then
+        correlated. The fit gives each by its name, as ``fit["zinc"]``. `family`, `trials`,
+        `censored` and `censored_above` may then be lists too.
     table : DataFrame, GeoDataFrame or dict of columns
         Of pandas, polars or Arrow. Text and categories are classes, and dates count in days. A row
         whose response is NaN, or that has no trials or no weight, changes nothing. If a
@@ -45,7 +41,8 @@ class Model:
         "ordinal". Proportions and classes have a logit link, and counts and amounts a log link.
         "hurdle_gamma", "hurdle_lognormal", "hurdle_poisson" and
         "hurdle_negative_binomial" fit one model to whether a value is above zero, and another to
-        the values that are.
+        the values that are. With "points", the table has a row for each point of a pattern, and the
+        formula has no left side. Predictions are then of the points in a unit of area.
     presence : str, optional
         For a hurdle, the first part's formula, such as ``"~ depth + field(x, y)"``. The default is
         the main formula without its offsets. That part's parameters begin with ``presence_``.
@@ -57,6 +54,12 @@ class Model:
     censored, censored_above : str or array_like, optional
         A column that is true or 1 where the truth is below the value, or above it. Values that are
         written like ``"<0.1"`` need neither.
+    adjacency : table, matrix or libpysal weights, optional
+        For ``bym2(id)``, the neighbours: two columns of ids, or a matrix whose rows the ids number.
+        An island is paired with itself. A GeoDataFrame of polygons needs none.
+    cells : DataFrame or GeoDataFrame, optional
+        For the family "points", what covers the window and holds the covariates: the centres of an
+        even grid, any centres with a column ``area``, or polygons.
     structure : Lattice, SphereLattice or Taper, optional
         The covariance of every field, in place of the default that adapts to the data.
     crs : str, int or pyproj.CRS, optional
@@ -83,71 +86,30 @@ class Model:
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         table: Any,
         *,
-        family: str = "normal",
+        family: str | Sequence[str] = "normal",
         presence: str | None = None,
         trials: Any = None,
         weights: Any = None,
         censored: Any = None,
         censored_above: Any = None,
+        adjacency: Any = None,
+        cells: Any = None,
         structure: Structure | None = None,
         crs: Any = None,
         lonlat: bool | None = None,
         transform: str | None = "auto",
     ) -> None:
-        parsed, table = Formula(formula), as_pandas(table)
-        require_family(family, trials, FAMILIES)
-        if presence is not None and family not in HURDLES:
-            raise ValueError(f"presence is for a hurdle family, not {family}.")
-        main = parsed.main_field or parsed.for_presence(presence).main_field
-        if transform is not None and transform != "auto":
-            raise ValueError(
-                f"transform must be 'auto' or None, got {transform!r}. For another, "
-                "write it in the formula, as log(zinc)."
-            )
-        if lonlat not in (None, True, False):
-            raise ValueError(f"lonlat must be True, False or None, got {lonlat!r}.")
-        if structure is not None:
-            require_structure(structure)
-            if crs is not None or lonlat is not None:
-                raise ValueError(
-                    "A structure has its own projection, so it takes no crs or lonlat."
-                )
-        if main is None and not (structure is None and crs is None and lonlat is None):
-            raise ValueError(
-                "structure, crs and lonlat are for a field(...), and the formula has none."
-            )
-        if has_geometry(table) and main is not None:
-            columns = [argument.text for argument in main.arguments]
-            if structure is None:
-                table, crs = placed(table, columns, crs)
-            else:
-                table = with_geometry("table", table, columns, structure.frame.user_crs)
-        if family != "normal" and weights is not None:
-            raise ValueError(
-                "weights are for the normal family. For an exposure, use offset(log(...))."
-            )
-        column, sizes = (
-            trials if isinstance(trials, str) else None,
-            weights if trials is None else trials,
-        )
-        if isinstance(sizes, str):
-            sizes = numbers(as_table("table", table, [sizes])[sizes])
-        require_same_index(table=table, weights=sizes, censored=censored, above=censored_above)
-        if censored is not None or censored_above is not None:
-            if family != "normal" or weights is not None:
-                raise ValueError("censored is for the normal family, without weights.")
-            count = len(as_frame("table", table))
-            family, sizes = "censored", as_sides(table, censored, censored_above, count)
-        given = Geography(crs, lonlat), structure, transform is not None
-        self._data = tabular(
-            parsed, table, sizes, *given, family=family, trials=column, presence=presence
-        )
+        given = Arguments(
+            family, presence, trials, weights, censored, censored_above, adjacency, cells,
+            structure, crs, lonlat, transform,
+        )  # fmt: skip
+        self._data = given.read(formula, table)
 
     def __repr__(self) -> str:
-        return f"Model({self._data.formula.text!r}) of {self._data.count:,} values"
+        return f"Model({self._data.description['Formula']!r}) of {self._data.count:,} values"
 
     def fit(
         self,

@@ -42,7 +42,7 @@ from bayesmr.io.tables import write_csv
 from bayesmr.report.verdict import verdicts
 from bayesmr.results.cells import is_even
 from bayesmr.results.conventions import for_gdal
-from bayesmr.results.hurdle import kind_of_fit
+from bayesmr.results.kinds import kind_of_fit
 from bayesmr.results.result import Fit
 
 _OUTPUTS = (

@@ -33,6 +33,10 @@ class Transform:
         """The log of the derivative of `forward`."""
         return np.zeros(np.shape(y))
 
+    def by_parameter(self, y: Array) -> dict[str, tuple[Array, Array]]:
+        """The derivatives of `forward` and of `log_slope` in each of its parameters."""
+        return {}
+
     def expected(self, mean: Array, variance: Array) -> Array:
         """The mean in the data's units of a value that is normal on the model's scale."""
         return mean
@@ -163,6 +167,9 @@ class Power(Transform):
         log, beyond = self._log(y)
         curve = self.scale * log * special.hyp1f1(2, 3, self._exponent(log) * log) / 2
         return log * (curve + beyond * np.exp(self._log_tangent(y)))
+
+    def by_parameter(self, y: Array) -> dict[str, tuple[Array, Array]]:
+        return {"power": self.by_power(y)}
 
     def by_power(self, y: Array) -> tuple[Array, Array]:
         """The derivatives of `forward` and of `log_slope` in the power."""

@@ -46,9 +46,8 @@ def with_neighbours(model: AdditiveModel, progressbar: bool) -> AdditiveModel:
     model = model.guided(_starts(model))
     if not model.free or (rougher := model.solver.rougher()) is None:
         return model
-    rough = (
-        model.changed(solver=rougher) if model.data.count <= 1.5 * _FIRST_ROWS else _thinned(model)
-    )
+    many = model.data.count > 1.5 * _FIRST_ROWS and model.data.points.size
+    rough = _thinned(model) if many else model.changed(solver=rougher)
     with progress("First estimate", None, progressbar) as advance:
         for _ in range(_MOST_ROUNDS):
             coordinates = Coordinates(rough)

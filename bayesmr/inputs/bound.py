@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array
+from bayesmr.inputs.adjacency import graph_of
 from bayesmr.inputs.classes import Classes, holds_classes, labels
 from bayesmr.inputs.columns import is_numeric, known_codes
 from bayesmr.inputs.dates import require_even_count
@@ -16,6 +17,7 @@ from bayesmr.inputs.expressions import Expression
 from bayesmr.inputs.formula import Effect
 from bayesmr.inputs.geography import Geography
 from bayesmr.model.structure import Structure
+from bayesmr.terms.districts import Districts
 from bayesmr.terms.group import Group
 from bayesmr.terms.multiscale.covariance import MultiscaleField
 from bayesmr.terms.multiscale.dynamics import Dynamics
@@ -97,6 +99,24 @@ class BoundGroup(Bound):
         return Group(len(self._groups.levels))
 
 
+class BoundDistricts(Bound):
+    term: Districts
+
+    @lazy
+    def members(self) -> Classes:
+        return Classes(self.term.graph.ids)
+
+    def inputs(self, table: pd.DataFrame) -> Array:
+        ids = self.effect.arguments[0].classes(table, self._data)
+        return 1.0 * known_codes(self.members, ids)[:, None]
+
+    def default(
+        self, geography: Geography, structure: Structure | None, varying: bool
+    ) -> Districts:
+        graph = graph_of(geography.adjacency, self._data[self.effect.arguments[0].text], self.label)
+        return Districts(graph.ids, graph.edges, graph.outlines)
+
+
 class BoundSmooth(Bound):
     limits = -np.inf, np.inf
 
@@ -160,5 +180,10 @@ class BoundField(Bound):
         return structure
 
 
-KINDS: dict[str, type[Bound]] = {"field": BoundField, "s": BoundSmooth, "group": BoundGroup}
+KINDS: dict[str, type[Bound]] = {
+    "field": BoundField,
+    "s": BoundSmooth,
+    "bym2": BoundDistricts,
+    "group": BoundGroup,
+}
 """By the `Effect.kind` that a formula gives them."""

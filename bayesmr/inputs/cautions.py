@@ -10,7 +10,9 @@ from bayesmr.geometry.projection import unit_vectors
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.classes import Classes, two_spellings
 from bayesmr.inputs.dates import written_as_dates
+from bayesmr.inputs.formula import quoted
 from bayesmr.inputs.geography import named_as_degrees
+from bayesmr.inputs.several import Several
 from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.model.settings import Settings
@@ -28,6 +30,9 @@ _WIDEST_OFFSET, _CLEAR_GAIN = 18.5, 0.1
 
 
 def cautions(data: Source, settings: Settings) -> list[str]:
+    if isinstance(data, Several):
+        each = (cautions(part, data.own_settings(k, settings)) for k, part in enumerate(data.parts))
+        return list(dict.fromkeys(note for notes in each for note in notes))
     found = _class_codes(data) + _unlogged_offsets(data) + _of_the_columns(data)
     if (family := family_for_zeros(data)) is not None:
         found.append(
@@ -84,6 +89,14 @@ def _of_the_columns(data: Source) -> list[str]:
                 f"{name} holds dates as text, so each of its {table[name].nunique():,} dates is a "
                 f"class. For a trend, convert it with pd.to_datetime. For classes, write C({name})."
             )
+    if len(summed := data.formula.response.columns) > 1 and data.formula.response.text.split(
+        " + "
+    ) == list(map(quoted, summed)):
+        first, second = map(quoted, summed[:2])
+        found.append(
+            f"The model is of the sum {data.name}. To model each of them, with correlated fields, "
+            f"give a list of formulas: ['{first} ~ ...', '{second} ~ ...']."
+        )
     if names := data.left_out:
         found.append(
             f"The data cannot tell {', '.join(names[:5])}{', …' * (len(names) > 5)} from the other "

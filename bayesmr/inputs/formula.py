@@ -16,6 +16,7 @@ from bayesmr.terms.smooth import KNOTS
 _OPTIONS: dict[str, dict[str, Any]] = {
     "field": {"stationary": False, "trend": True, "dynamics": "ar1"},
     "s": {"k": KNOTS},
+    "bym2": {},
     "offset": {},
 }
 _MOST_KNOTS = 200
@@ -24,7 +25,7 @@ _TILDE = r"~(?=[^`]*(?:`[^`]*`[^`]*)*$)"  # outside any backticks
 
 @dataclass(frozen=True)
 class Effect:
-    """A ``field``, an ``s`` or a ``group``, as it was written."""
+    """A ``field``, an ``s``, a ``bym2`` or a ``group``, as it was written."""
 
     kind: str
     label: str
@@ -160,6 +161,8 @@ class Formula:
                     f"{label} cannot take {ast.unparse(keyword)}. Its options are like: "
                     f"{', '.join(usual) or 'none'}."
                 )
+        if kind == "bym2" and not (len(arguments) == 1 and isinstance(node.args[0], ast.Name)):
+            raise ValueError(f"{label} must name one column, which holds the districts' ids.")
         if any(e.degree for e in [*arguments, by] if e) or any(a.declared for a in arguments):
             raise ValueError(f"{label} needs one number at each row, not classes or polynomials.")
         if kind == "field" and not (1 <= len(arguments) <= 3 and all(a.plain for a in arguments)):
@@ -211,9 +214,7 @@ class Formula:
     def roles(self) -> Roles:
         fields = [effect for effect in self.effects if effect.time]
         ordered = {f.time.text for f in fields if f.time and f.options["dynamics"] != "iid"}
-        grouping = [
-            a for effect in self.effects if effect.kind == "group" for a in effect.arguments
-        ]
+        grouping = self._labelling
         others = [e for e in self.expressions if not (e.plain and (e.declared or e in grouping))]
         amounts = [e for e in self.expressions if e.plain is None or e.degree]
         amounts += [effect.arguments[0] for effect in self.effects if effect.kind == "s"]
@@ -232,5 +233,14 @@ class Formula:
     @property
     def class_columns(self) -> list[str]:
         """The columns that are classes or groups, whatever they hold."""
-        found = [a for effect in self.effects if effect.kind == "group" for a in effect.arguments]
-        return [e.plain for e in found + [e for e in self.expressions if e.declared] if e.plain]
+        found = self._labelling + [e for e in self.expressions if e.declared]
+        return [e.plain for e in found if e.plain]
+
+    @property
+    def _labelling(self) -> list[Expression]:
+        """The groups and the districts."""
+        return [a for e in self.effects if e.kind in ("group", "bym2") for a in e.arguments]
+
+    @property
+    def has_districts(self) -> bool:
+        return any(effect.kind == "bym2" for effect in self.effects)

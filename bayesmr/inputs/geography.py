@@ -24,6 +24,7 @@ from bayesmr.geometry.systems import (
     own_system,
     same_places,
 )
+from bayesmr.inputs.columns import numbers
 
 
 def named_as_degrees(names: Any) -> bool:
@@ -39,12 +40,19 @@ class Degrees(NamedTuple):
 
 @dataclass(frozen=True)
 class Geography:
-    """The arguments ``crs`` and ``lonlat`` of `Model`."""
+    """The arguments ``crs``, ``lonlat`` and ``adjacency`` of `Model`.
+
+    Several responses share one frame, which is that of all their ``places``.
+    """
 
     crs: Any = None
     lonlat: bool | None = None
+    adjacency: Any = None
+    places: pd.DataFrame | None = None
 
     def frame(self, X: pd.DataFrame) -> Frame:
+        if self.places is not None:
+            X = self.places[list(X.columns)].apply(numbers).dropna()
         if isinstance(self.crs, Degrees):
             if self.lonlat is False:
                 return Geography(self.crs.projection, False).frame(X)

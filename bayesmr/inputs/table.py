@@ -17,7 +17,7 @@ from bayesmr.families.registry import (
     require_possible,
     separated,
 )
-from bayesmr.inputs.bound import Bound, BoundField
+from bayesmr.inputs.bound import Bound, BoundDistricts, BoundField
 from bayesmr.inputs.classes import Classes, commonest, holds_classes
 from bayesmr.inputs.columns import Roles, as_table, numbers, require_complete, require_rows
 from bayesmr.inputs.dates import as_date
@@ -106,7 +106,7 @@ class Tabular(Source):
         self.table = table = self._completed(table, present)
         self._overlap = Overlap(self._all_columns(table[present]), self._described())
         self._trend: Mapping[int, float] = {}
-        rows = replace(self._rows(table), weights=self._weights)
+        rows = self._at_the_data(table)
         flat = Data(rows, written, name, [name for name, _ in self._columns()])
         flat.outcomes = self.outcomes
         self._require_values(flat)
@@ -148,7 +148,12 @@ class Tabular(Source):
     def fitted_classes(self) -> list[tuple[Expression, Classes]]:
         """Those of which a new row must be one."""
         by = {b.effect.by: b.classes for b in self.bound.values() if b.effect.by and b.classes}
-        return [*self._fixed.classes.items(), *by.items()]
+        ids = [(b.effect.arguments[0], b.members) for b in self.districts]
+        return [*self._fixed.classes.items(), *by.items(), *ids]
+
+    @property
+    def districts(self) -> list[BoundDistricts]:
+        return [bound for bound in self.bound.values() if isinstance(bound, BoundDistricts)]
 
     @property
     def left_out(self) -> list[str]:
@@ -206,8 +211,10 @@ class Tabular(Source):
         names, first = [name for name, _ in self._columns()], int(self.formula.intercept)
         prior_sd = np.full(len(names), np.inf)
         prior_sd[first : first + len(self._trend)] = list(self._trend.values())
-        rows = replace(self._rows(self.table), weights=self._weights)
-        Data.__init__(self, rows, y, name, names, prior_sd)
+        Data.__init__(self, self._at_the_data(self.table), y, name, names, prior_sd)
+
+    def _at_the_data(self, table: pd.DataFrame) -> Rows:
+        return replace(self._rows(table), weights=self._weights)
 
     @property
     def covariate_names(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -9,8 +9,10 @@ from bayesmr.geometry.waves import Waves
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import Geography
 from bayesmr.inputs.hurdle import Hurdle
+from bayesmr.inputs.points import PointPattern
 from bayesmr.inputs.table import Choices, Tabular
 from bayesmr.io import structures
+from bayesmr.terms.districts import Districts
 from bayesmr.terms.group import Group
 from bayesmr.terms.multiscale.covariance import MultiscaleField
 from bayesmr.terms.multiscale.dynamics import Dynamics
@@ -18,7 +20,7 @@ from bayesmr.terms.multiscale.in_time import FieldInTime
 from bayesmr.terms.multiscale.levels import Multiscale
 from bayesmr.terms.smooth import Smooth
 
-_SMALL: dict[str, Any] = {"Group": Group, "Smooth": Smooth}
+_SMALL: dict[str, Any] = {"Districts": Districts, "Group": Group, "Smooth": Smooth}
 
 
 def describe(data: Tabular) -> dict[str, Any]:
@@ -37,6 +39,7 @@ def describe(data: Tabular) -> dict[str, Any]:
         "logical": list(choices.logical),
         "early": choices.early,
         "family": [data.family, data.trials],
+        "points": isinstance(data, PointPattern),
     }
 
 
@@ -95,7 +98,8 @@ def _choices(saved: dict[str, Any]) -> Choices:
 
 def rebuild(saved: dict[str, Any]) -> Tabular:
     given = Formula(saved["formula"]), _table(saved), saved["weights"], Geography(), None, True
-    return Tabular(*given, _choices(saved), *saved["family"])
+    kind = PointPattern if saved["points"] else Tabular
+    return kind(*given, _choices(saved), *saved["family"])
 
 
 def rebuild_hurdle(saved: dict[str, Any]) -> Hurdle:

@@ -71,7 +71,7 @@ class Polygons:
             why = f"{found.path} must hold polygons, and row {row} does not."
             return ValueError(" ".join([why, *found.notes]))
 
-        shapes = np.empty(0) if found.shapes is None else found.shapes
+        shapes: Any = [] if found.shapes is None else found.shapes
         areas = np.full(len(shapes), shapely.Polygon())
         for i, shape in enumerate(shapes):
             if shape is None or shape.is_empty:

@@ -11,6 +11,7 @@ from bayesmr.common.parallel import Workers
 from bayesmr.inference.estimate import Estimate, Resolution
 from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.hurdle import PRESENCE, Hurdle
+from bayesmr.inputs.several import Several
 from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.io import formulas, structures
@@ -21,6 +22,7 @@ from bayesmr.model.settings import Settings
 from bayesmr.model.structure import Learning, SpatialTerm
 from bayesmr.model.term import keyed
 from bayesmr.results.hurdle import HurdleFit, trace_of_part
+from bayesmr.results.kinds import kind_of_fit
 from bayesmr.results.result import Fit
 from bayesmr.solvers.inverse_cholesky import InverseCholesky
 
@@ -40,7 +42,10 @@ def describe(fit: Fit) -> dict[str, Any]:
     settings = {name: getattr(fit.settings, name) for name in _SETTINGS}
     # The structure that was fitted holds this option already.
     settings["options"] = {n: v for n, v in fit.settings.options.items() if n != "nonstationary"}
-    source = formulas.describe(data) if isinstance(data, Tabular) else _arrays(fit)
+    if isinstance(data, Several):
+        source: dict[str, Any] = {"responses": list(map(formulas.describe, data.parts))}
+    else:
+        source = formulas.describe(data) if isinstance(data, Tabular) else _arrays(fit)
     return source | {
         "even_noise": data.even_noise,
         "noise_levels": data.levels,
@@ -102,6 +107,7 @@ def from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
         "origins": {},
         "logical": [],
         "early": True,
+        "points": False,
         "constants": constants,
         "guide": guide,
     }
@@ -117,6 +123,9 @@ def rebuild(saved: dict[str, Any], trace: Trace | None, workers: Workers) -> Fit
             )
         )
         return HurdleFit(whole, presence, positive, trace, saved["provenance"])
+    if "responses" in saved:
+        several = Several(list(map(formulas.rebuild, saved["responses"])))
+        return _rebuild(saved, several, trace, workers)
     if "formula" in saved:
         return _rebuild(saved, formulas.rebuild(saved), trace, workers)
     data = Arrays(structures.rebuild(saved["structure"]), **saved["data"])
@@ -141,4 +150,4 @@ def _rebuild(saved: dict[str, Any], data: Source, trace: Trace | None, workers: 
     }
     parts["resolution"] = parts["resolution"] and Resolution(*parts["resolution"])
     model = data.model_of(terms, known, dense=saved["guide"] is None).guided(saved["guide"] or {})
-    return Fit(data, settings, model, Estimate(**parts), saved["provenance"])
+    return kind_of_fit(data)(data, settings, model, Estimate(**parts), saved["provenance"])

@@ -43,6 +43,7 @@ class AdditiveModel:
     )
     mode_tolerance = 1e-15  # for a `Family`. The log-density's error is about its square root.
     warm: Any = None  # where a `Family`'s search for the mode begins
+    stacks = True  # whether a `Stack` can evaluate it, if it is small
     near_the_top = False  # whether the starting values are already a rough estimate
 
     def __init__(
@@ -72,7 +73,7 @@ class AdditiveModel:
     @property
     def adapts(self) -> bool:
         """Whether a field keeps its priors under every method, so that few values are enough."""
-        return any(isinstance(t, SpatialTerm) and t.penalized for t in self.terms.values())
+        return any(term.penalized for term in self.terms.values())
 
     @property
     def costly(self) -> bool:
@@ -254,7 +255,7 @@ class AdditiveModel:
         total += mean + self.rows.offset + self.design.matrix @ beta
         if self.family is not None:
             return self.family.draw(params, self.rows.weights, total, rng)
-        return self.observation.transform(params).inverse(total)
+        return self.observation.transform(params, self.rows).inverse(total)
 
     def draw_left_out(
         self, errors: LeaveOneOut, params: Params, values: Array, rng: np.random.Generator
@@ -268,7 +269,7 @@ class AdditiveModel:
                 )
                 + 0 * values
             )
-        transform = self.observation.transform(params)
+        transform = self.observation.transform(params, self.rows)
         return transform.inverse(transform.forward(values) - errors.error + spread)
 
     def changed(self, **attributes: Any) -> "AdditiveModel":

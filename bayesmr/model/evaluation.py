@@ -13,7 +13,7 @@ from scipy import sparse
 
 from bayesmr.common.errors import ParameterError
 from bayesmr.common.memory import require_memory
-from bayesmr.common.transforms import IDENTITY, Power
+from bayesmr.common.transforms import IDENTITY
 from bayesmr.common.types import Array, Params
 from bayesmr.gaussian.dense import DenseGaussian
 from bayesmr.gaussian.gaps import Gaps, worthwhile
@@ -53,7 +53,7 @@ class Evaluation:
     warm: Any = None  # what would shorten an evaluation nearby
 
     def _begin(self, model: "AdditiveModel", params: Params, values: Array) -> None:
-        self._values, self._transform = values, model.observation.transform(params)
+        self._values, self._transform = values, model.observation.transform(params, model.rows)
         self._design, self._shape = model.design, values.shape
         self._params, self._model = params, model
         beta_sd = params.get("beta_sd", self._design.prior_sd)
@@ -181,10 +181,9 @@ class Evaluation:
                 each = np.append(each, np.full(self._design.width, count))
             parts[g.fold].append((g.observed, solution, each, count))
         gradient = added(*map(self._pullback, self._gaussians, parts))
-        if isinstance(self._transform, Power):
-            by_value, by_slope = self._transform.by_power(self._values)
+        for name, (by_value, by_slope) in self._transform.by_parameter(self._values).items():
             total_slope = self.residual_gradient(weights) * by_value + weights[:, None] * by_slope
-            gradient["power"] = np.nansum(total_slope)
+            gradient[name] = np.nansum(total_slope)
         if "beta_sd" in self._params:
             departure = self.beta - self._design.prior_mean
             gradient["beta_sd"] = weights[0] * self._by_beta_sd(departure**2)
@@ -213,12 +212,11 @@ class Evaluation:
         solved = np.hstack([g.residuals.dual[:n] for g in self._groups])
         changes = self._model.solver.changes(self._gaussians[0], nearby, solved)
         self._model.observation.add_changes(self._params, self._model.rows, nearby, solved, changes)
-        if isinstance(self._transform, Power):  # stretching the values is like shrinking C
-            order = np.concatenate([g.rows for g in self._groups])
-            stretch = np.nan_to_num(self._transform.by_power(self._values[order])[0]).T
-            for j, params in enumerate(nearby):
-                if step := params["power"] - self._params["power"]:
-                    changes[..., j] -= 2 * stretch * step
+        order = np.concatenate([g.rows for g in self._groups])
+        for name, (stretch, _) in self._transform.by_parameter(self._values[order]).items():
+            for j, params in enumerate(nearby):  # stretching the values is like shrinking C
+                if step := params[name] - self._params[name]:
+                    changes[..., j] -= 2 * np.nan_to_num(stretch).T * step
         ends = np.cumsum([g.rows.size for g in self._groups])[:-1]
         total, along = np.zeros((count, count)), np.zeros((self._design.width, count))
         for g, own in zip(self._groups, np.split(changes, ends, axis=1), strict=True):

@@ -84,6 +84,10 @@ class Family(Observation):
     def for_prediction(self) -> "Family":
         return self
 
+    def split(self, params: Params, size: Array) -> list[tuple["Family", Params, Any, Array]]:
+        """The single families in it, each with its parameters, its rows and their sizes."""
+        return [(self, params, slice(None), size)]
+
     def scale(self, data: Data) -> float:
         """On the scale of a logarithm or a logit, 1 is a large but usual effect."""
         return 1.0

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayesmr.common.lazy import lazy
 from bayesmr.common.types import Array, Params
 from bayesmr.model.parameters import unstacked
 from bayesmr.model.term import Term
@@ -38,9 +39,25 @@ class KernelTerm(Term):
 
 
 class FiniteTerm(KernelTerm):
-    """``sigma`` times ``size`` functions, whose coefficients are independent standard normals."""
+    """``size`` functions, whose coefficients are normals of a constant precision times their
+    `deviations`. By default those are independent, and all have the deviation ``sigma``."""
 
     size: int
+    logdet = 0.0  # of the precision
+
+    @lazy
+    def precision(self) -> sparse.csr_array:
+        return sparse.eye_array(self.size, format="csr")
+
+    def color(self, normals: Array) -> Array:
+        """From columns of standard normals to draws with that precision."""
+        return normals
+
+    def deviations(self, params: Params) -> Array:
+        return np.full(self.size, params["sigma"])
+
+    def deviations_pullback(self, params: Params, by_log: Array) -> dict[str, Array]:
+        return {"sigma": by_log.sum() / params["sigma"]}
 
     @abstractmethod
     def functions(self, inputs: Array) -> tuple[sparse.csr_array, Array]:
@@ -87,6 +104,12 @@ class Placed(ABC):
 class LocalTerm(KernelTerm):
     """Its value at one input is best predicted from the inputs close by, as a field's is."""
 
+    is_shared = False  # among several responses
+
+    def as_knots(self, inputs: Array) -> Array:
+        """The inputs at which it has its plain value, for those of some rows."""
+        return inputs
+
     @property
     def follows_stations(self) -> bool:
         """Whether its inputs are places that recur and then a time, in which it is Markov."""
@@ -95,7 +118,7 @@ class LocalTerm(KernelTerm):
     @property
     @abstractmethod
     def dimension(self) -> int:
-        """In how many directions a point has neighbours."""
+        """In how many directions a point has neighbours. With none, its values are independent."""
 
     @abstractmethod
     def positions(self, inputs: Array, params: Params) -> Array:

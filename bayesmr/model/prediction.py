@@ -67,6 +67,7 @@ class Aim(NamedTuple):
     checked: bool = True  # it warns of predictions that the data do not support
     values: Array | None = None  # to condition on, in place of the data
     new_field: bool = False  # it is for draws that ignore the data, about the fitted trend
+    one_term: bool = False  # it is of one term's contribution
 
 
 USUAL = Aim()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayesmr.common.types import Array
 from bayesmr.model.parameters import Prior
@@ -19,6 +20,37 @@ def _mixture_density(x: Array, sigma: Array, weights: Array) -> Array:
 
 def _mixture_draws(rng: np.random.Generator, size: Any, sigma: Array, weights: Array) -> Array:
     return rng.normal(size=size) * rng.choice(sigma, (size[0], 1), p=weights)
+
+
+def mixing_divergences(share: Any, variances: Array, xp: Any = np) -> Any:
+    """Of N(0, 1 − share + share · variance) from N(0, 1), with a last axis for the variances."""
+    change = share[..., None] * (variances - 1)
+    return (change - xp.log1p(change)) / 2
+
+
+def mixing_distance(share: Any, variances: Array, counts: Array, xp: Any = np) -> tuple[Any, Any]:
+    """For a vector with so many of each variance: √(2 · divergence), and its slope in the share.
+
+    ``xp`` is NumPy or PyTensor.
+    """
+    share = xp.maximum(share, 1e-6)  # below this the divergence loses its digits
+    distance = xp.sqrt(2 * xp.sum(counts * mixing_divergences(share, variances, xp), axis=-1))
+    slopes = counts * (variances - 1) ** 2 / (1 + share[..., None] * (variances - 1))
+    return distance, share * xp.sum(slopes, axis=-1) / (2 * distance)
+
+
+def mixing_density(share: Any, rate: float, variances: Array, counts: Array, xp: Any = np) -> Any:
+    """The log-density of a share whose `mixing_distance` is exponential, as far as it reaches."""
+    distance, slope = mixing_distance(share, variances, counts, xp)
+    most = mixing_distance(np.ones(()), variances, counts)[0]
+    return xp.log(slope) - rate * distance - np.log(most * special.exprel(-rate * most))
+
+
+def mixing_draws(rng: np.random.Generator, size: Any, rate: float, **shape: Array) -> Array:
+    shares = special.expit(np.linspace(-14, 14, 500))
+    distances = mixing_distance(shares, **shape)[0]
+    mass = distances * special.exprel(-rate * distances)
+    return np.interp(rng.random(size) * mass[-1], mass, shares)
 
 
 # For each: the log-density up to a constant, and draws of a size.
@@ -48,6 +80,7 @@ _KINDS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
         lambda x, alpha, m: -(alpha + 1) * np.log(x),
         lambda rng, size, alpha, m: m * (1 + rng.pareto(alpha, size)),
     ),
+    "MixingShare": (mixing_density, mixing_draws),
     "NormalMixture": (_mixture_density, _mixture_draws),
     "Dirichlet": (lambda x, a: (a - 1) * np.log(x), lambda rng, size, a: rng.dirichlet(a, size)),
 }

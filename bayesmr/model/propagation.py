@@ -65,11 +65,17 @@ def propagate(
 
 def _tilted(search: Search, cavity: Cavity, variance: Array) -> tuple[Array, Array]:
     """Each row's mean, from the cavity's centre, and its variance."""
-    if not search.family.matches_moments:
-        return Tilted(search.family, *search.given, cavity, np.sqrt(variance)).normal()
-    mean = cavity.centre + cavity.slope / cavity.precision
-    mean, spread = search.family.tilted(*search.given, mean, 1 / cavity.precision)
-    return mean - cavity.centre, spread
+    (params, y, size), found = search.given, np.empty((2, variance.size))
+    for family, own, at, sizes in search.family.split(params, size):
+        centre, slope, precision = mine = Cavity(*(part[at] for part in cavity))
+        if family.matches_moments:
+            mean, spread = family.tilted(
+                own, y[at], sizes, centre + slope / precision, 1 / precision
+            )
+            found[:, at] = mean - centre, spread
+        else:
+            found[:, at] = Tilted(family, own, y[at], sizes, mine, np.sqrt(variance[at])).normal()
+    return found[0], found[1]
 
 
 class Sites(NamedTuple):

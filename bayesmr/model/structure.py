@@ -147,7 +147,6 @@ class SpatialTerm(Structure, Term):
     engine = "auto"
     stationary = True  # or meant to be, so that one correlation curve describes it
     locally_described = False  # whether `local` has anything to add to the parameters
-    penalized = False  # whether maximum likelihood keeps its priors, and the noise's
     learning = Learning()
     held: Mapping[str, Any] | None = None  # the parameters to hold, if not just the user's
     objective: "SpatialTerm | None" = None  # whose density to maximise, in place of the likelihood

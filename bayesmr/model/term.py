@@ -15,12 +15,16 @@ from bayesmr.model.data import Data
 from bayesmr.model.parameters import Parameter, Shapes, unstacked
 from bayesmr.model.rows import Rows
 
+BORROWED = "/"
+"""Begins a part's name for a parameter that belongs to another part."""
+
 
 class Part(ABC):
     """Something with parameters. It holds no values of them, and pickles."""
 
     derives: tuple[str, ...] = ()  # what `derived` may give, and `constants` then accepts back
     minor: tuple[str, ...] = ()  # long vectors that a printed table leaves out
+    borrows: tuple[str, ...] = ()  # other parts' parameters that it reads, by the model's names
 
     @property
     @abstractmethod
@@ -94,6 +98,7 @@ class Term(Part):
 
     rough: tuple[str, ...] = ()  # parameters that have no gradient
     needs_noise = True  # or else it can be observed exactly
+    penalized = False  # whether maximum likelihood keeps its priors, and the noise's
     restrained = False  # whether it has an `excess`
 
     def anchor(self, params: Params) -> Array:
@@ -237,9 +242,10 @@ def unseen_root(terms: Mapping[str, Term], rows: Rows, params: Params) -> sparse
 
 def own(key: str, part: Part, values: Mapping[str, Any]) -> dict[str, Any]:
     """A part's share of a model's parameters, whose names begin with the part's key."""
-    return {name: values[key + name] for name in part.rules if key + name in values}
+    found = {name: values[key + name] for name in part.rules if key + name in values}
+    return found | {BORROWED + name: values[name] for name in part.borrows if name in values}
 
 
 def keyed(key: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `own`."""
-    return {key + name: value for name, value in values.items()}
+    return {n[1:] if n.startswith(BORROWED) else key + n: value for n, value in values.items()}

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from bayesmr.common.types import Array, Params
 from bayesmr.model.parameters import GivenPrior, Parameter
+from bayesmr.model.priors import mixing_density, mixing_draws
 from bayesmr.model.term import Term
 from bayesmr.pymc.ops import Values
 from bayesmr.pymc.potential import potential
@@ -42,8 +43,27 @@ def _normal_mixture(name: str, sigma: Array, weights: Array, shape: Any, dims: A
     return pm.Mixture(name, weights, parts, dims=dims)
 
 
+def _mixing_share(name: str, dims: Any, **shape: Any) -> Any:
+    def log_density(value: Any) -> Any:
+        inside = (value > 0) & (value < 1)
+        return pt.switch(inside, mixing_density(value, xp=pt, **shape), -np.inf)
+
+    def random(rng: Any = None, size: Any = None) -> Array:
+        return mixing_draws(rng, size, **shape)
+
+    return pm.CustomDist(
+        name, random=random, logp=log_density, dims=dims,
+        support_point=lambda rv, _size: pt.full_like(rv, 0.5),
+        default_transform=pm.distributions.transforms.logodds,
+    )  # fmt: skip
+
+
 def _distribution(name: str) -> Any:
-    own = {"InverseWeibull": _inverse_weibull, "NormalMixture": _normal_mixture}
+    own = {
+        "InverseWeibull": _inverse_weibull,
+        "MixingShare": _mixing_share,
+        "NormalMixture": _normal_mixture,
+    }
     return own.get(name) or getattr(pm, name)
 
 

@@ -1,7 +1,7 @@
 """What each term of a model adds to a prediction."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import xarray as xr
@@ -9,29 +9,20 @@ import xarray as xr
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 from bayesmr.inputs.source import Source
-from bayesmr.model.additive import AdditiveModel
-from bayesmr.model.prediction import Points, Predictor, Scenario
+from bayesmr.model.prediction import Aim, Kriging, Points
 from bayesmr.model.rows import Rows
 
+if TYPE_CHECKING:
+    from bayesmr.results.predictions import Predictions
 
-def contributions(
-    data: Source, model: AdditiveModel, rows: Rows, scenarios: Sequence[Scenario], workers: Workers
-) -> xr.Dataset:
+
+def contributions(fit: "Predictions", rows: Rows, draws: int, workers: Workers) -> xr.Dataset:
     """A term is predicted as the whole is, with the other terms and columns set to zero."""
-    (owners, labels), n = data.labels, len(rows)
-    designs, where, found = (
-        _designs(data, owners, rows),
-        Points(model.field, rows.points, usable=rows.usable),
-        {},
-    )
-
-    def coefficients(scenario: Scenario) -> tuple[Array, Array]:
-        evaluation = scenario.posterior(model)
-        return evaluation.beta, evaluation.beta_root
-
-    betas, roots = map(
-        np.array, zip(*workers.map(coefficients, scenarios, "Coefficients"), strict=True)
-    )
+    (owners, labels), n, found = fit.data.labels, len(rows), {}
+    designs = _designs(fit.data, owners, rows)
+    where = Points(fit.additive.field, rows.points, usable=rows.usable)
+    each = workers.map(fit.coefficients, fit.scenarios(draws), "Coefficients")
+    betas, roots = map(np.array, zip(*each, strict=True))
     covariance = np.mean(roots @ roots.mT, axis=0) + (
         gaps := betas - betas.mean(axis=0)
     ).T @ gaps / len(gaps)
@@ -52,7 +43,7 @@ def contributions(
         alone = replace(
             rows, design=design, offset=np.zeros(()), by={**rows.by, **by}, leftover=None
         )
-        predictor = Predictor(model, alone, scenarios, quiet=True, checked=False)
+        predictor = cast(Kriging, fit.aimed(alone, draws, Aim(True, False, one_term=True)))
         found[name] = predictor.predict(workers, transformed=True)[["mean", "sd"]]
     if rows.offset.ndim:
         found["offset"] = xr.Dataset(

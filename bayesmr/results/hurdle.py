@@ -36,10 +36,6 @@ _CHECK_DRAWS = 24
 _SAMPLE_DIMS = ("chain", "draw")
 
 
-def kind_of_fit(data: Source) -> type[Fit]:
-    return HurdleFit if isinstance(data, Hurdle) else Fit
-
-
 @contextmanager
 def _naming(key: str) -> Iterator[None]:
     try:

@@ -16,6 +16,8 @@ from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.inference.estimate import Estimate, scenarios
+from bayesmr.inputs.new_rows import joined
+from bayesmr.inputs.points import PointPattern
 from bayesmr.inputs.source import Source
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.design import Design
@@ -25,7 +27,7 @@ from bayesmr.model.structure import Structure
 from bayesmr.results.contributions import contributions
 from bayesmr.results.grid import Grid
 from bayesmr.results.surface import Layers, build_surface
-from bayesmr.results.totals import Effort, as_areas, group_totals, grouped, summarized
+from bayesmr.results.totals import USUAL_AREA, Effort, as_areas, group_totals, grouped, summarized
 from bayesmr.results.units import logged
 
 if TYPE_CHECKING:
@@ -48,6 +50,11 @@ class Predictions(ABC):
 
     def scenarios(self, posterior_draws: int) -> list[Scenario]:
         return scenarios(self.additive, self._given, as_count("posterior_draws", posterior_draws))
+
+    def coefficients(self, scenario: Scenario) -> tuple[Array, Array]:
+        # Their posterior mean, and a root of their covariance.
+        evaluation = scenario.posterior(self.additive)
+        return evaluation.beta, evaluation.beta_root
 
     def aimed(self, rows: Rows, posterior_draws: int, how: Aim = USUAL) -> Aimed:
         scenarios = self.scenarios(posterior_draws)
@@ -153,15 +160,15 @@ class Predictions(ABC):
         data, which goes to the intercept, and a field includes its trend. The means add up to the
         prediction; after a learned transform, to the prediction on the transformed scale.
         """
-        rows, scenarios = self.data.given_rows(X_new, covariates), self.scenarios(posterior_draws)
-        return contributions(self.data, self.additive, rows, scenarios, self._workers.on(executor))
+        rows = self.data.given_rows(X_new, covariates)
+        return contributions(self, rows, posterior_draws, self._workers.on(executor))
 
     def total(
         self,
         table: Any,
         covariates: Any = None,
         *,
-        area: Any = 1.0,
+        area: Any = USUAL_AREA,
         by: str | Sequence[str] | None = None,
         without: str | Sequence[str] | None = None,
         level: float = 0.95,
@@ -177,7 +184,8 @@ class Predictions(ABC):
         table, covariates
             New rows, as for `predict`.
         area : float, str or array_like
-            What multiplies each row: a number, a column, or one value for each row.
+            What multiplies each row: a number, a column, or one value for each row. For a point
+            pattern the default is each cell's area, so that the total is a number of points.
         by : str or list of str, optional
             Columns, for a total of each combination of their values that the table has.
         without : str or list of str, optional
@@ -211,6 +219,8 @@ class Predictions(ABC):
             np.random.default_rng(random_seed),
             self._workers.on(executor),
         )
+        if area is USUAL_AREA and isinstance(self.data, PointPattern):
+            area = self.data.areas_of(joined(self.data, table, covariates))
         areas = as_areas(table, area, len(rows))
         found = group_totals(cast("Fit", self), rows, group, areas, False, effort)
         return summarized(*found, tail).set_axis(labels)

@@ -59,6 +59,8 @@ class Fit(Covariances):
     (3,)
     """
 
+    stands_alone = True  # False if its field and its noise are only what others do not explain
+
     def __init__(
         self,
         data: Source,

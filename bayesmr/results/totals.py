@@ -28,6 +28,13 @@ _FEW, _LEAST_ROWS = 0.02, 25
 _MOST_SKEW = 2.0  # a total's mean over its median
 
 
+class _Usual(float):
+    """A default that can be told from the same number when it is given."""
+
+
+USUAL_AREA = _Usual(1.0)
+
+
 class Effort(NamedTuple):
     """How a total's draws are made."""
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayesmr.common.checks import as_finite
 from bayesmr.common.scores import Z95
+from bayesmr.inputs.points import PointPattern
 from bayesmr.inputs.table import Tabular
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ def mapped_name(fit: "Fit") -> str:
     """What a map shows, which for successes or counts is not the column itself."""
     if (data := fit.data).kind.column == "trials":
         return f"{data.name} / {data.trials or 'trials'}"
+    if isinstance(data, PointPattern):
+        return "points in a km²" if fit.structure.frame.geographic else "points in a unit of area"
     exposures = data.formula.exposures if isinstance(data, Tabular) else ()
     return " / ".join([data.name, *exposures])
 

@@ -5,11 +5,11 @@ from typing import cast
 
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
-from bayesmr.model.kernel import KernelTerm
+from bayesmr.model.kernel import KernelTerm, LocalTerm
 from bayesmr.model.term import Solver, Term
 from bayesmr.solvers.dense_sum import DenseSum
 from bayesmr.solvers.inverse_cholesky import InverseCholesky, has_neighbours
-from bayesmr.solvers.neighbours import FAMILY, NORMAL
+from bayesmr.solvers.neighbours import FAMILY, NORMAL, SHARED
 from bayesmr.solvers.sum import Sum
 
 MOST_DENSE = 500
@@ -27,7 +27,9 @@ def choose(
         kernels = cast(Mapping[str, KernelTerm], terms)
         if (len(rows) <= MOST_DENSE if dense is None else dense) or not has_neighbours(terms):
             return DenseSum(kernels, data, engine)
-        return InverseCholesky.of(kernels, data, NORMAL if normal else FAMILY, engine)
+        shared = any(isinstance(term, LocalTerm) and term.is_shared for term in terms.values())
+        effort = SHARED if shared else NORMAL if normal else FAMILY
+        return InverseCholesky.of(kernels, data, effort, engine)
     title = getattr(others[0], "title", "sparse precision")
     if rows.support is not None:
         raise ValueError(f"Observations with a support need a Lattice, not a {title}.")

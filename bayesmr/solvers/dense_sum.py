@@ -13,6 +13,7 @@ from bayesmr.gaussian.factored import Covariance, FactoredGaussian
 from bayesmr.gaussian.interface import Gaussian
 from bayesmr.model.data import Data
 from bayesmr.model.kernel import KernelTerm
+from bayesmr.model.parameters import added
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import Solver, keyed, own
 from bayesmr.solvers.inverse_cholesky import InverseCholesky, has_neighbours
@@ -88,7 +89,7 @@ class _Added(Covariance):
         rows, slopes = self._rows, dict[str, Array]()
         for key, term, params in self.terms:
             scaled = gradient * np.outer(rows.by[key], rows.by[key]) if key in rows.by else gradient
-            slopes |= keyed(key, term.pullback(rows.inputs[key], params, scaled))
+            slopes = added(slopes, keyed(key, term.pullback(rows.inputs[key], params, scaled)))
         return slopes
 
     def targets(self) -> Iterator[tuple[Array, Array]]:

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from bayesmr.common.lazy import lazy
 from bayesmr.common.memory import require_memory
@@ -144,7 +145,9 @@ class InverseCholesky(Solver):
                     self._ahead,
                 )
                 functions = functions_at(self.finite, self.rows)
-                self._systems[key] = System(layout, functions, self._engine, self._placement)
+                each = [term.precision for term in self.finite.values()]
+                prior = sparse.block_diag([sparse.coo_array((0, 0)), *each], "coo")
+                self._systems[key] = System(layout, functions, prior, self._engine, self._placement)
             return self._systems[key]
 
     def aimed(self, system: System) -> Targets:

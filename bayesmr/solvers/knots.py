@@ -112,6 +112,24 @@ def _where_crowded(positions: Array, tree: Tree, even: Array) -> Array:
     return both[Tree(positions[both]).coarse_to_fine()]
 
 
+class Separate(Knots):
+    """Of a term whose values are independent. A point's only neighbour is its own knot."""
+
+    complete = True
+
+    def __init__(self, inputs: Array, positions: Array) -> None:
+        self._places, first = np.unique(positions[:, 0], return_index=True)
+        self.inputs, self.order = inputs[first], np.arange(first.size)
+
+    def earlier(self, count: int) -> Array:
+        return np.full((len(self.inputs), 1), -1, np.int32)
+
+    def nearest(self, positions: Array, count: int) -> Array:
+        return pd.Index(self._places).get_indexer(positions[:, 0]).astype(np.int32)[:, None]
+
+    around = nearest
+
+
 class Panel(Knots):
     """Every station at every time. The time is the last column of the inputs and of the positions.
 

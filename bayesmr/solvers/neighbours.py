@@ -15,7 +15,7 @@ from bayesmr.geometry.ordering import Tree, distinct, merged
 from bayesmr.model.kernel import LocalTerm
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import own
-from bayesmr.solvers.knots import Knots, Panel, Scattered, first_at_each_place
+from bayesmr.solvers.knots import Knots, Panel, Scattered, Separate, first_at_each_place
 from bayesmr.solvers.regressions import Variables
 
 
@@ -52,6 +52,8 @@ class Effort(NamedTuple):
 NORMAL = Effort(6, 14, 30, 12, 18, 16, 24)
 # Under a family the noise changes at every step towards the mode, and the regressions must not.
 FAMILY = Effort(1, np.inf, 15, 12, 0, 20, 12)
+# A row's nearest rows are the other responses at its own place, which tell little of the fields.
+SHARED = Effort(1, np.inf, 20, 12, 0, 20, 12)
 FEW_ROWS = Effort(1, np.inf, 40, 12, 0, 20, 12)  # for joint draws from a fit that was exact
 _FEWEST_KNOTS = 400
 _MOST_KNOTS = 20_000  # factorising so many takes about as long as regressing 100,000 rows
@@ -117,7 +119,9 @@ class Layout:
         counts = _multiplier(rows, key)[index] != 0
         counts[0] |= not counts.any()
         inputs, positions = rows.inputs[key][index[counts]], self._positions[key][counts]
-        further = self.positions(ahead)[key]
+        inputs, further = self.fields[key].as_knots(inputs), self.positions(ahead)[key]
+        if not self.fields[key].dimension:
+            return Separate(inputs, positions)
         for some in slice(None), slice(0):
             if _is_panel(self.fields[key], positions, further[some]):
                 return Panel(inputs, positions, (ahead.inputs[key][some], further[some]))
@@ -195,7 +199,8 @@ class Layout:
     def earlier_targets(self, targets: Rows) -> tuple[Array, Array]:
         """For joint draws: each target's neighbours among the targets, and the targets' order."""
         positions, first = self.positions(targets), self.variables.latent.size
-        trees = {key: Tree(points) for key, points in positions.items()}
+        smooth = (key for key, field in self.fields.items() if field.dimension or key == self._lead)
+        trees = {key: Tree(positions[key]) for key in smooth}
         order = trees[self._lead].coarse_to_fine()
         rank, count = np.argsort(order), _ON_TARGETS * min(len(trees), 2)
         lists = [tree.nearest(positions[key], count, order, rank) for key, tree in trees.items()]

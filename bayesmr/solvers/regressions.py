@@ -126,7 +126,8 @@ class _Piece:
         loops.pull_back(*given, gradient.reshape(self.shape), by_pair, by_noise)
         slopes: dict[str, Array] = {}
         for key, placed in self._placed.items():
-            slopes |= keyed(key, placed.pullback(pairs, self._own(key, at.params), by_pair))
+            mine = placed.pullback(pairs, self._own(key, at.params), by_pair)
+            slopes = added(slopes, keyed(key, mine))
         return slopes, by_noise[:-1]
 
     def changes(

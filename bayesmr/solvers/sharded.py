@@ -14,7 +14,7 @@ from bayesmr.gaussian.interface import Conditioned, Gaussian, Solution
 from bayesmr.linalg.interface import NOT_POSITIVE_DEFINITE
 from bayesmr.linalg.pattern import index_type, offsets
 from bayesmr.model.parameters import added
-from bayesmr.model.term import own
+from bayesmr.model.term import keyed, own
 from bayesmr.solvers.regressions import substitute
 from bayesmr.solvers.shards import Shard, Weighted
 from bayesmr.solvers.system import System
@@ -67,9 +67,7 @@ class ShardedGaussian(Gaussian):
 
     @lazy
     def coefficient_sd(self) -> Array:
-        each = [
-            np.full(t.size, self.params[key + "sigma"]) for key, t in self.solver.finite.items()
-        ]
+        each = [t.deviations(own(key, t, self.params)) for key, t in self.solver.finite.items()]
         return np.concatenate([np.empty(0), *each])
 
     def observe(self, present: Array) -> "FactorizedShards":
@@ -83,8 +81,8 @@ class ShardedGaussian(Gaussian):
 
     @lazy
     def names(self) -> list[str]:
-        terms = self.solver.terms.items()
-        return [key + name for key, term in terms for name in own(key, term, self.params)]
+        each = [keyed(key, own(key, term, self.params)) for key, term in self.solver.terms.items()]
+        return list(dict.fromkeys(name for params in each for name in params))
 
     def pullback(self, gradient: tuple[Array, ...]) -> dict[str, Array]:
         return dict(zip(self.names, gradient[:-1], strict=True))
@@ -96,7 +94,9 @@ class ShardedGaussian(Gaussian):
         x = np.sqrt(variances)[:, None] * rng.normal(size=(variances.size, count))
         fields = system.at_rows(substitute(matrix, system.order, x), n)
         functions = functions_at(self.solver.finite, self.solver.rows)
-        return fields + functions @ (sd * rng.normal(size=(sd.size, count)))
+        finite = self.solver.finite.values()
+        each = [term.color(rng.normal(size=(term.size, count))) for term in finite]
+        return fields + functions @ (sd * np.vstack([np.empty((0, count)), *each]))
 
     def field_changes(self, system: System, nearby: Sequence[Params], column: Array) -> Array:
         """The fields' part of `Solver.changes`, for one column v.
@@ -128,7 +128,11 @@ class FactorizedShards(Conditioned):
         self._weighted, sd = gaussian.weighted(system), gaussian.coefficient_sd
         self._knots = system.pattern.size - sd.size
         values, logdet = np.zeros(system.pattern.nnz), 2 * np.log(sd).sum()
-        values[system.pattern.diagonal[self._knots :]] = sd**-2.0
+        logdet -= sum(term.logdet for term in gaussian.solver.finite.values())
+        prior = system.prior
+        entries = prior.data / sd[prior.row] / sd[prior.col]
+        self._prior = sparse.coo_array((entries, prior.coords), prior.shape)
+        values[system.prior_positions] = entries
         shares = self._each(Weighted.gram, [()] * len(self._weighted))
         for positions, (share, own_logdet) in zip(system.positions, shares, strict=True):
             values[positions] += share
@@ -152,7 +156,7 @@ class FactorizedShards(Conditioned):
         dual = system.added(
             self._each(Weighted.dual, ((r.take(x),) for r in system.reaches)), width
         )
-        penalty = unknowns[self._knots :] / self._gaussian.coefficient_sd[:, None] ** 2
+        penalty = self._prior.tocsr() @ unknowns[self._knots :]
         primal = np.vstack([system.at_rows(x, n) if penalty.size else columns, unknowns])
         return Solution(
             primal, np.vstack([system.at_rows(dual, n), dual[system.layout.rows.size :], penalty])
@@ -175,17 +179,20 @@ class FactorizedShards(Conditioned):
         )
         slopes, within, outside = zip(*self._each(Weighted.gradient, each), strict=True)
         by_noise = system.added(iter(within if system.layout.on_rows else outside))
-        found = added(*slopes, self._by_sigma(solution, weights, count))
+        found = added(*slopes, *self._by_deviations(solution, weights, count))
         return *(found[name] for name in gaussian.names), system.at_rows(by_noise, self._count)
 
-    def _by_sigma(self, solution: Solution, weights: Array, count: float) -> dict[str, Array]:
-        """For the smooths and the groups."""
-        sd, terms = self._gaussian.coefficient_sd, self._gaussian.solver.finite
-        squares = solution.primal[self._count + self._knots :] ** 2 @ weights
-        variances = self._inverse[self._system.pattern.diagonal[self._knots :]]
-        by_sd = ((squares + count * variances) / sd**2 - count) / sd
-        parts = np.split(by_sd, np.cumsum([term.size for term in terms.values()], dtype=int))
-        return {key + "sigma": part.sum() for key, part in zip(terms, parts, strict=False)}
+    def _by_deviations(self, solution: Solution, weights: Array, count: float) -> list[Any]:
+        """For each of the smooths, the groups and the districts."""
+        prior, params, found = self._prior, self._gaussian.params, []
+        means = solution.primal[self._count + self._knots :]
+        spread = prior.data * self._inverse[self._system.prior_positions]
+        by_log = means * (prior.tocsr() @ means) @ weights
+        by_log += count * (np.bincount(prior.row, spread, len(means)) - 1)
+        for key, term in self._gaussian.solver.finite.items():
+            mine, by_log = by_log[: term.size], by_log[term.size :]
+            found.append(keyed(key, term.deviations_pullback(own(key, term, params), mine)))
+        return found
 
     def inverse_diagonal(self) -> Array:
         system = self._system

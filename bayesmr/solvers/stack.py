@@ -20,7 +20,12 @@ _BYTES, _MOST, _LEAST = 2**23, 128, 4
 
 def stack_size(model: AdditiveModel) -> int:
     """How many values of its parameters a `Stack` should take, or 0 if it cannot take any."""
-    if not (model.family is None and model.y.ndim == 1 and isinstance(model.solver, DenseSum)):
+    if not (
+        model.stacks
+        and model.family is None
+        and model.y.ndim == 1
+        and isinstance(model.solver, DenseSum)
+    ):
         return 0
     size = min(_BYTES // model.solver.factor_bytes, _MOST)
     return size if size >= _LEAST else 0

@@ -27,8 +27,14 @@ class System:
     """What stays when the parameters change, for one pattern of missing values."""
 
     def __init__(
-        self, layout: Layout, functions: sparse.csr_array, engine: str, placement: Placement
+        self,
+        layout: Layout,
+        functions: sparse.csr_array,
+        prior: sparse.coo_array,
+        engine: str,
+        placement: Placement,
     ) -> None:
+        """``prior`` is the constant part of the precision of the functions' coefficients."""
         self.layout, self.placement, self.size = layout, placement, layout.variables.latent.size
         knots = sparse.eye_array(self.size - layout.rows.size)
         self.t = sparse.block_array([[None, -functions[layout.rows]], [knots, None]], format="csr")
@@ -42,13 +48,14 @@ class System:
         entries = [
             (own[p.rows()], own[p.indices]) for own, p in zip(self.unknowns, patterns, strict=True)
         ]
-        rows, columns = np.hstack(entries)
+        rows, columns = np.hstack([*entries, np.array(prior.coords) + knots.shape[0]])
         whole = sparse.coo_array(
             (np.ones(rows.size, bool), (rows, columns)), (self.t.shape[1],) * 2
         )
         self.pattern = Pattern.of(whole)
         sizes = offsets(np.array([p.nnz for p in patterns]))
-        self.positions = np.split(self.pattern.locate(rows, columns), sizes[1:-1])
+        *self.positions, last = np.split(self.pattern.locate(rows, columns), sizes[1:])
+        self.prior, self.prior_positions = prior, last
         self.analysis = analyze(self.pattern, engine)
 
     def _recipes(
