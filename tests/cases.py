@@ -156,7 +156,7 @@ class FieldNormal(GaussianDistribution):
     def dist(
         cls, field, X, *, mu=0.0, weights=None, design=None, beta_sd=None, engine="auto", **more
     ):
-        params = {name: more.pop(name) for name in (*field.rules, "noise")}
+        params = {name: more.pop(name) for name in (*field.rules, "noise") if name != "range"}
         return cls._from_term(
             field, Rows.at(X, weights), mu, params, design, beta_sd, engine, **more
         )

@@ -5,12 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from bayesmr.api.field_state import FieldState, as_times, default_term, structured_term
+from bayesmr.api.field_state import (
+    FieldState,
+    as_times,
+    default_term,
+    district_term,
+    structured_term,
+)
 from bayesmr.api.marginal import Marginal
 from bayesmr.common.checks import as_finite
 from bayesmr.common.frames import as_pandas
 from bayesmr.inputs.geography import Geography
-from bayesmr.model.structure import SpatialTerm, Structure
+from bayesmr.model.structure import Structure
 from bayesmr.pymc.arguments import as_tensor, deterministic
 
 
@@ -272,14 +278,19 @@ class Field(FieldSum):
         dynamics: str = "ar1",
         crs: Any = None,
         lonlat: bool | None = None,
+        adjacency: Any = None,
         **params: Any,
     ) -> None:
         if not isinstance(name, str):
             raise TypeError(f"name must be text, and X comes second; got {type(name).__name__}.")
         params, time = {n: v for n, v in params.items() if v is not None}, as_times(time)
         X = as_pandas(X)
-        term: SpatialTerm
-        if structure is None:
+        term: Any
+        if adjacency is not None:
+            if stationary or any(v is not None for v in (structure, time, crs, lonlat)):
+                raise ValueError("With adjacency, a field takes only its sigma and its phi.")
+            term = district_term(X, adjacency)
+        elif structure is None:
             term = default_term(X, time, dynamics, stationary, Geography(crs, lonlat))
         elif stationary or not (time is None and crs is None and lonlat is None):
             raise ValueError("stationary, time, crs and lonlat are for the default field only.")

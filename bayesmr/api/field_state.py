@@ -13,7 +13,9 @@ from bayesmr.common.ranges import require_known
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import column_names
 from bayesmr.geometry.systems import from_geometry, has_geometry, own_system
-from bayesmr.inputs.columns import Roles, as_table, numbers
+from bayesmr.inputs.adjacency import graph_of
+from bayesmr.inputs.classes import Classes
+from bayesmr.inputs.columns import Roles, as_table, known_codes, numbers
 from bayesmr.inputs.dates import require_even_count
 from bayesmr.inputs.geography import Geography
 from bayesmr.lattice.base import LatticeBase
@@ -23,6 +25,7 @@ from bayesmr.model.rows import Rows
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import SpatialTerm, Structure, require_structure
 from bayesmr.pymc.arguments import (
+    as_constant,
     as_inputs,
     as_parameter,
     as_tensor,
@@ -33,6 +36,7 @@ from bayesmr.pymc.arguments import (
 )
 from bayesmr.pymc.latent import Latent, latent
 from bayesmr.pymc.parameters import declare, derive, restrain
+from bayesmr.terms.districts import Districts
 from bayesmr.terms.multiscale.covariance import MultiscaleField
 from bayesmr.terms.multiscale.dynamics import KINDS, Dynamics
 from bayesmr.terms.multiscale.in_time import FieldInTime
@@ -77,6 +81,19 @@ def default_term(
     return FieldInTime.of(field, Dynamics.over(kind, times, field.units(points), "The field"))
 
 
+def _as_ids(label: str, ids: Any) -> pd.Series:
+    if as_tensor(ids) is not None or np.ndim(ids := as_pandas(ids)) != 1:
+        raise ValueError(f"With adjacency, {label} must be a column of ids, and not a pm.Data.")
+    column = pd.Series(ids)
+    name = "id" if column.name is None else str(column.name)
+    return as_table(label, {name: column}, [name], Roles(labels=[name]))[name]
+
+
+def district_term(ids: Any, adjacency: Any) -> Districts:
+    graph = graph_of(adjacency, _as_ids("X", ids), "the field")
+    return Districts(graph.ids, graph.edges)
+
+
 def structured_term(structure: Structure, X: Any, params: dict[str, Any]) -> SpatialTerm:
     """It removes from ``params`` what is no parameter, and adds any that are usually constant."""
     require_structure(structure)
@@ -118,6 +135,9 @@ class FieldState:
 
     def inputs(self, label: str, X: Any, time: Any) -> Any:
         """As a tensor. Without X they are the field's own places, and then by default its times."""
+        if isinstance(self.term, Districts):
+            ids = _as_ids(label, self._X if X is None else X)
+            return as_constant(1.0 * known_codes(Classes(self.term.graph.ids), ids)[:, None])
         if self.time is None:
             time = None
         elif time is None and X is not None:

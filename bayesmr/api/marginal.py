@@ -112,7 +112,7 @@ class Marginal:
                 by[key] = multiplier
         weights = self.weights if self.trials is None else as_trials("trials", self.trials, n)
         weights = as_sides(None, *self.limits, n) if self.family == "censored" else weights
-        dim = self._fields[""].term.dim
+        dim = getattr(self._fields[""].term, "dim", 0)
         return Rows(inputs, np.empty((n, 0)), as_weights(weights, n), by=by, dim=dim)
 
     def _terms(self, data: Data) -> dict[str, SpatialTerm]:

@@ -64,8 +64,23 @@ def fit(
     factors: o.Factors = None,
     raster: o.Rasters = None,
     formula: Annotated[
-        str | None,
-        option(DATA, "In place of the four above, as 'zinc ~ sqrt(dist) + field(x, y)'."),
+        list[str] | None,
+        option(
+            DATA,
+            "In place of the four above, as 'zinc ~ sqrt(dist) + field(x, y)'. Repeat it for "
+            "several responses.",
+        ),
+    ] = None,
+    censored: Annotated[
+        str | None, option(DATA, "The column that marks non-detects. Cells like <0.1 need none.")
+    ] = None,
+    censored_above: Annotated[
+        str | None, option(DATA, "The column that marks values known only to be exceeded.")
+    ] = None,
+    order: Annotated[str | None, option(DATA, "Ordinal: the classes, as low,medium,high.")] = None,
+    adjacency: Annotated[
+        Path | None,
+        option(DATA, "bym2: a file of neighbouring ids, or of the districts' polygons."),
     ] = None,
     weights: Annotated[str | None, option(DATA, "The column of inverse noise variances.")] = None,
     trials: Annotated[str | None, option(DATA, "Binomial: the column of numbers tested.")] = None,
@@ -78,6 +93,9 @@ def fit(
     lonlat: o.LonLat = None,
     crs: o.Crs = None,
     family: Annotated[o.Family, option(MODEL, "The distribution of the values.")] = o.Family.normal,
+    families: Annotated[
+        str | None, option(MODEL, "One for each of several formulas, as normal,poisson.")
+    ] = None,
     presence: Annotated[
         str | None,
         option(MODEL, "Hurdle: the formula for being above zero, as '~ depth + field(x, y)'."),
@@ -149,6 +167,7 @@ def predict(
         str | None, option(DATA, "Their columns, if not named as in the fit.")
     ] = None,
     weights: Annotated[str | None, option(DATA, "The column of weights, for sd_obs.")] = None,
+    response: o.Response = None,
     raster: o.Rasters = None,
     overwrite: o.Overwrite = False,
     encoding: o.Encoding = None,
@@ -171,6 +190,7 @@ def predict(
 def report(
     fit: o.SavedFit,
     out: Annotated[Path | None, option(OUTPUT, "By default, report.html beside the fit.")] = None,
+    response: o.Response = None,
     grid_size: o.GridSize = 150,
     grid: o.Grid = None,
     raster: o.Rasters = None,

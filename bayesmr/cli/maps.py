@@ -24,9 +24,17 @@ from bayesmr.results.result import Fit
 _FLAGS = ("grid", "mask", "exceed", "polygons", "raster")
 
 
-def planned(given: SimpleNamespace, data: Source, provenance: Mapping[str, Any]) -> "Map | None":
+def planned(
+    given: SimpleNamespace, data: Source, provenance: Mapping[str, Any], whole: Source
+) -> "Map | None":
+    """For the data of one response among the ``whole``, whose covariates --raster may give."""
     if data.structure is not None:
-        return Map(given, data, provenance)
+        known = dict.fromkeys(n for part in whole.responses for n in part.covariate_names)
+        paths = Rasters(given.raster, list(known)).paths.items()
+        own = [f"{name}={path}" for name, path in paths if name in data.covariate_names]
+        return Map(SimpleNamespace(**vars(given) | {"raster": own}), data, provenance)
+    if any(part.structure is not None for part in whole.responses):
+        return None
     if flags := [flag for flag in _FLAGS if getattr(given, flag, None) is not None]:
         raise ValueError(f"--{flags[0]} is for a map, and the formula has no field(...).")
     return None

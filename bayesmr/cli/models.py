@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from bayesmr.api.model_data import Arguments
+from bayesmr.cli.districts import adjacency
+from bayesmr.cli.patterns import cells_of
+from bayesmr.cli.responses import families
 from bayesmr.cli.survey import Survey, dynamics
 from bayesmr.families.registry import HURDLES, as_trials, has_log_link
 from bayesmr.geometry.projection import MOST_DEGREES, enclosing
@@ -14,6 +18,7 @@ from bayesmr.inputs.arrays import Arrays
 from bayesmr.inputs.formula import Formula, quoted
 from bayesmr.inputs.geography import Degrees, Geography
 from bayesmr.inputs.hurdle import tabular
+from bayesmr.inputs.points import points_formula
 from bayesmr.inputs.source import Source
 from bayesmr.lattice.sphere import SphereLattice
 from bayesmr.lattice.structure import Lattice
@@ -52,7 +57,7 @@ def chosen_model(given: SimpleNamespace) -> str:
             "by_location and --validate replicates are for independent, normal replicates, so "
             "they cannot go with --family or --dynamics."
         )
-    if given.validate == "future" and not (dynamics(given) or "time" in (given.formula or "")):
+    if given.validate == "future" and not (dynamics(given) or "time" in str(given.formula)):
         raise ValueError("--validate future needs a field in time: give --time and --dynamics.")
     if not replicates and (chosen == "wavelet" or given.validate == "replicates"):
         raise ValueError(
@@ -68,11 +73,15 @@ def needs_formula(given: SimpleNamespace) -> bool:
 
 
 def _check_family(given: SimpleNamespace) -> None:
-    if (given.family == "binomial") != bool(given.trials):
+    if given.families and given.family != "normal":
+        raise ValueError("Give --family, or --families with one for each --formula.")
+    if given.family == "points" and not (given.formula and len(given.formula) == 1):
+        raise ValueError("--family points needs one --formula, such as '~ height + field(x, y)'.")
+    if ("binomial" in families(given)) != bool(given.trials):
         raise ValueError("--family binomial and --trials go together.")
     if given.family != "normal" and (given.log or given.weights):
         raise ValueError(f"--{'log' if given.log else 'weights'} is for --family normal.")
-    if given.exposure and not has_log_link(given.family):
+    if given.exposure and (given.family == "points" or not has_log_link(given.family)):
         raise ValueError(
             "--exposure is for --family poisson, negative_binomial, gamma or tweedie, or a hurdle."
         )
@@ -90,29 +99,42 @@ def chosen_noise(given: SimpleNamespace, data: Source, fixed: dict[str, Any]) ->
     return "by_location" if enough and "noise" not in fixed else "common"
 
 
-def given_formula(given: SimpleNamespace) -> Formula | None:
-    if given.formula is None:
+def given_formulas(given: SimpleNamespace) -> list[Formula]:
+    if not given.formula:
         if given.value is None:
             raise ValueError("Name the measurements with --value, or give --formula.")
-        return None
+        return []
     replaced = ("value", "coords", "covariates", "factors", "log", "time", "dynamics", "exposure")
     if flags := [name for name in replaced if getattr(given, name)] + ["trend"] * (
         given.trend != "linear"
     ):
         raise ValueError(f"--formula describes the whole model, so it cannot go with --{flags[0]}.")
-    return Formula(given.formula)
+    return list(map(points_formula if given.family == "points" else Formula, given.formula))
 
 
-def columns_formula(given: SimpleNamespace, formula: Formula | None) -> Formula | None:
+def columns_formula(given: SimpleNamespace, formulas: list[Formula]) -> Formula | None:
     """One that names every column to read."""
-    if formula is None or given.presence is None:
+    if len(formulas) > 1:
+        predictors = {name for formula in formulas for name in formula.predictors}
+        left = dict.fromkeys(n for f in formulas for n in f.response.columns if n not in predictors)
+        return Formula(f"{' + '.join(map(quoted, left))} ~ {' + '.join(f.right for f in formulas)}")
+    if (formula := next(iter(formulas), None)) is None or given.presence is None:
         return formula
     formula.for_presence(given.presence)  # so that a fault is shown in the user's own text
     return Formula(f"{formula.text} + {given.presence.lstrip()[1:]}")
 
 
-def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula | None) -> Source:
-    family: dict[str, Any] = {"family": str(given.family), "trials": given.trials}
+def source(given: SimpleNamespace, model: str, survey: Survey, formulas: list[Formula]) -> Source:
+    formula, crs = next(iter(formulas), None), survey.crs
+    crs = Degrees(crs, survey.projection) if survey.projection else crs
+    geography = Geography(
+        crs, survey.geographic if survey.coords else None, adjacency(given, formulas)
+    )
+    if len(formulas) > 1 or given.family == "points":
+        return _through_arguments(given, model, survey, formulas[0], geography)
+    if survey.limited and given.time and not dynamics(given):
+        raise ValueError("Values that are limits cannot be replicates. Give --dynamics iid.")
+    family: dict[str, Any] = {"family": families(given)[0], "trials": given.trials}
     family["presence"] = given.presence
     sizes = survey.weights
     if given.trials:
@@ -120,22 +142,43 @@ def source(given: SimpleNamespace, model: str, survey: Survey, formula: Formula 
             given.trials, survey.table[given.trials], len(survey.table), survey.table.index
         )
     if model == "auto":
-        crs = Degrees(survey.crs, survey.projection) if survey.projection else survey.crs
-        geography = Geography(crs, survey.geographic if survey.coords else None)
         return tabular(formula or _formula(given, survey), survey.table, sizes, geography, **family)
     if not survey.coords:
         raise ValueError(f"--model {model} is for a field(...), and the formula has none.")
     structure = _structure(given, model, survey)
     if survey.crs is not None:
         structure = structure.changed(frame=replace(structure.frame, crs=survey.crs))
-    if formula is not None or needs_formula(given):
+    if formula is not None or needs_formula(given) or survey.limited:
         formula = formula or _formula(
             given, survey, survey.coords * (given.trend == "linear" and not survey.geographic)
         )
-        return tabular(formula, survey.table, sizes, Geography(), structure, **family)
+        return tabular(
+            formula,
+            survey.table,
+            sizes,
+            Geography(adjacency=geography.adjacency),
+            structure,
+            **family,
+        )
     return Arrays.of(
         structure, survey.X, survey.y, survey.covariates, str(given.trend), survey.weights, None
     )
+
+
+def _through_arguments(
+    given: SimpleNamespace, model: str, survey: Survey, first: Formula, where: Geography
+) -> Source:
+    """Several responses, or a point pattern."""
+    if model != "auto" or (not survey.coords and given.family == "points"):
+        raise ValueError("Several formulas and --family points take the default field(...).")
+    arguments = Arguments(
+        families(given), given.presence, given.trials, given.weights, adjacency=where.adjacency,
+        crs=where.crs, lonlat=where.lonlat,
+    )  # fmt: skip
+    if given.family != "points":
+        return arguments.read(given.formula, survey.table)
+    cells = cells_of(given, first, where.frame(survey.table[survey.coords]), survey)
+    return replace(arguments, family="points", cells=cells).read(given.formula[0], survey.table)
 
 
 def _formula(given: SimpleNamespace, survey: Survey, slopes: Sequence[str] = ()) -> Formula:

@@ -15,6 +15,7 @@ Scheme = StrEnum("Scheme", ["random", "blocks", "replicates", "future"])
 Family = StrEnum(
     "Family",
     "normal bernoulli binomial poisson negative_binomial gamma tweedie student_t "
+    "beta ordered_beta ordinal points "
     "hurdle_gamma hurdle_lognormal hurdle_poisson hurdle_negative_binomial",
 )
 Dynamics = StrEnum("Dynamics", ["iid", "ar1", "rw"])
@@ -38,6 +39,7 @@ Coords = Annotated[
     ),
 ]
 Value = Annotated[str, option(DATA, "The column of measurements.")]
+Response = Annotated[str | None, option(DATA, "In a fit of several responses, the one to use.")]
 Covariates = Annotated[
     list[str] | None, option(DATA, "Columns of regressors, as a,b. Words are classes.")
 ]

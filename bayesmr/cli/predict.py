@@ -37,6 +37,8 @@ def _predict(given: SimpleNamespace) -> Iterator[str]:
     if kind == ".parquet":
         optional("pyarrow", "parquet")
     fit, coords = open_fit(given), split_names([given.coords])
+    if len(fit.responses) > 1:
+        raise ValueError(f"Choose one of {list(fit.responses)} with --response.")
     data, weights = fit.data, split_names([given.weights])
     rasters = Rasters(given.raster, data.covariate_names)
     covariates = [name for name in data.covariate_names if name not in rasters]
@@ -73,12 +75,16 @@ def _predict(given: SimpleNamespace) -> Iterator[str]:
     with cluster(given.scheduler) as executor:
 
         def predict(part: pd.DataFrame) -> xr.Dataset:
-            found = fit.predict(
+            new = (
                 part[coords].to_numpy() if coords else part,
                 part[covariates] if covariates else None,
-                weights=part[weights[0]] if weights else None,
-                executor=executor,
-            ).reset_coords(drop=True)
+            )
+            own = part[weights[0]] if weights else None
+            found = fit.predict(*new, weights=own, executor=executor).reset_coords(drop=True)
+            if data.outcomes:
+                chances = fit.predictive(*new, executor=executor).probabilities()
+                each = chances.reset_coords(drop=True).to_dataset("class").items()
+                found = found.assign({f"probability_{label}": own for label, own in each})
             typical = 1.0 if weights else data.typical_weight
             return with_exponentials(found, typical) if "log" in fit.provenance else found
 

@@ -7,6 +7,8 @@ from types import SimpleNamespace
 from bayesmr.cli.maps import planned
 from bayesmr.cli.places import Rasters
 from bayesmr.cli.shared import cluster, fit_path, open_fit, output
+from bayesmr.inputs.points import PointPattern
+from bayesmr.report import write_report
 
 
 def run(given: SimpleNamespace) -> Iterator[str]:
@@ -18,11 +20,13 @@ def run(given: SimpleNamespace) -> Iterator[str]:
 
 
 def _report(given: SimpleNamespace, path: Path) -> Iterator[str]:
-    fit, surface = open_fit(given), None
-    mapped = planned(given, fit.data, fit.provenance)
+    fit, surfaces = open_fit(given), {}
     asked = given.grid or given.raster or given.mask or given.exceed is not None
-    if mapped and (asked or fit.structure.dim < 3):  # of a volume, the report needs only a slice
-        yield from (f"Note: {note}" for note in mapped.notes)
-        with cluster(given.scheduler) as executor:
-            surface = mapped.surface(fit, executor)
-    yield f"Wrote {fit.report(path, title=given.title, surface=surface)}"
+    for name, own in fit.responses.items():
+        mapped = planned(given, own.data, fit.provenance, fit.data)
+        # Of a volume the report needs only a slice, and a pattern's cells have its covariates.
+        if mapped and (asked or (own.structure.dim < 3 and not isinstance(own.data, PointPattern))):
+            yield from (f"Note: {note}" for note in mapped.notes)
+            with cluster(given.scheduler) as executor:
+                surfaces[name] = mapped.surface(own, executor)
+    yield f"Wrote {write_report(fit, path, given.title, None, surfaces, None)}"

@@ -55,7 +55,12 @@ def fit_path(path: Path) -> Path:
 
 
 def open_fit(given: SimpleNamespace) -> Fit:
-    return load(fit_path(given.fit), cores=given.cores, progressbar=not given.quiet)
+    fit = load(fit_path(given.fit), cores=given.cores, progressbar=not given.quiet)
+    if given.response is None:
+        return fit
+    if given.response not in (known := fit.responses):
+        raise ValueError(f"--response must be one of {list(known)}, got {given.response!r}.")
+    return known[given.response]
 
 
 @contextmanager

@@ -11,13 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from bayesmr.cli.places import Rasters
+from bayesmr.cli.responses import Responses
 from bayesmr.cli.shared import read_options
 from bayesmr.common.memory import require_memory
 from bayesmr.geometry.projection import LONGITUDES, is_swapped, recognize
 from bayesmr.geometry.systems import WGS84, as_crs, east_first, north_first
-from bayesmr.inputs.columns import holds_classes, require_rows, shortened
+from bayesmr.inputs.columns import shortened
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import named_as_degrees
+from bayesmr.inputs.points import COUNT
 from bayesmr.io.headers import key
 from bayesmr.io.numbers import bad_cell
 from bayesmr.io.tables import Table
@@ -38,16 +40,6 @@ def require_where(values: pd.Series, good: pd.Series, why: str) -> None:
 def require_degrees(longitude: pd.Series, latitude: pd.Series, advice: str = "") -> None:
     require_where(longitude, longitude.between(*LONGITUDES), f"is not a longitude.{advice}")
     require_where(latitude, latitude.between(-90, 90), f"is not a latitude.{advice}")
-
-
-def _presences(values: pd.Series) -> pd.Series:
-    if not holds_classes(values):
-        return values
-    found = values.astype(object).str.lower().map({"true": 1, "false": 0, "yes": 1, "no": 0})
-    require_rows(
-        values, (found.notna() | values.isna()).to_numpy(), "is not 0, 1, true, false, yes or no"
-    )
-    return found.astype(float)
 
 
 def dynamics(given: SimpleNamespace) -> str | None:
@@ -94,11 +86,13 @@ class Survey:
             self.covariate_names = [
                 n for n in formula.predictors if n not in self.coords + formula.time_columns
             ]
+        if pattern := getattr(given, "family", None) == "points":  # its cells have the covariates
+            self.covariate_names, response = [], []
         weights = [name for name in [getattr(given, "weights", None)] if name]
         others, times = [*self.covariate_names, *weights], [name for name in [given.time] if name]
         others += [name for flag in ("trials", "exposure") if (name := getattr(given, flag, None))]
         times = times if formula is None else formula.time_columns
-        rasters = Rasters(given.raster, self.covariate_names)
+        rasters = Rasters(None if pattern else given.raster, self.covariate_names)
         others = [name for name in others if name not in rasters]
         table = Table(given.file, [*self.coords, *response, *others, *times], read_options(given))
         self.notes, self.geographic, self.crs, self.projection = (
@@ -109,12 +103,12 @@ class Survey:
         )
         if formula is None or self.coords:
             self._choose_coordinates(table, given, formula is None)
-            self._require_unpooled(table, response[0], [*self.coords, *times], others)
+            self._require_unpooled(table, [*response, COUNT][0], [*self.coords, *times], others)
         others = list(dict.fromkeys(others)) if formula else others
         names = [*self.coords, *response, *others]
         if len({key(name) for name in names + times}) < len(names + times):
             raise ValueError(f"A column can have only one role, but these are {names + times}.")
-        answers = response * (getattr(given, "family", None) == "bernoulli")
+        responses = Responses(given, table, response)
         if formula is not None:
             plain = [n for n in self.covariate_names if n in others and n not in classes]
             times = [*times, *filter(table.holds_dates, plain)]
@@ -122,10 +116,10 @@ class Survey:
         rows = table.values(
             [name for name in names if name not in times],
             set(classes) - set(self.coords),
-            self.covariate_names + answers,
+            self.covariate_names + responses.worded,
         )
         self.notes += table.notes[noted:]
-        rows = rows.assign(**{name: _presences(rows[name]) for name in answers})
+        rows = responses.decoded(rows)
         rows = rows.assign(**{name: table.times(name) for name in times})
         if sampled := list(rasters):
             crs = self.crs or (WGS84 if self.geographic else None)
@@ -134,7 +128,9 @@ class Survey:
             )
             others, self.notes = others + sampled, [*self.notes, *rasters.notes]
         self.rows_read = len(rows)
-        self.table = rows = self._complete(rows)
+        rows = self._complete(rows, response if responses.several else [])
+        self.table, self.limited = responses.with_limits(rows), responses.limited
+        self.notes += responses.notes
         if self.geographic:
             advice = " If the coordinates are not degrees, give --planar."
             require_degrees(rows[self.coords[0]], rows[self.coords[1]], advice)
@@ -142,7 +138,8 @@ class Survey:
             self.notes.append("The coordinates are taken as planar. For degrees, give --lonlat.")
         for name in weights:
             require_where(rows[name], rows[name] > 0, "is not positive, as a weight must be.")
-        values, label = rows[response[0]], response[0]
+        label = [*response, COUNT][0]
+        values = rows[label] if response else pd.Series(1.0, rows.index)
         if given.log:
             require_where(values, values > 0, "is not positive, so --log cannot be taken.")
             values, label = np.log(values), f"log({label})"
@@ -247,8 +244,10 @@ class Survey:
                 f"{cause} They are taken as measurements of one field: see --time and --select."
             )
 
-    def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
+    def _complete(self, rows: pd.DataFrame, either: list[str]) -> pd.DataFrame:
+        """Of the columns ``either``, a row needs only one."""
         lacking = rows.isna()
+        lacking.loc[~lacking[either].all(axis=1), either] = False
         dropped = lacking.any(axis=1)
         self.rows_dropped = int(dropped.sum())
         if dropped.any():

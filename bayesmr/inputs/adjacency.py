@@ -142,7 +142,7 @@ def _touching(given: Shapes, column: str) -> Graph:
     _, points, (rings, polygons, districts) = shapely.to_ragged_array(
         shapely.multipolygons(parts, indices=owners), False
     )
-    system = given.crs and CRS(given.crs)
+    system: Any = given.crs and CRS(given.crs)
     outlines = Outlines(
         points,
         rings,

@@ -190,6 +190,16 @@ class Formula:
         return Formula(f"{re.split(_TILDE, self.text)[0]}{text.lstrip()}")
 
     @property
+    def right(self) -> str:
+        """The text after the ~."""
+        return re.split(_TILDE, self.text)[1]
+
+    @property
+    def prefix(self) -> str:
+        """Among several responses, what begins the names of this one's parameters and files."""
+        return "_".join(re.findall(r"[^\W_]+", self.response.text)) + "_"
+
+    @property
     def expressions(self) -> list[Expression]:
         """All those on the right."""
         found = [factor for product in self.fixed for factor in product] + self.offsets

@@ -1,7 +1,7 @@
 """A point pattern, as counts in cells that cover its window: a log-Gaussian Cox process."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.inputs.table import Tabular
 from bayesmr.model.rows import Rows
+from bayesmr.model.structure import Structure
 
 COUNT, AREA = "points", "area"  # the columns of the cells
 _CELLS = 10_000  # into about so many, polygons are cut
@@ -178,6 +179,17 @@ class PointPattern(Tabular):
     def description(self) -> dict[str, str]:
         cells = f"{np.nansum(self.y):,.0f} points in {self.count:,} cells"
         return super().description | {"Family": "points", "Window": cells}
+
+    def on_grid(self, places: Array, shape: Any) -> tuple[dict[str, Array] | None, Array]:
+        """The covariates of the cell at each of some places, and which are in the window."""
+        points = cast(Structure, self.structure).frame.locations("places", places)
+        gaps, nearest = spatial.KDTree(self.points).query(points)
+        names = [name for name in self.covariate_names if name not in self.time_names]
+        cells = self.as_given(nearest)
+        inside = gaps <= 0.75 * np.maximum(self.sizes, np.median(self.sizes))[nearest] ** (
+            1 / points.shape[1]
+        )
+        return {n: cells[n].to_numpy().reshape(shape) for n in names} or None, inside.reshape(shape)
 
     def areas_of(self, table: Any) -> Array:
         columns = coordinates_of(self.formula, table := as_frame("table", table))

@@ -4,7 +4,6 @@ The responses are ranked by their number of values. Each has its own terms, as i
 loads on the fields and on the errors of those before it.
 """
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
@@ -64,7 +63,7 @@ class Several(Source):
 
     def __init__(self, parts: Sequence[Tabular]) -> None:
         self.parts, self.names = list(parts), [part.name for part in parts]
-        self.prefixes = ["_".join(re.findall(r"[^\W_]+", name)) + "_" for name in self.names]
+        self.prefixes = [part.formula.prefix for part in parts]
         if len(set(self.prefixes)) < len(parts):
             raise ValueError(f"The responses need names that differ, but are {self.names}.")
         self.index = [np.flatnonzero(part.present) for part in parts]
@@ -83,6 +82,10 @@ class Several(Source):
         y = np.concatenate([part.y[at] for part, at in pairs])
         Data.__init__(self, one_after_another(each), y, ", ".join(self.names), columns, prior_sd)
         self.points = self.rows.inputs[RESPONSE][:, 1:]
+
+    @property
+    def responses(self) -> Sequence[Source]:
+        return self.parts
 
     def rows_of(self, response: int) -> slice:
         first = sum(at.size for at in self.index[:response])

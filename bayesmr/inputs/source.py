@@ -37,6 +37,11 @@ class Source(Data, ABC):
         return range(len(self.rows))
 
     @property
+    def responses(self) -> Sequence["Source"]:
+        """The data of each."""
+        return [self]
+
+    @property
     def kind(self) -> type[Observation]:
         """The class of its family."""
         return kind_of(self.family)

@@ -107,6 +107,8 @@ def _convert(name: str, texts: pd.Series, mark: str) -> Array:
                 raise bad_cell(
                     name, row, cell, f"does not have the decimal mark {mark!r}: see --decimal."
                 )
+            if cell.startswith(("<", ">", "≤", "≥")):
+                raise bad_cell(name, row, cell, "is a limit, which only a measured value may be.")
             raise bad_cell(
                 name, row, cell, "is not a number. If it means no value, give it to --na."
             )

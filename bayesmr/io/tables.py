@@ -10,6 +10,7 @@ from bayesmr.common.errors import warn
 from bayesmr.common.files import replacing
 from bayesmr.geometry.projection import recognize
 from bayesmr.geometry.systems import same_places
+from bayesmr.inputs.responses import LIMIT
 from bayesmr.io.classes import first_code, mostly_words, parse_classes
 from bayesmr.io.formats import open_table
 from bayesmr.io.headers import find_column, holds
@@ -69,6 +70,18 @@ class Table:
         used = {self.columns[self.position(name)] for name in places}
         return {dim: axis for dim, axis in self._raw.axes.items() if not used & set(axis.columns)}
 
+    def limits(self, name: str) -> pd.Series:
+        """Take the signs off cells such as <0.1, and return them. Other rows have an empty one."""
+        if (column := self._column(name)).dtype.kind in "fiub":
+            return pd.Series("", column.index)
+        found = [LIMIT.match(cell) if isinstance(cell, str) else None for cell in column]
+        bare = [
+            cell[sign.end() :] if sign else cell for cell, sign in zip(column, found, strict=True)
+        ]
+        if any(found):
+            self.cells.isetitem(self.position(name), pd.array(bare, object))
+        return pd.Series([sign[1] if sign else "" for sign in found], column.index)
+
     def numbers(self, names: Sequence[str]) -> pd.DataFrame:
         """Under the names as they were asked for, and indexed by row number."""
         options, columns = self._options, {name: self._column(name) for name in names}
@@ -103,6 +116,13 @@ class Table:
     def times(self, name: str, dated: bool = False) -> pd.Series:
         options = self._options
         return parse_times(name, self._column(name), options.day_first, options.na, dated)
+
+
+def with_signs(values: pd.Series, signs: pd.Series) -> pd.Series:
+    """As text that `Model` reads as limits, if any has a sign."""
+    if not (signs := signs.reindex(values.index).astype(object)).any():
+        return values
+    return (signs + values.map(repr).astype(object)).where(values.notna())
 
 
 def read_table(
@@ -158,7 +178,9 @@ def read_table(
     table = Table(Path(path), [*names, *[time] * bool(time)], options)  # type: ignore[list-item]
     for note in table.notes:
         warn(note, UserWarning)
+    signs = {name: table.limits(name) for name in names}
     found = table.numbers(names)
+    found = found.assign(**{name: with_signs(found[name], own) for name, own in signs.items()})
     if table.place and table.crs is not None:
         found.attrs["crs"] = table.crs.srs
     return found if time is None else found.assign(**{time: table.times(time)})

@@ -35,6 +35,10 @@ def as_tensor(value: Any) -> Any:
     return None
 
 
+def as_constant(values: Any) -> Any:
+    return pt.constant(values)
+
+
 def constant_data(value: Any) -> Any:
     return value.data if isinstance(value, Constant) else value
 

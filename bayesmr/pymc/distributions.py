@@ -207,6 +207,7 @@ class WaveletNormal(GaussianDistribution):
                 check_constants({"noise": rule}, {"noise": constant_data(noise)})["noise"] ** 2
             )
             plain = rooted.constants({"sigma": 1.0, "threshold": 0.0})
+            plain["noise"] = np.sqrt(variance)
             rooted.alone(rows, engine).gaussian(plain, variance / rows.weights)
         return cls._from_term(rooted, rows, mu, params, design, beta_sd, engine, **kwargs)
 

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
+from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
 from bayesmr.lattice.base import LatticeBase
 from bayesmr.model.kernel import KernelTerm
@@ -19,10 +20,12 @@ from bayesmr.pymc.lattice_values import LatticeValues
 from bayesmr.pymc.ops import Values
 from bayesmr.solvers.as_kernel import AsKernel
 from bayesmr.solvers.roots import in_order
+from bayesmr.terms.districts import Districts
 from bayesmr.terms.multiscale.level_basis import LevelBasis, has_constant_levels
 
 # With about this many places, a product with their basis costs what a sparse factor does.
 _MOST_ON_LEVELS = 500
+_INTEGRATE = "Use marginal_likelihood, which is sparse."
 
 
 class Latent(ABC):
@@ -73,6 +76,24 @@ class _OnLattice(Latent):
         return Values(callback)(normals, inputs, *self._params.values())
 
 
+class _OnDistricts(Latent):
+    """Every district has its normals from the start, so any can be predicted."""
+
+    def _cover(self, places: Array) -> int:
+        return 0 if self._normals else self._term.size
+
+    def _values(self, normals: Any, inputs: Any) -> Any:
+        term, count, params = self._term, len(self._term.graph.ids), self._params
+        require_memory(32.0 * term.size**2, f"The prior of {count:,} districts", _INTEGRATE)
+        districts = inputs.data[:, 0].astype(int)
+        functions = term.functions(inputs.data)[0][:, count:]
+        root = np.linalg.inv(np.linalg.cholesky(term.precision[count:, count:].toarray())).T
+        own, shared = normals[districts], pt.dot(functions @ root, normals[count:])
+        return params["sigma"] * (
+            pt.sqrt(1 - params["phi"]) * own + pt.sqrt(params["phi"]) * shared
+        )
+
+
 class _OnKnots(Latent):
     """Later knots come after the earlier ones, whose normals so keep their meaning."""
 
@@ -103,6 +124,8 @@ class _OnKnots(Latent):
 
 def latent(name: str, term: Any, params: Mapping[str, Any]) -> Latent:
     """``name`` begins those of its normals."""
+    if isinstance(term, Districts):
+        return _OnDistricts(name, term, params)
     return (_OnLattice if isinstance(term, LatticeBase) else _OnKnots)(name, term, params)
 
 

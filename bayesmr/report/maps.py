@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm
 from bayesmr import plots
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import evenly_spaced
+from bayesmr.inputs.points import PointPattern
 from bayesmr.inputs.table import Tabular
 from bayesmr.plots.maps import MOST_DOTS
 from bayesmr.report.figures import MAP_POINTS, Image, drawn, embedded, locations
@@ -39,7 +40,10 @@ def predictions(fit: Fit, surface: xr.Dataset | None) -> Maps:
         if structure.dim == 3:
             axes = Grid(structure, axes).axes
             axes[2] = axes[2].mean(keepdims=True)
-        surface = fit.surface(axes, posterior_draws=_NODES if fit.estimate.nodes else _DRAWS)
+        covariates, mask, draws = None, None, _NODES if fit.estimate.nodes else _DRAWS
+        if isinstance(fit.data, PointPattern):
+            covariates, mask = fit.data.on_grid((grid := Grid(structure, axes)).cells, grid.shape)
+        surface = fit.surface(axes, covariates, mask=mask, posterior_draws=draws)
     by_axis = {c.attrs.get("axis"): str(name) for name, c in surface.coords.items()}
     own = [by_axis.get(axis, "") for axis in "XYZ"[: structure.dim]]
     if not all(own):
@@ -87,7 +91,7 @@ def _values(fit: Fit, times: Any) -> Array:
         y = y / data.rows.weights
     if isinstance(data, Tabular) and data.formula.exposures:
         y = y / np.exp(data.rows.offset)
-    if fit.structure.dim == 3 or data.rows.support is not None:
+    if fit.structure.dim == 3 or data.rows.support is not None or isinstance(data, PointPattern):
         return np.full((1 if times is None else len(times), len(data.points)), np.nan)
     if data.times is None:
         return y if times is None else y[replicates_at(fit, times)]
@@ -132,6 +136,7 @@ def _series(
     """One figure serves every time, so that they share its colour scale."""
     points = locations(fit)
     seen = fit.data.present if fit.data.rows.support is None else np.ones(len(points), bool)
+    seen = seen & (fit.data.y > 0) if isinstance(fit.data, PointPattern) else seen
     values = None if values is None or np.isnan(values).all() else values[:, seen]
 
     def draw(i: int, ax: Any) -> None:

@@ -1,5 +1,6 @@
 """Filling the templates."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,16 @@ import xarray as xr
 from bayesmr.common.files import replacing, require_writable
 from bayesmr.common.scores import score
 from bayesmr.inputs.cautions import cautions
-from bayesmr.report import figures, geostatistics, maps, settings, terms, verdict
+from bayesmr.report import (
+    districts,
+    figures,
+    geostatistics,
+    maps,
+    settings,
+    several,
+    terms,
+    verdict,
+)
 from bayesmr.report.calibration import coverages
 from bayesmr.results.hurdle import PART_TITLES
 from bayesmr.results.result import Fit
@@ -57,33 +67,45 @@ def write_report(
     path: Path,
     title: str | None,
     origins: Any,
-    surface: xr.Dataset | None,
+    surfaces: Mapping[str, xr.Dataset],
     validation: CrossValidation | None,
 ) -> Path:
+    """``surfaces`` are by the name of their response."""
     require_writable(path)
     folds = fit.provenance.get("validation")
     if validation is not None:
         folds = validation.heading, validation.summary()
+    mapped = any(data.structure for data in fit.data.responses)
     page = _ENVIRONMENT.get_template("template.html").render(
         _overview(fit),
-        title=title or f"{'Spatial fit' if fit.data.structure else 'Fit'} of {fit.data.name}",
-        measured=logged(fit) or fit.data.name,
+        title=title or f"{'Spatial fit' if mapped else 'Fit'} of {fit.data.name}",
         notes=fit.provenance.get("notes", []) + cautions(fit.data, fit.settings),
-        field=fit.data.structure and _maps(fit, surface),
-        parts=[_part(fit, key, origins) for key in fit.parts],
-        errors=_errors(fit),
-        scores=_scores(fit),
-        scored=max(int(np.sum(~np.isnan(part.additive.y))) for part in fit.parts.values()),
-        posteriors=figures.posteriors(fit),
-        priors=settings.priors(fit),
-        checks=figures.checks(fit),
-        noisiest=_noisiest(fit),
+        correlations=several.correlations(fit),
+        responses=[_response(own, surfaces.get(n), origins) for n, own in fit.responses.items()],
         validation=folds and (folds[0], _formatted(folds[1])),
         settings=settings.settings(fit),
     )
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8")
     return path
+
+
+def _response(fit: Fit, surface: xr.Dataset | None, origins: Any) -> dict[str, Any]:
+    return {
+        "fit": fit,
+        "measured": logged(fit) or fit.data.name,
+        "table": fit.formatted_summary(),
+        "field": fit.data.structure and _maps(fit, surface),
+        "districts": districts.section(fit),
+        "parts": [_part(fit, key, origins) for key in fit.parts],
+        "errors": _errors(fit),
+        "scores": _scores(fit),
+        "scored": max(int(np.sum(~np.isnan(part.additive.y))) for part in fit.parts.values()),
+        "posteriors": figures.posteriors(fit),
+        "priors": settings.priors(fit),
+        "checks": figures.checks(fit),
+        "noisiest": _noisiest(fit),
+    }
 
 
 def _maps(fit: Fit, surface: xr.Dataset | None) -> dict[str, Any]:
@@ -102,7 +124,7 @@ def _part(fit: Fit, key: str, origins: Any) -> dict[str, Any]:
         "title": f" ({PART_TITLES[key]})" * several,
         "smooths": terms.smooths(part),
         "effects": terms.effects(part, several),
-        "field": part.data.structure and _field(part, origins),
+        "field": part.data.structure and part.stands_alone and _field(part, origins),
     }
 
 

@@ -44,6 +44,7 @@ def settings(fit: Fit) -> dict[str, Any]:
         **data.description,
         "Limits": data.sides is not None and _limits(data.sides[data.present]),
         "Weights": data.sides is None
+        and data.family != "several"
         and np.any(data.rows.weights != 1)
         and f"from {data.rows.weights.min():.4g} to {data.rows.weights.max():.4g}",
         "Noise": recipe.noise != "common" and recipe.noise,

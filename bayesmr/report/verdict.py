@@ -1,6 +1,7 @@
 """The four questions that a reader asks first, with plain answers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from bayesmr.inference.resolution import advice
 from bayesmr.report.calibration import calibration
 from bayesmr.report.sums import adding_up
 from bayesmr.results.hurdle import PART_TITLES
+from bayesmr.results.one_of_several import ResponseFit
 from bayesmr.results.result import Fit
 
 Answer = tuple[bool | None, str]
@@ -34,20 +36,27 @@ def sentence(text: str) -> str:
 
 
 def verdicts(fit: Fit) -> list[Verdict]:
+    def of_each_response(judge: Callable[[Fit], Answer]) -> Answer:
+        return _together({name: judge(own) for name, own in fit.responses.items()})
+
+    resolved = partial(_of_each_part, judge=_resolution)
     return [
         Verdict("converged", "Did it converge?", *_of_each_part(fit, _convergence)),
-        Verdict("calibrated", "Are the intervals calibrated?", *calibration(fit)),
-        Verdict("resolved", "Is the resolution enough?", *_of_each_part(fit, _resolution)),
-        Verdict("adds_up", "Do the predictions add up?", *adding_up(fit)),
+        Verdict("calibrated", "Are the intervals calibrated?", *of_each_response(calibration)),
+        Verdict("resolved", "Is the resolution enough?", *of_each_response(resolved)),
+        Verdict("adds_up", "Do the predictions add up?", *of_each_response(adding_up)),
     ]
 
 
 def _of_each_part(fit: Fit, judge: Callable[[Fit], Answer]) -> Answer:
-    answers = {PART_TITLES[key]: judge(part) for key, part in fit.parts.items()}
+    return _together({PART_TITLES[k].capitalize(): judge(part) for k, part in fit.parts.items()})
+
+
+def _together(answers: dict[str, Answer]) -> Answer:
     if len(set(answers.values())) == 1:
         return next(iter(answers.values()))
     judged = [good for good, _ in answers.values() if good is not None]
-    text = " ".join(f"{title.capitalize()}: {detail}" for title, (_, detail) in answers.items())
+    text = " ".join(f"{title}: {detail}" for title, (_, detail) in answers.items())
     return all(judged) if judged else None, text
 
 
@@ -100,6 +109,8 @@ def _resolution(fit: Fit) -> Answer:
     if remarks := structure.remarks(fit.estimated):
         return False, " ".join(remarks)
     if found is None:
+        if isinstance(fit, ResponseFit):
+            return None, "There is no such test for several responses."
         if fit.additive.family is not None or fit.data.times is not None:
             return None, "There is no such test for " + (
                 "this family." if fit.additive.family else "a field in time."

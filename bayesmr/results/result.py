@@ -110,6 +110,11 @@ class Fit(Covariances):
         return {"": self}
 
     @property
+    def responses(self) -> Mapping[str, "Fit"]:
+        # The fit of each, by its name.
+        return {self.data.name: self}
+
+    @property
     def _workers(self) -> Workers:  # type: ignore[override]
         return self.settings.workers
 
@@ -360,7 +365,10 @@ class Fit(Covariances):
         """
         from bayesmr.report import write_report
 
-        return write_report(self, Path(path), title, origins, surface, validation)
+        if len(self.responses) > 1 and not (surface is None and validation is None):
+            raise ValueError("surface and validation are for the report of one response.")
+        surfaces = {} if surface is None else {self.data.name: surface}
+        return write_report(self, Path(path), title, origins, surfaces, validation)
 
     def _repr_html_(self) -> str:
         from bayesmr.report import notebook_view

@@ -25,6 +25,13 @@ from bayesmr.geometry.points import extent
 SHARED = ["level", "sigma", "scale"]
 
 
+class Exponential(pm.gp.cov.Matern12):
+    """PyMC lacks this one's spectral density, which HSGP needs. This is for the plane."""
+
+    def power_spectral_density(self, omega: Any) -> Any:
+        return 2 * np.pi * self.ls**2 * (1 + self.ls**2 * (omega**2).sum(axis=1)) ** -1.5
+
+
 def field_of(kind: str, X: np.ndarray, nu: float) -> Any:
     """Both get the same Matérn field and priors. Our kappa is per tenth of the extent."""
     sigma, size = pm.Exponential("sigma", 1), extent(X)[1]
@@ -32,7 +39,7 @@ def field_of(kind: str, X: np.ndarray, nu: float) -> Any:
     if not kind.startswith("HSGP"):
         kappa = np.sqrt(2 * nu) * size / 10 / scale
         return bmr.Field("field", X, stationary=True, sigma=sigma, kappa=kappa, nu=nu)
-    matern = pm.gp.cov.Matern12 if nu == 0.5 else pm.gp.cov.Matern32
+    matern = Exponential if nu == 0.5 else pm.gp.cov.Matern32
     side = int(kind.split()[1])
     return pm.gp.HSGP([side, side], c=1.5, cov_func=sigma**2 * matern(2, scale))
 

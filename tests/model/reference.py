@@ -34,18 +34,18 @@ POINTS = BOTH[["x", "y"]].to_numpy()
 
 def design(trend):
     peat, sand = (1.0 * (BOTH["soil"] == level) for level in ("peat", "sand"))
-    a, t = BOTH["a"], BOTH["t"] - np.unique(DATA["t"]).mean()
+    a, t = BOTH["a"], BOTH["t"] - np.unique(DATA["t"][DATA["v"].notna()]).mean()
     columns = [*POINTS.T[: 2 * trend], a, peat, sand, np.log(BOTH["w"]), a * peat, a * sand, t]
     return np.column_stack([np.ones(len(BOTH)), *columns])
 
 
 def smooth():
     """Integrated Brownian motion at the knots, less its straight part over the data."""
-    t, n = BOTH["t"].to_numpy(), len(DATA)
+    t, seen = BOTH["t"].to_numpy(), np.flatnonzero(DATA["v"].notna())
     line = np.column_stack([np.ones(t.size), t])
-    rest = np.eye(t.size) - line @ np.linalg.pinv(line[:n]) @ np.eye(n, t.size)
+    rest = np.eye(t.size) - line @ np.linalg.pinv(line[seen]) @ np.eye(t.size)[seen]
     covariance = rest @ np.abs(t[:, None] - t) ** 3 @ rest.T
-    return covariance / covariance.diagonal()[:n].mean()
+    return covariance / covariance.diagonal()[seen].mean()
 
 
 def deviations(field, params, key):

@@ -230,13 +230,19 @@ def test_each_default_prior_is_pymcs(kind):
         "Uniform": {"lower": 0.0, "upper": 2.0},
         "Dirichlet": {"a": np.array([2.0, 3.0])},
         "Pareto": {"alpha": 1.5, "m": 0.2},
+        "NormalMixture": {
+            "sigma": np.array([0.3, 2]),
+            "weights": np.array([0.8, 0.2]),
+            "shape": (2,),
+        },
+        "MixingShare": {"rate": 0.4, "variances": np.array([0.3, 6]), "counts": np.array([20, 3])},
     }.get(kind, {"alpha": 1.5, "beta": 2.0})
     prior, at = Prior(kind, arguments), np.array([[0.3, 0.7], [0.6, 0.4]])
     with pm.Model():
         variable = _distribution(kind)("p", dims=None, **arguments)
     theirs = interpret([], pm.logp(variable, at))().reshape(2, -1).sum(axis=1)
     assert_allclose(np.diff(priors.log_density(prior, at).sum(axis=1)), np.diff(theirs), atol=1e-6)
-    ours = priors.draw(prior, (), 2000, np.random.default_rng(0))
+    ours = priors.draw(prior, arguments.get("shape", ()), 2000, np.random.default_rng(0))
     theirs = interpret([], change_dist_size(variable, (2000,), expand=True), random_seed=1)()
     assert stats.ks_2samp(*(np.reshape(v, (2000, -1))[:, 0] for v in (ours, theirs))).pvalue > 0.01
 

@@ -354,7 +354,7 @@ def test_the_command_line(flags, tmp_path):
         ("poisson", {"v": [-1, *[1] * 19]}, {}, "Row 0, v: -1 is negative"),
         ("negative_binomial", {"v": [1, *[1.5] * 19]}, {}, "Row 1, v: 1.5 is not a whole.*19 rows"),
         ("binomial", {"v": 13}, {"trials": "n"}, "more than the number of trials"),
-        ("binomial", {"n": 0}, {"trials": "n"}, "n: 0 is not a number of trials"),
+        ("binomial", {"n": 0}, {"trials": "n"}, "1 is more than its 0 trials"),
         ("binomial", {}, {}, "needs trials"),
         ("poisson", {}, {"trials": 3}, "trials are for the family binomial"),
         ("bernoulli", {"v": 2}, {}, "neither 0 nor 1"),

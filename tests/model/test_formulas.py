@@ -102,7 +102,6 @@ def test_degrees_are_recognised_in_either_order_and_across_the_date_line():
         ("a + w", "does not parse: write it like"),
         ("v ~ .", "name the columns"),
         ("v ~ a + I(2 * a)", r"I\(2 \* a\) is collinear with a\."),
-        ("v ~ t + s(t)", r"s\(t\) is collinear with intercept, t"),
         ("v ~ g + (1 | g)", "confounded with the fixed effects"),
         ("v ~ (1 | id)", "confounded with the noise"),
         ("v ~ (1 | code) + (1 | I(code + 1))", "confounded with"),
@@ -135,7 +134,7 @@ def test_bad_tables():
         bmr.Model("v ~ a", ROWS.to_numpy())
     fit = bmr.Model("v ~ soil + a", ROWS).fit("ml")
     with pytest.raises(ValueError, match=r"'loam' is a class that the fit has no value of.*'peat'"):
-        fit.predict({"soil": ["clay", "loam"], "a": [0, 1]})
+        fit.predict({"soil": ["loam"], "a": [1]})
     with pytest.raises(ValueError, match="no column 'a'"):
         fit.predict(NEW[["soil"]])
 

@@ -120,7 +120,7 @@ def test_replicates_share_one_draw_of_the_coefficients():
     shared = (DESIGN * [4, 0.25]) @ DESIGN.T
     covariance = np.kron(np.eye(2), CASE.covariance()) + np.kron(np.ones((2, 2)), shared)
     dense.assert_draws_match(np.array([draw().ravel() for _ in range(1000)]), 1.0, covariance)
-    with pytest.raises(ValueError, match="flat prior have no draws"):
+    with pytest.raises(ValueError, match="flat prior has no draws"):
         interpret([], dist(design=DESIGN, beta_sd=np.inf))()
 
 

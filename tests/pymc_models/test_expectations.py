@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import bayesmr as bmr
 from bayesmr.common.compat import from_groups
 from bayesmr.inference import posterior
-from bayesmr.pymc import sampling
+from bayesmr.pymc.likelihood import PosteriorCoefficients
 
 RNG = np.random.default_rng(0)
 X, Z = RNG.random((40, 2)), RNG.normal(size=40)
@@ -44,10 +44,7 @@ def test_predictive_draws_take_the_coefficients_from_the_right_distribution():
     with pm.Model() as model:
         field(design=DESIGN, beta_sd=10.0, observed=Y + 2 * Z)
         idata = bmr.sample(**SMALL)
-        with pytest.warns(UserWarning, match="LOO-PIT of them is wrong"):
-            after = slopes(
-                pm.sample_posterior_predictive(idata, **QUIET)["posterior_predictive"]["y"]
-            )
+        after = slopes(pm.sample_posterior_predictive(idata, **QUIET)["posterior_predictive"]["y"])
         before = slopes(pm.sample_prior_predictive(120, random_seed=0)["prior_predictive"]["y"])
         assert_allclose([after.mean(), after.std(), before.std() / 10], [2, 0, 1], atol=0.2)
         assert np.isfinite(bmr.predict(idata, AT, design=[[1, 0]])["mean"]).all()
@@ -110,7 +107,7 @@ def test_a_sampled_field_is_found_in_a_copy_and_says_when_it_lacks_its_mean():
 
 
 @pytest.mark.parametrize(
-    ("module", "step"), [(sampling, "_coefficients"), (posterior, "_complete")]
+    ("module", "step"), [(PosteriorCoefficients, "values"), (posterior, "_complete")]
 )
 def test_a_failure_after_sampling_keeps_the_draws(module, step, monkeypatch):
     def fail(*_):

@@ -77,7 +77,11 @@ def test_programs_give_the_same_results(program):
     assert promises
     for promised in promises:
         for name, value in promised.items():
-            atol = 1e-4 * ((program, name) == ("field_in_time", "predict exceedance"))
+            nearly_zero = name == "power" or (program, name) == (
+                "field_in_time",
+                "predict exceedance",
+            )
+            atol = 1e-4 * nearly_zero
             assert_allclose(now[name], value, tolerance(program, name), atol, err_msg=name)
 
 

@@ -150,7 +150,8 @@ def draw(survey, seed=0):
     rows, terms = data.rows_at(table, None), data.choices.terms
     params = {name: np.array(value, float) for name, value in survey.params.items()}
     for name, rule in terms[""].rules.items():  # the surfaces of an adaptive field
-        params.setdefault(name, 0.3 * rng.normal(size=rule.shapes[0]))
+        if name != "range":
+            params.setdefault(name, 0.3 * rng.normal(size=rule.shapes[0]))
     eta = (
         survey.level
         + sum(

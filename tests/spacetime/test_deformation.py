@@ -52,7 +52,7 @@ def test_the_model_has_the_dense_density_and_its_gradient():
     at = target.start + np.random.default_rng(1).normal(0, 0.1, target.size)
     slopes = [(target.logp(at + h) - target.logp(at - h)) / 2e-6 for h in 1e-6 * np.eye(at.size)]
     np.testing.assert_allclose(target.logp_and_gradient(at)[1], slopes, atol=1e-4)
-    assert target.expand(at)["d_plane"].shape == (12, 2)
+    assert target.expand(at, np.random.default_rng(0))["d_plane"].shape == (12, 2)
 
 
 @pytest.mark.parametrize("spread", [0.3, 3])
