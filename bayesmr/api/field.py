@@ -247,6 +247,9 @@ class Field(FieldSum):
         How it changes.
     crs, lonlat
         As for `Model`.
+    adjacency : optional
+        As for `Model`. With it, `X` holds districts' ids, and the field is that of ``bym2``, with
+        the parameters ``sigma`` and ``phi``.
     **params : tensor_like
         Any parameters, as numbers or random variables. The default field has ``sigma``, ``range``
         in the map's units (or ``kappa``), ``nu``, ``anisotropy``, ``rho`` and others that

@@ -1,6 +1,7 @@
 """For a ``bym2`` term: reading the neighbours, and writing each district's risk."""
 
 import tempfile
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -73,7 +74,9 @@ def write_risks(fit: Fit, table: Path, package: Path) -> None:
         np.asarray(column, None if column.dtype.kind == "f" else object)
         for _, column in rows.items()
     ]
-    with tempfile.TemporaryDirectory() as folder:  # GDAL takes some paths for addresses
+    # GDAL takes some paths for addresses, so it writes elsewhere.
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the polygons one
         pyogrio.raw.write(
             draft := Path(folder, "districts.gpkg"), shapely.to_wkb(outlines.shapes()), columns,
             list(rows), driver="GPKG", geometry_type="MultiPolygon", crs=outlines.crs,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from surveys import KINDS, Kind, crossed, draw
+from surveys import KINDS, OUTCOMES, Kind, crossed, draw
 
 import bayesmr as bmr
 from bayesmr.report.verdict import verdicts
@@ -28,7 +28,8 @@ def judge(kind: Kind, seed: int) -> dict[str, Any]:
         try:
             fit = bmr.Model(survey.formula, survey.table, **survey.options).fit(**QUIET)
             by_fit, found["seconds"] = len(said), process_time() - began
-            total = fit.total(survey.grid, random_seed=0, **without).iloc[0] / survey.truth
+            own = fit["value"] if isinstance(survey.formula, list) else fit
+            total = own.total(survey.grid, random_seed=0, **without).iloc[0] / survey.truth
         except (ValueError, TypeError) as error:
             return found | {"ratio": np.nan, "error": str(error)}
     answers = {verdict.topic: verdict.good for verdict in verdicts(fit)}
@@ -67,12 +68,15 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--only", default="", help="the kinds whose names hold these words")
     parser.add_argument("--crossed", action="store_true", help="one random kind for each seed")
+    parser.add_argument(
+        "--outcomes", action="store_true", help="limits, classes, patterns and so on"
+    )
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--out", type=Path, help="a CSV file, for each survey's result")
     parser.add_argument("--quick", action="store_true", help="a tiny run, to test the script")
     given = parser.parse_args()
     seeds = range(given.first, given.first + given.seeds)
-    jobs = [(kind, seed) for seed in seeds for kind in KINDS]
+    jobs = [(kind, seed) for seed in seeds for kind in (OUTCOMES if given.outcomes else KINDS)]
     if given.crossed:
         jobs = [(crossed(seed), seed) for seed in seeds]
     jobs = [job for job in jobs if given.only in str(job[0])]

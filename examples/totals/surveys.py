@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import spatial, special, stats
 
 Array = np.ndarray
 
@@ -74,6 +74,21 @@ KINDS = [
     Kind("hurdle_negative_binomial", ("empty region", "offset")),
 ]
 
+# These are not crossed. With "limits", two laboratories each report their lowest values as limits.
+# With "companion", a related response is measured at every row, and the value at only half.
+# With "districts", the rows are the map's own cells, of which a third have no count.
+OUTCOMES = [
+    Kind("normal", ("limits", "skewed")),
+    Kind("normal", ("limits", "companion")),
+    Kind("normal", ("companion", "smooth")),
+    Kind("poisson", ("companion", "offset")),
+    Kind("beta", ("smooth", "groups")),
+    Kind("ordered_beta", ("empty region", "classes")),
+    Kind("ordinal", ("smooth", "time")),
+    Kind("poisson", ("districts", "far covariate")),
+    Kind("points", ("empty depths",)),
+]
+
 
 def crossed(seed: int) -> Kind:
     """The families in turn, each with two to four of the features that it can have."""
@@ -87,9 +102,9 @@ def crossed(seed: int) -> Kind:
 
 @dataclass(frozen=True)
 class Survey:
-    """``options`` are for `Model`, and ``without`` for the total over ``grid``."""
+    """``options`` are for `Model`, and ``without`` for the total of ``value`` over ``grid``."""
 
-    formula: str
+    formula: str | list[str]
     table: pd.DataFrame
     options: dict[str, Any]
     grid: pd.DataFrame
@@ -171,6 +186,14 @@ def _values(
     """The expected values, and a draw. For a hurdle they are those of its positive part."""
     if family == "student_t":
         return 10 + 2 * eta, 10 + 2 * eta + 0.6 * rng.standard_t(3, eta.size)
+    if family == "ordinal":
+        above = special.expit(2 * eta[:, None] - np.array([-1.5, 0.0, 2.0]))
+        return 1 + above.sum(axis=1), 1 + np.sum(rng.random((eta.size, 1)) < above, axis=1)
+    if family.endswith("beta"):
+        mean, chance = special.expit(eta).clip(1e-3, 1 - 1e-3), rng.random(eta.size)
+        between = rng.beta(8 * mean, 8 * (1 - mean)).clip(1e-4, 1 - 1e-4)
+        some, whole = special.expit(eta - np.array([[-1.5], [3.0]])) if family != "beta" else (1, 0)
+        return whole + (some - whole) * mean, np.where(chance < whole, 1, between * (chance < some))
     if family in PROPORTIONS:
         return size * special.expit(eta), rng.binomial(size, special.expit(eta))
     mean = np.exp(eta + (1.0 if family in COUNTS else 3.0))
@@ -188,7 +211,7 @@ def _values(
     return mean, mean * np.exp(spread * rng.normal(size=eta.size) - spread**2 / 2)
 
 
-def _formula(has: set[str]) -> str:
+def _formula(has: set[str], left: str = "value") -> str:
     terms = {
         "smooth": "s(depth)",
         "classes": "habitat",
@@ -198,7 +221,23 @@ def _formula(has: set[str]) -> str:
         "slope": "year + field(x, y, by=year)",
         "time": "C(year) + field(x, y, time=year, dynamics='iid')",
     }
-    return "value ~ " + " + ".join([*(terms[name] for name in terms if name in has), "field(x, y)"])
+    spatial = "bym2(district)" if "districts" in has else "field(x, y)"
+    return f"{left} ~ " + " + ".join([*(terms[name] for name in terms if name in has), spatial])
+
+
+def _pattern(world: _World, grid: pd.DataFrame, rng: np.random.Generator) -> Survey:
+    """About 300 points. The intensity also varies within each cell."""
+    half, predictor = 3.125, world.absence(grid)
+    inner = [grid[["x", "y"]] + rng.uniform(-half, half, (len(grid), 2)) for _ in range(16)]
+    means = np.exp([world.lasting(places) + predictor for places in inner]).ravel() / 16
+    points = pd.concat(inner).iloc[np.repeat(np.arange(means.size), rng.poisson(means))]
+    options = {"family": "points", "cells": grid}
+    return Survey(_formula(world.features, "").lstrip(), points, options, grid, None, means.sum())
+
+
+def _as_limits(values: Array, rng: np.random.Generator) -> list[str]:
+    limits = rng.choice(np.nanquantile(values, [0.3, 0.6]), values.size)
+    return [f"<{limit}" if v < limit else str(v) for v, limit in zip(values, limits, strict=True)]
 
 
 def draw(kind: Kind, seed: int) -> Survey:
@@ -223,6 +262,10 @@ def draw(kind: Kind, seed: int) -> Survey:
     axes = {"x": cells, "y": cells, "year": years if "time" in has else years[-1:]}
     grid = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False)
     table, grid = world.covariates(table, rng), world.covariates(grid.assign(hours=1.0), rng)
+    if family == "points":
+        return _pattern(world, grid, rng)
+    if "districts" in has:
+        table = grid = grid.assign(district=grid.index, vessel=0, tested=1)
 
     def observed(rows: pd.DataFrame, more: Any, size: Any, cv: Any) -> tuple[Array, Array]:
         eta, chance = world.predictor(rows) + more, np.ones(len(rows))
@@ -243,6 +286,19 @@ def draw(kind: Kind, seed: int) -> Survey:
     options: dict[str, Any] = {"family": family}
     options |= {"trials": "tested"} if family == "binomial" else {}
     options |= {"weights": "readings"} if "weights" in has else {}
+    formula: Any = _formula(has)
+    if "districts" in has:
+        values = np.where(rng.random(values.size) < 1 / 3, np.nan, values)
+        options["adjacency"] = spatial.KDTree(grid[["x", "y"]]).query_pairs(
+            7, output_type="ndarray"
+        )
+    if "companion" in has:
+        own = 0.7 * world.lasting(table) + 0.4 * world.presence(table)
+        table["companion"] = np.exp(own + 0.3 * rng.normal(size=n))
+        values = np.where(np.arange(n) % 2, values, np.nan)
+        formula, options["family"] = [formula, "companion ~ field(x, y)"], [family, "normal"]
+    if "limits" in has:
+        values = pd.Series(_as_limits(values, rng)).where(~np.isnan(values))
     truth = float(observed(grid, 0.0, 1, cv)[0].sum())
     without = "vessel" if "groups" in has else None
-    return Survey(_formula(has), table.assign(value=values), options, grid, without, truth)
+    return Survey(formula, table.assign(value=values), options, grid, without, truth)
