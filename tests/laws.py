@@ -12,6 +12,11 @@ OWN = {
     "tweedie": {"dispersion": 1.7, "power": 1.4},
     "student_t": {"noise": 0.8, "df": 4.5},
 }
+BOUNDED = {
+    "beta": {"dispersion": 0.2},
+    "ordered_beta": {"dispersion": 0.2, "cut": -1.0, "gap": 2.5},
+    "ordinal": {"gaps": np.array([0.8, 1.3])},
+}
 PARTS = {  # the positive parts that only a hurdle has
     "lognormal": {"dispersion": 0.6},
     "truncated_poisson": {},
@@ -63,11 +68,55 @@ class Tweedie:
         return random_state.gamma(random_state.poisson(self.rate) * self.shape, self.scale)
 
 
+class Ordinal:
+    """A logistic variable about η, cut into the classes 1, 2, ..."""
+
+    def __init__(self, eta, cuts):
+        self.eta, self.ends = eta, np.concatenate([[-np.inf], cuts, [np.inf]])
+
+    def cdf(self, y):
+        return stats.logistic.cdf(self.ends[np.asarray(y, int)], self.eta)
+
+    def logpdf(self, y):
+        return np.log(self.cdf(y) - self.cdf(y - 1))
+
+    def rvs(self, random_state):
+        return np.searchsorted(self.ends, random_state.logistic(self.eta))
+
+
+def beta(eta, dispersion):
+    return stats.beta(special.expit(eta) / dispersion, special.expit(-eta) / dispersion)
+
+
+class OrderedBeta:
+    """0, a beta value or 1, as an ordinal variable of three classes decides."""
+
+    def __init__(self, eta, dispersion, cut, gap):
+        self.kind, self.between = Ordinal(eta, [cut, cut + gap]), beta(eta, dispersion)
+
+    def logpdf(self, y):
+        kind = 1 + (y > 0) + (y == 1)
+        return self.kind.logpdf(kind) + (kind == 2) * self.between.logpdf(
+            np.where(kind == 2, y, 0.5)
+        )
+
+    def cdf(self, y):
+        inside = self.kind.cdf(1) + np.exp(self.kind.logpdf(2)) * self.between.cdf(y)
+        return np.where(y < 1, inside, 1.0)
+
+    def rvs(self, random_state):
+        kind = self.kind.rvs(random_state)
+        return np.choose(kind - 1, [0, self.between.rvs(random_state=random_state), 1])
+
+
 def distribution(family, eta, size, params):
     mean, dispersion = np.exp(eta), params.get("dispersion")
     if family.startswith("truncated_"):
         return Truncated(distribution(family.removeprefix("truncated_"), eta, size, params))
     return {
+        "beta": lambda: beta(eta, dispersion),
+        "ordered_beta": lambda: OrderedBeta(eta, dispersion, params["cut"], params["gap"]),
+        "ordinal": lambda: Ordinal(eta, np.append(0, np.cumsum(params["gaps"]))),
         "lognormal": lambda: stats.lognorm(
             np.sqrt(np.log1p(dispersion)), scale=mean / np.sqrt(1 + dispersion)
         ),

@@ -20,6 +20,7 @@ from bayesmr.inputs.columns import shortened
 from bayesmr.inputs.formula import Formula
 from bayesmr.inputs.geography import named_as_degrees
 from bayesmr.inputs.points import COUNT
+from bayesmr.io.features import NO_POINTS
 from bayesmr.io.headers import key
 from bayesmr.io.numbers import bad_cell
 from bayesmr.io.tables import Table
@@ -101,7 +102,9 @@ class Survey:
             None,
             None,
         )
-        if formula is None or self.coords:
+        if formula is not None and not self.coords:
+            self.notes = [note for note in self.notes if not note.endswith(NO_POINTS)]
+        else:
             self._choose_coordinates(table, given, formula is None)
             self._require_unpooled(table, [*response, COUNT][0], [*self.coords, *times], others)
         others = list(dict.fromkeys(others)) if formula else others

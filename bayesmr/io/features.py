@@ -18,6 +18,7 @@ from bayesmr.io.places import with_points
 from bayesmr.io.raw import EXACT, Raw, Refused, not_local, numbered, optional, readable
 
 KINDS = ("shapefile", "zipped shapefile", "geopackage", "geojson", "parquet")
+NO_POINTS = "so the geometry gives no coordinates."
 
 
 class Features(NamedTuple):
@@ -152,10 +153,7 @@ def points(found: Features) -> Raw:
     )
     if (others := ~single & ~shapely.is_missing(shapes)).any():
         kind = shapes[others.argmax()].geom_type
-        why = (
-            f"Row {others.argmax() + 1} is a {kind}, not a point, so the geometry gives no "
-            "coordinates."
-        )
+        why = f"Row {others.argmax() + 1} is a {kind}, not a point, {NO_POINTS}"
         return Raw(numbered(table), [*notes, why])
     shapes = shapely.get_geometry(shapes, 0)
     place = np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)])

@@ -78,7 +78,7 @@ class Design:
 def posterior_root(precision: Array) -> Array:
     """An upper triangular root of the coefficients' covariance."""
     try:
-        return linalg.inv(linalg.cholesky(precision)) if precision.size else precision
+        return linalg.solve_triangular(linalg.cholesky(precision), np.eye(len(precision)))
     except (linalg.LinAlgError, ValueError):
         raise NotPositiveDefiniteError("The data do not determine the coefficients.") from None
 

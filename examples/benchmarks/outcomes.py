@@ -132,9 +132,8 @@ def berne(data: Path) -> None:
     truth = test["drainage"].to_numpy() <= np.array([[1], [2]])
     chances = {"ordinal": at_most, "two Bernoulli": [f.predict(test)["mean"] for f in apart]}
     for name, own in chances.items():
-        print(
-            f"Berne, {name}: ranked probability score {np.sum((np.array(own) - truth) ** 2) / len(test):.4f}"
-        )
+        score = np.sum((np.array(own) - truth) ** 2) / len(test)
+        print(f"Berne, {name}: summed ranked probability score {score:.4f}")
 
 
 def districts(data: Path) -> None:

@@ -11,6 +11,7 @@ def use_every_neighbour(patch, rows, knots):
     patch.setattr(inverse_cholesky, "NORMAL", effort)
     patch.setattr(dense_sum, "FEW_ROWS", effort._replace(row_on_rows=0))
     patch.setattr(choice, "FAMILY", effort._replace(row_on_rows=0))
+    patch.setattr(choice, "SHARED", effort._replace(row_on_rows=0))
     patch.setattr(neighbours, "_FEWEST_KNOTS", knots)
     patch.setattr(neighbours.Effort, "in_a_volume", lambda self: self)
     if knots < rows:
