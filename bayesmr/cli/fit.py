@@ -59,7 +59,7 @@ _OF_A_RESPONSE = (
     "districts.csv",
     "districts.gpkg",
 )
-_NOT_REPEATED = ("file", "overwrite", "quiet", "cores", "scheduler")
+_NOT_REPEATED = ("file", "suggest", "overwrite", "quiet", "cores", "scheduler")
 _NEGATIONS = {"lonlat": "--planar", "day_first": "--month-first"}
 
 
@@ -122,7 +122,7 @@ def _fit(given: SimpleNamespace) -> Iterator[str]:
             if plan.regions is not None:
                 write_csv(plan.regions.table(own, given.seed, executor), by_polygon)
             write_risks(own, *risks)
-    write_report(found, page, given.title, None, surfaces, None)
+    write_report(found, page, given.title, None, surfaces, None, given.suggest)
     yield from (f"{v.question} {v.answer} {v.detail}" for v in verdicts(found))
     for comment in dict.fromkeys(
         s.attrs["comment"] for s in surfaces.values() if "comment" in s.attrs

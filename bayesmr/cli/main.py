@@ -134,6 +134,8 @@ def fit(
     grid: o.Grid = None,
     mask: o.Mask = None,
     exceed: o.Exceed = None,
+    excursion: o.Excursion = None,
+    suggest: o.Suggest = 0,
     polygons: Annotated[
         Path | None, option(OUTPUT, "A file of polygons, for each one's mean and total.")
     ] = None,
@@ -196,6 +198,8 @@ def report(
     raster: o.Rasters = None,
     mask: o.Mask = None,
     exceed: o.Exceed = None,
+    excursion: o.Excursion = None,
+    suggest: o.Suggest = 0,
     title: o.Title = None,
     overwrite: o.Overwrite = False,
     encoding: o.Encoding = None,
@@ -210,6 +214,37 @@ def report(
 ) -> None:
     """Write the report of a saved fit."""
     _run("report", locals())
+
+
+@app.command()
+def suggest(
+    fit: o.SavedFit,
+    at: Annotated[Path, option(DATA, "A file of the places that could be measured.")],
+    out: Annotated[Path, option(OUTPUT, "The CSV file to write.")],
+    count: Annotated[int, option(OUTPUT, "How many places to choose.", min=1)] = 10,
+    grid: Annotated[
+        Path | None, option(DATA, "The map's cells, if they are not those places.")
+    ] = None,
+    total: Annotated[
+        bool, option(OUTPUT, "Aim at the cells' total, not the map.", "--total")
+    ] = False,
+    exceed: Annotated[float | None, option(OUTPUT, "Aim at which cells exceed this value.")] = None,
+    close: Annotated[
+        bool, option(OUTPUT, "Rank the fit's stations by what closing each would lose.", "--close")
+    ] = False,
+    response: o.Response = None,
+    raster: o.Rasters = None,
+    overwrite: o.Overwrite = False,
+    encoding: o.Encoding = None,
+    delimiter: o.Delimiter = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    na: o.Na = None,
+    cores: o.Cores = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Choose where to measure next, from a saved fit."""
+    _run("suggest", locals())
 
 
 @app.command()

@@ -21,7 +21,7 @@ from bayesmr.results.cells import gridded
 from bayesmr.results.grid import Grid
 from bayesmr.results.result import Fit
 
-_FLAGS = ("grid", "mask", "exceed", "polygons", "raster")
+_FLAGS = ("grid", "mask", "exceed", "excursion", "polygons", "raster")
 
 
 def planned(
@@ -48,6 +48,8 @@ class Map:
         self._given, self._data, self._frame = given, data, data.structure.frame
         self._time = next(iter(data.time_names), provenance.get("time_column"))
         self._provenance = provenance
+        if given.excursion is not None and (given.exceed is None or not 0 < given.excursion < 1):
+            raise ValueError("--excursion is a probability, such as 0.95, and goes with --exceed.")
         self.rasters = Rasters(given.raster, data.covariate_names)
         if given.raster:
             self._frame.require_east_first()
@@ -81,7 +83,7 @@ class Map:
         given, plain = self._given, self._given.grid is None and self._mask is None
         return fit.surface(
             given.grid_size if plain else self.grid.axes, self.covariates or None, times=self.times,
-            mask=self._mask, exceed=given.exceed, executor=executor,
+            mask=self._mask, exceed=given.exceed, excursion=given.excursion, executor=executor,
         )  # fmt: skip
 
     def _rows(self) -> pd.DataFrame:

@@ -77,6 +77,15 @@ Mask = Annotated[
     Path | None, option(OUTPUT, "A file of polygons. The map covers them, and nothing else.")
 ]
 Exceed = Annotated[float | None, option(OUTPUT, "Also map the probability of a value above this.")]
+Excursion = Annotated[
+    float | None,
+    option(
+        OUTPUT, "With --exceed: also map the region that all exceeds it, with this probability."
+    ),
+]
+Suggest = Annotated[
+    int, option(OUTPUT, "Show so many places to measure next in the report.", min=0)
+]
 Overwrite = Annotated[bool, option(OUTPUT, "Replace existing output.", "--overwrite", "--force")]
 Title = Annotated[str | None, option(OUTPUT, "The report's title.")]
 

@@ -29,4 +29,4 @@ def _report(given: SimpleNamespace, path: Path) -> Iterator[str]:
             yield from (f"Note: {note}" for note in mapped.notes)
             with cluster(given.scheduler) as executor:
                 surfaces[name] = mapped.surface(own, executor)
-    yield f"Wrote {write_report(fit, path, given.title, None, surfaces, None)}"
+    yield f"Wrote {write_report(fit, path, given.title, None, surfaces, None, given.suggest)}"

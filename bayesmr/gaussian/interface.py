@@ -69,6 +69,11 @@ class Conditioned(Factorized):
         """`krige` for sums of the targets, with a row of weights for each."""
         raise NotImplementedError
 
+    def covary(self, columns: Array) -> tuple[Array, Array]:
+        """With `krige_sums`: the targets' conditional covariance times the columns, and the
+        weights of the data in those sums of the targets."""
+        raise NotImplementedError
+
     @abstractmethod
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:
         """One independent conditional draw for each column, (targets, k)."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
+from functools import reduce
 from typing import Any, Self, cast
 
 import numpy as np
@@ -80,7 +81,7 @@ class Several(Source):
         columns = [f"{part.name}: {name}" for part in self.parts for name in part.design.names]
         prior_sd = np.concatenate([part.design.prior_sd for part in self.parts])
         y = np.concatenate([part.y[at] for part, at in pairs])
-        Data.__init__(self, one_after_another(each), y, ", ".join(self.names), columns, prior_sd)
+        Data.__init__(self, reduce(Rows.then, each), y, ", ".join(self.names), columns, prior_sd)
         self.points = self.rows.inputs[RESPONSE][:, 1:]
 
     @property
@@ -333,16 +334,3 @@ def _slotted(inputs: Array, responses: list[int], response: int) -> Array:
         return inputs
     slot = responses.index(response) if response in responses else 0
     return np.column_stack([np.full(len(inputs), slot), inputs])
-
-
-def one_after_another(each: Sequence[Rows]) -> Rows:
-    """Of rows from `Several.among`."""
-
-    def joined(name: str) -> Array:
-        return np.concatenate([getattr(rows, name) for rows in each])
-
-    inputs = {key: np.concatenate([r.inputs[key] for r in each]) for key in each[0].inputs}
-    by = {key: np.concatenate([r.by[key] for r in each]) for key in each[0].by}
-    usable = np.concatenate([np.ones(len(r), bool) if r.usable is None else r.usable for r in each])
-    rows = Rows(inputs, joined("design"), joined("weights"), None, joined("offset"), by)
-    return rows if usable.all() else replace(rows, usable=usable)

@@ -240,6 +240,10 @@ class Evaluation:
             )
         return LeaveOneOut(error, variance)
 
+    def first_group(self) -> tuple[Replicates, Array]:
+        """Of the replicates, and a root of the covariance of β in the orthonormal coordinates."""
+        return self._groups[0], self._root
+
     def checks(self) -> Checks:
         return self._model.checks(self.leave_one_out(), self._params, self._values)
 

@@ -5,7 +5,7 @@ independent, and the expected value is the chance of presence times the mean of 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -20,6 +20,7 @@ from bayesmr.gaussian.mixture import Distribution
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.model.extrapolation import check_reach
 from bayesmr.model.family import normal_nodes
+from bayesmr.model.linearised import Linearised
 from bayesmr.model.prediction import Aimed, Predictor
 from bayesmr.model.response import FamilyMixture
 
@@ -166,6 +167,15 @@ class HurdlePredictor(Aimed):
     def new_values(self, workers: Workers) -> HurdleValues:
         presence, positive = self._parts(workers)
         return HurdleValues(presence.moments()[0], positive)
+
+    def linearised(self) -> list[Linearised]:
+        """A new value tells of the amount only if it is positive."""
+        (chance,), (amount,) = self._presence.linearised(), self._positive.linearised()
+        p, mean = chance.mean[0].clip(1e-12), chance.mean * amount.mean
+        return [
+            replace(chance, mean=mean, slope=chance.slope * amount.mean[0]),
+            replace(amount, mean=mean, slope=amount.slope * p, noise=amount.noise / p),
+        ]
 
     def simulate(
         self, draws: int, rng: np.random.Generator, workers: Workers, conditional: bool = True

@@ -20,6 +20,10 @@ class KernelTerm(Term):
     def between(self, first: Array, second: Array, params: Params) -> Array:
         """The dense covariance between two sets of inputs, as a new array."""
 
+    def apply(self, first: Array, second: Array, columns: Array, params: Params) -> Array:
+        parts = np.array_split(first, min(1 + len(first) * len(second) // 2**22, len(first)))
+        return np.concatenate([self.between(part, second, params) @ columns for part in parts])
+
     def covariances(self, inputs: Array, samples: Params) -> Array:
         """Among the inputs, for stacked parameters. Only each upper triangle need be filled."""
         return np.array([self.between(inputs, inputs, one) for one in unstacked(samples) or [{}]])

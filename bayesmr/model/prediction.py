@@ -21,6 +21,7 @@ from bayesmr.gaussian.predictive import UNKNOWN_NOISE, Predictive
 from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.model.extrapolation import at_the_floor, check_floor, check_reach, unmeasured_floor
+from bayesmr.model.linearised import Linearised, Posterior
 from bayesmr.model.rows import Rows
 from bayesmr.model.structure import SpatialTerm, Structure
 from bayesmr.model.term import own, unseen_root
@@ -68,6 +69,7 @@ class Aim(NamedTuple):
     values: Array | None = None  # to condition on, in place of the data
     new_field: bool = False  # it is for draws that ignore the data, about the fitted trend
     one_term: bool = False  # it is of one term's contribution
+    at_estimate: bool = False  # it takes the parameters as known
 
 
 USUAL = Aim()
@@ -130,6 +132,10 @@ class Aimed(ABC):
         self, draws: int, rng: np.random.Generator, workers: Workers, conditional: bool = True
     ) -> xr.DataArray:
         """Joint draws of the expected values: given the data, or of a new field."""
+        raise NotImplementedError
+
+    def linearised(self) -> list[Linearised]:
+        """For each of its independent parts, in the first scenario."""
         raise NotImplementedError
 
 
@@ -324,6 +330,20 @@ class Predictor(Kriging):
             floor = unmeasured_floor(self._transform(scenarios[0]))
             self._check(found.mean(axis=0), np.mean(found <= floor, axis=0))
         return self._where.label(found, True)
+
+    def linearised(self) -> list[Linearised]:
+        scenario, inside = self.scenarios[0], self._where.mask
+        mean, variance = (np.atleast_2d(v) for v in next(self._krige(Workers(1, False))))
+        variance = variance.clip(1e-12 * np.nanmax(variance))
+        value, spread, added = self._transform(scenario).moments(
+            mean, variance, self._noise(scenario)
+        )
+        squares = np.mean(spread / variance, axis=0).clip(1e-300)
+        noise = np.broadcast_to(added, mean.shape).mean(axis=0) / squares
+        posterior = Posterior(self._drawing, self._inside, scenario)
+        return [
+            Linearised(posterior, inside, value[:, inside], squares[inside] ** 0.5, noise[inside])
+        ]
 
     @lazy
     def _drawing(self) -> AdditiveModel:

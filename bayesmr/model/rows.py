@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from scipy import sparse
@@ -90,6 +90,22 @@ class Rows:
         )
         presence = None if self.presence is None else self.presence.take(index)
         return replace(rows, inputs=inputs, by=by, beyond=beyond, presence=presence)
+
+    def then(self, other: "Rows") -> "Rows":
+        """With more new rows of the same model after them. They lose any ``leftover``."""
+
+        def joined(name: str, fill: Any = 0.0) -> Array:
+            each = ((getattr(rows, name), len(rows)) for rows in (self, other))
+            return np.concatenate([np.broadcast_to(fill if v is None else v, n) for v, n in each])
+
+        inputs, by = (
+            {key: np.concatenate([values, theirs[key]]) for key, values in mine.items()}
+            for mine, theirs in ((self.inputs, other.inputs), (self.by, other.by))
+        )
+        design, usable = np.concatenate([self.design, other.design], -2), joined("usable", True)
+        presence = self.presence and self.presence.then(cast(Rows, other.presence))
+        rows = Rows(inputs, design, joined("weights"), None, joined("offset"), by, dim=self.dim)
+        return replace(rows, usable=None if usable.all() else usable, presence=presence)
 
     @property
     def identity(self) -> tuple[Any, ...]:

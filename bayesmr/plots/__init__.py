@@ -4,6 +4,7 @@ Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
 from bayesmr.plots.diagnostics import calibration, correlation, posterior, residuals
+from bayesmr.plots.effects import effect
 from bayesmr.plots.maps import contours, ellipses, residual_map, surface
 from bayesmr.plots.tapers import neighbor_counts, neighborhoods, warped_grid
 
@@ -11,6 +12,7 @@ __all__ = [
     "calibration",
     "contours",
     "correlation",
+    "effect",
     "ellipses",
     "neighbor_counts",
     "neighborhoods",

@@ -100,7 +100,7 @@ def surface(
     near = np.ones(image.shape) if points is None else _nearness(centres, points, view.aspect)
     shown = image[(near == near[~np.isnan(image)].max(initial=0)) & ~np.isnan(image)]
     limits = np.quantile(shown, [0.002, 0.998]) if shown.size else (0, 1)
-    chance = variable.startswith("exceedance")
+    chance = variable.startswith(("exceedance", "excursion"))
     scale, colours = (
         Normalize(*((0, 1) if chance else limits)),
         "viridis" if mean else "YlOrRd" if chance else "magma_r",

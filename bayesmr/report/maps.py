@@ -33,17 +33,19 @@ class Maps(NamedTuple):
     notes: list[str]
 
 
-def predictions(fit: Fit, surface: xr.Dataset | None) -> Maps:
+def usual_surface(fit: Fit) -> xr.Dataset:
+    axes: Any = MAP_POINTS[(structure := fit.structure).dim]
+    if structure.dim == 3:
+        axes = Grid(structure, axes).axes
+        axes[2] = axes[2].mean(keepdims=True)
+    covariates, mask, draws = None, None, _NODES if fit.estimate.nodes else _DRAWS
+    if isinstance(fit.data, PointPattern):
+        covariates, mask = fit.data.on_grid((grid := Grid(structure, axes)).cells, grid.shape)
+    return fit.surface(axes, covariates, mask=mask, posterior_draws=draws)
+
+
+def predictions(fit: Fit, surface: xr.Dataset) -> Maps:
     structure, names = fit.structure, fit.structure.frame.user_names
-    if surface is None:
-        axes: Any = MAP_POINTS[structure.dim]
-        if structure.dim == 3:
-            axes = Grid(structure, axes).axes
-            axes[2] = axes[2].mean(keepdims=True)
-        covariates, mask, draws = None, None, _NODES if fit.estimate.nodes else _DRAWS
-        if isinstance(fit.data, PointPattern):
-            covariates, mask = fit.data.on_grid((grid := Grid(structure, axes)).cells, grid.shape)
-        surface = fit.surface(axes, covariates, mask=mask, posterior_draws=draws)
     by_axis = {c.attrs.get("axis"): str(name) for name, c in surface.coords.items()}
     own = [by_axis.get(axis, "") for axis in "XYZ"[: structure.dim]]
     if not all(own):
@@ -126,6 +128,10 @@ def _images(fit: Fit, surface: xr.Dataset, values: Array) -> list[list[Image]]:
     layers = [mean, sd]
     for key in (key for key in ("exceedance", "exceedance_obs") if key in surface):
         layers.append((key, "probability", f"The {surface[key].attrs['long_name']}."))
+    if "excursion" in surface:
+        layers.append(
+            ("excursion", "1 in the region", f"The {surface['excursion'].attrs['long_name']}.")
+        )
     series = [_series(fit, surface, *layer, values if layer is mean else None) for layer in layers]
     return [list(images) for images in zip(*series, strict=True)]
 
@@ -153,7 +159,7 @@ def _series(
         partial(draw, 0 if values is None else int(np.isfinite(values).sum(axis=1).argmax())), _SIZE
     )
     (mesh, *others), layers = figure.axes[0].collections, surface[key].transpose("time", ...)
-    if not key.startswith("exceedance"):
+    if not key.startswith("exc"):
         near = surface["distance"] <= surface["distance"].median()
         low, high = np.nanquantile(layers.where(near), [0.005, 0.995])
         mesh.set_clim(mesh.norm.vmin if low <= 0 and isinstance(mesh.norm, LogNorm) else low, high)

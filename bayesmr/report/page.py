@@ -17,6 +17,7 @@ from bayesmr.report import (
     figures,
     geostatistics,
     maps,
+    sampling,
     settings,
     several,
     terms,
@@ -69,6 +70,7 @@ def write_report(
     origins: Any,
     surfaces: Mapping[str, xr.Dataset],
     validation: CrossValidation | None,
+    suggest: int = 0,
 ) -> Path:
     """``surfaces`` are by the name of their response."""
     require_writable(path)
@@ -81,7 +83,9 @@ def write_report(
         title=title or f"{'Spatial fit' if mapped else 'Fit'} of {fit.data.name}",
         notes=fit.provenance.get("notes", []) + cautions(fit.data, fit.settings),
         correlations=several.correlations(fit),
-        responses=[_response(own, surfaces.get(n), origins) for n, own in fit.responses.items()],
+        responses=[
+            _response(own, surfaces.get(n), origins, suggest) for n, own in fit.responses.items()
+        ],
         validation=folds and (folds[0], _formatted(folds[1])),
         settings=settings.settings(fit),
     )
@@ -90,12 +94,15 @@ def write_report(
     return path
 
 
-def _response(fit: Fit, surface: xr.Dataset | None, origins: Any) -> dict[str, Any]:
+def _response(fit: Fit, surface: xr.Dataset | None, origins: Any, suggest: int) -> dict[str, Any]:
+    if surface is None and (fit.data.structure or suggest):
+        surface = maps.usual_surface(fit)
     return {
         "fit": fit,
+        "samples": suggest and surface and sampling.section(fit, surface, suggest),
         "measured": logged(fit) or fit.data.name,
         "table": fit.formatted_summary(),
-        "field": fit.data.structure and _maps(fit, surface),
+        "field": surface and _maps(fit, surface),
         "districts": districts.section(fit),
         "parts": [_part(fit, key, origins) for key in fit.parts],
         "errors": _errors(fit),
@@ -108,7 +115,7 @@ def _response(fit: Fit, surface: xr.Dataset | None, origins: Any) -> dict[str, A
     }
 
 
-def _maps(fit: Fit, surface: xr.Dataset | None) -> dict[str, Any]:
+def _maps(fit: Fit, surface: xr.Dataset) -> dict[str, Any]:
     return {
         "maps": maps.predictions(fit, surface),
         "times": maps.through_time(fit, surface),

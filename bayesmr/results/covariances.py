@@ -21,8 +21,6 @@ _BAND_DRAWS, _BAND_REFITS = 200, 40
 
 
 class Covariances(Predictions):
-    estimated: dict[str, Array]
-
     @property
     def field(self) -> SpatialTerm:
         """The main field, for the methods that make no sense without one."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -17,9 +18,11 @@ from bayesmr.families.censored import Censored, Limited, sides
 from bayesmr.gaussian.mixture import Distribution, NormalMixture, new_values
 from bayesmr.inference.estimate import Estimate
 from bayesmr.inputs.joint_model import JointModel
+from bayesmr.inputs.several import Several
 from bayesmr.inputs.table import Tabular
 from bayesmr.model.checks import LeaveOneOut
 from bayesmr.model.extrapolation import check_floor, check_reach
+from bayesmr.model.linearised import Linearised
 from bayesmr.model.prediction import USUAL, Aim, Points, Predictor, Scenario
 from bayesmr.model.rows import Rows
 from bayesmr.model.term import own
@@ -66,6 +69,10 @@ class ResponsePredictor(Predictor):
         if isinstance(family, Censored):
             return family.normalizing(params)
         return family.transform(params, self._own)
+
+    def linearised(self) -> list[Linearised]:
+        spread = partial(cast(Several, self._joint.data).spread, self._response)
+        return [replace(part, spread=spread) for part in super().linearised()]
 
     def drawn(self, values: Array, scenario: Scenario) -> Array:
         """From draws of its terms to those of its expected values."""
@@ -156,6 +163,8 @@ class ResponseFit(Fit):
         data, scenarios = self.whole.data, self.scenarios(posterior_draws)
         y = data.y if how.values is None else data.with_response(self._response, how.values)
         scenarios = [scenario._replace(data=y) for scenario in scenarios]
+        if how.at_estimate:
+            scenarios = [Scenario(self.whole.estimated, y)]
         if how.new_field:
             scenarios = [each._replace(new_mean=rows.design @ self.beta) for each in scenarios]
         numbers = data.awaiting(self._response, rows, y)

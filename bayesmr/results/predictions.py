@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 class Predictions(ABC):
     data: Source
     additive: AdditiveModel
+    estimated: dict[str, Array]
     _given: Estimate | None
     _workers: Workers
 
@@ -58,6 +59,8 @@ class Predictions(ABC):
 
     def aimed(self, rows: Rows, posterior_draws: int, how: Aim = USUAL) -> Aimed:
         scenarios = self.scenarios(posterior_draws)
+        if how.at_estimate:
+            scenarios = [scenarios[0]._replace(params=self.estimated)]
         if how.values is not None:
             scenarios = [scenario._replace(data=how.values) for scenario in scenarios]
         if how.new_field:
@@ -312,6 +315,7 @@ class Predictions(ABC):
         times: Sequence[Any] | None = None,
         mask: Any = None,
         exceed: float | None = None,
+        excursion: float | None = None,
         posterior_draws: int = 100,
         executor: Any = None,
     ) -> xr.Dataset:
@@ -332,6 +336,9 @@ class Predictions(ABC):
         exceed : float, optional
             A threshold in the units of the measured column, even if its logarithm was fitted. For
             a binomial it is a proportion.
+        excursion : float, optional
+            With `exceed`, a probability. The variable ``excursion`` is then 1 in the set that
+            `Fit.excursion` gives, and 0 outside it. With several times, one set is for them all.
         posterior_draws, executor
             As for `predict`.
 
@@ -342,5 +349,5 @@ class Predictions(ABC):
             `exceed`, ``exceedance`` is the probability that the field lies above it, and
             ``exceedance_obs`` that a new measurement does.
         """
-        axes, layers = as_pandas(axes), Layers(times, mask, exceed)
+        axes, layers = as_pandas(axes), Layers(times, mask, exceed, excursion)
         return build_surface(cast("Fit", self), axes, covariates, layers, posterior_draws, executor)

@@ -28,7 +28,7 @@ from bayesmr.model.approximation import Approximation
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import SpatialTerm, Structure
 from bayesmr.results import resampling
-from bayesmr.results.covariances import Covariances
+from bayesmr.results.decisions import Decisions
 from bayesmr.results.folds import assign_folds
 from bayesmr.results.validation import CrossValidation, validate
 
@@ -38,7 +38,7 @@ _TRANSFORMED = (
 )
 
 
-class Fit(Covariances):
+class Fit(Decisions):
     """A fitted model. `fit` and `Model.fit` make it.
 
     Where some replicates were set aside to learn the covariance, as by a wavelet's ``pilot``,
@@ -350,6 +350,7 @@ class Fit(Covariances):
         origins: Any = None,
         surface: xr.Dataset | None = None,
         validation: CrossValidation | None = None,
+        suggest: int = 0,
     ) -> Path:
         """Write a self-contained HTML report, and return its path.
 
@@ -362,13 +363,15 @@ class Fit(Covariances):
             The result of `surface` to show, such as one with the covariates on a grid.
         validation : CrossValidation, optional
             The result of `cross_validate`, to show beside leave-one-out.
+        suggest : int
+            Show so many places to measure next, and what each station is worth to the map.
         """
         from bayesmr.report import write_report
 
         if len(self.responses) > 1 and not (surface is None and validation is None):
             raise ValueError("surface and validation are for the report of one response.")
         surfaces = {} if surface is None else {self.data.name: surface}
-        return write_report(self, Path(path), title, origins, surfaces, validation)
+        return write_report(self, Path(path), title, origins, surfaces, validation, suggest)
 
     def _repr_html_(self) -> str:
         from bayesmr.report import notebook_view

@@ -1,6 +1,7 @@
 """The fit of several responses."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from bayesmr.common.lazy import lazy
 from bayesmr.common.transforms import IDENTITY, Transform
 from bayesmr.common.types import Array, Seed
 from bayesmr.inputs.joint_model import JointModel
-from bayesmr.inputs.several import Several, one_after_another
+from bayesmr.inputs.several import Several
 from bayesmr.model.prediction import Aim, Predictor, Scenario
+from bayesmr.model.rows import Rows
 from bayesmr.model.structure import SpatialTerm, Structure
 from bayesmr.results.one_of_several import ResponseFit, ResponsePredictor
 from bayesmr.results.result import Fit
@@ -23,7 +25,7 @@ class _Together(Predictor):
     """For joint draws of all the responses, one after another."""
 
     def __init__(self, each: Sequence[ResponsePredictor]) -> None:
-        rows = one_after_another([predictor.rows for predictor in each])
+        rows = reduce(Rows.then, [predictor.rows for predictor in each])
         super().__init__(each[0].model, rows, each[0].scenarios, checked=False)
         self._each = each
 

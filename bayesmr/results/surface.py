@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import spatial
 
+from bayesmr.common.checks import as_probability
 from bayesmr.common.errors import ExtrapolationWarning, warn
 from bayesmr.common.memory import require_memory
 from bayesmr.common.types import Array
@@ -21,11 +22,14 @@ from bayesmr.model.prediction import Aim
 from bayesmr.model.rows import Rows
 from bayesmr.results.cells import gridded, is_even
 from bayesmr.results.conventions import described, timed
+from bayesmr.results.excursions import joint_probability
 from bayesmr.results.grid import Grid
 from bayesmr.results.units import as_fitted, with_exponentials
 
 if TYPE_CHECKING:
     from bayesmr.results.result import Fit
+
+_JOINT_DRAWS = 1000
 
 
 class Layers(NamedTuple):
@@ -34,12 +38,17 @@ class Layers(NamedTuple):
     times: Sequence[Any] | None = None
     mask: Any = None
     exceed: float | None = None
+    excursion: float | None = None
 
 
 def build_surface(
     fit: "Fit", axes: Any, covariates: Any, layers: Layers, posterior_draws: int, executor: Any
 ) -> xr.Dataset:
     data = fit.data
+    if layers.excursion is not None:
+        as_probability("excursion", layers.excursion)
+        if layers.exceed is None:
+            raise ValueError("excursion is the probability of exceeding a value: give exceed too.")
     if isinstance(axes, pd.DataFrame):
         if covariates is not None:
             raise ValueError("A table of cells holds its own covariates, as columns.")
@@ -69,6 +78,10 @@ def build_surface(
             whole, level = aimed.predictive(workers), as_fitted(fit, layers.exceed)
             found["exceedance"] = whole.exceedance(level)
             found["exceedance_obs"] = whole.exceedance(level, noise=True)
+        if layers.excursion is not None:
+            own, rng = found["exceedance"], np.random.default_rng(0)
+            joint = joint_probability(aimed, own, level, _JOINT_DRAWS, rng, workers)
+            found["excursion"] = own.copy(data=1.0 * (joint >= layers.excursion)).where(own >= 0)
     found = found.reset_coords(drop=True).assign_coords(point=np.flatnonzero(known))
     found = found.reindex(point=np.arange(known.size))
     if len(known) > 1:
@@ -89,6 +102,11 @@ def build_surface(
     found = described(
         fit, dict(zip(grid.names, given, strict=True)), grid.fold(found), layers.exceed, comment
     )
+    if layers.excursion is not None:
+        found["excursion"].attrs["long_name"] = (
+            f"region that exceeds {layers.exceed:.10g} throughout, with the probability "
+            f"{layers.excursion:g}"
+        )
     return timed(fit, found, times, chosen)
 
 

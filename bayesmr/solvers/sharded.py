@@ -246,6 +246,12 @@ class FactorizedShards(Conditioned):
         targets, known = self._known(solution)
         return targets.krige_sums(known, weights)
 
+    def covary(self, columns: Array) -> tuple[Array, Array]:
+        system, (targets, known) = self._system, self._known(self.solve(np.zeros((self._count, 1))))
+        product, pulled, x = targets.covary(known, columns)
+        shares = self._each(Weighted.dual, ((reach.take(x),) for reach in system.reaches))
+        return product, system.at_rows(pulled - system.added(shares, x.shape[1]), self._count)
+
     def simulate(self, solution: Solution, rng: np.random.Generator) -> Array:
         targets, known = self._known(solution)
         return targets.simulate(known, rng)

@@ -66,6 +66,7 @@ class Targets:
         self._direct = sparse.hstack([knots, functions_at(finite, self._rows)], format="csr")
         self._parts = [slice(*ends) for ends in shard_ends(len(rows), placement)]
         self._halos: list[Array] = []
+        self._last: tuple[Params, sparse.csr_array, Array] | None = None  # `covary` reuses B and D
         self._tiles = placement.make(Regressions, len(self._parts), self._recipes())
 
     def _recipes(self) -> Iterator[tuple[Any, ...]]:
@@ -131,6 +132,21 @@ class Targets:
             variances.append(left @ pulled[first:] ** 2 + through)
         unseen = (weights @ self._unseen(known.params)).power(2).sum(axis=1)
         return weights @ self._means(known), np.concatenate(variances) + unseen
+
+    def covary(self, known: Known, columns: Array) -> tuple[Array, Array, Array]:
+        """Their covariance times the columns. For those sums of the targets, also their weights on
+        the variables, and their covariances with them."""
+        (regressions, order), first = self._jointly, self._first
+        if self._last is None or self._last[0] is not known.params:
+            self._last = known.params, *_regressed(regressions, known.params, known.noise)
+        (_, matrix, left), columns = self._last, columns[np.argsort(self._back)]
+        pulled = np.vstack([np.zeros((first, columns.shape[1])), columns])
+        substitute(matrix, order, pulled, transposed=True)
+        unknowns = known.factor.solve(known.t.T @ pulled[:first] + self._direct.T @ columns)
+        variables, unseen = known.t @ unknowns, self._unseen(known.params)
+        fields = substitute(matrix, order, np.vstack([variables, left[:, None] * pulled[first:]]))
+        product = fields[first:] + self._direct @ unknowns + unseen @ (unseen.T @ columns)
+        return product[self._back], pulled[:first], variables
 
     def simulate(self, known: Known, rng: np.random.Generator) -> Array:
         """Joint draws about the means of `krige`, one for each column."""
