@@ -37,7 +37,7 @@ def space_filling(start: pd.DataFrame, candidates: pd.DataFrame, cells: Any, cou
 
 def walker(given: argparse.Namespace) -> None:
     """From 100 random samples, add 50 of 1,400 candidates, and score 1,500 other cells."""
-    cells, rows = pd.read_csv(given.walker).query("train == 0"), []
+    cells, rows = pd.read_csv(given.walker).rename(columns=str.lower).query("train == 0"), []
     for seed in range(given.repeats or 20):
         shuffled = cells.sample(frac=1, random_state=seed)
         start, candidates, test = shuffled[:100], shuffled[100:1500], shuffled[1500:]
@@ -49,7 +49,9 @@ def walker(given: argparse.Namespace) -> None:
         }
         fits = {k: bmr.Model(FORMULA, pd.concat([start, v])).fit(**QUIET) for k, v in added.items()}
         rows.append({name: crps(fit, test) - crps(own, test) for name, own in fits.items()})
-    print("The fall in the CRPS", pd.DataFrame(rows).agg(["mean", "sem"]).round(2), sep="\n")
+    table = pd.DataFrame(rows)
+    table["suggested less space-filling"] = table["suggested"] - table["space-filling"]
+    print("The fall in the CRPS", table.agg(["mean", "sem"]).round(2), sep="\n")
 
 
 def surface(places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -73,9 +75,8 @@ def cost(given: argparse.Namespace) -> None:
             began = perf_counter()
             task(cells)
             seconds.append(perf_counter() - began)
-        print(
-            f"{n:,} rows, {fit.method}: 20 of 10,000 take {seconds[3]:.1f} s, or {seconds[3] / seconds[2]:.2f} maps"
-        )
+        mapping, choosing = seconds[2:]
+        print(f"{n:,} rows, {fit.method}: {choosing:.1f} s, or {choosing / mapping:.2f} maps")
 
 
 def excursions(given: argparse.Namespace) -> None:

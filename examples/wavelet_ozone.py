@@ -1,5 +1,6 @@
 """Repeated fields: the wavelet's fits and the deformation, beside a stationary exponential.
 
+"simulated" is the same as "stations", for fields whose range or spread truly varies.
 "days" holds out every third day, and gives the gain in log-density per value. "stations" holds out
 a quarter of the stations, and gives the CRPS over the stationary model's. "iterations" is the
 leave-one-station-out comparison of Matsuo, Nychka and Paul (2011). The data are the bundled ozone,
@@ -118,6 +119,22 @@ def stations(X: Array, y: Array, given: Given) -> None:
     print(table.assign(ratio=table["crps"] / table["crps"].iloc[0]).round(4))
 
 
+def simulated(X: Array, y: Array, given: Given) -> None:
+    """Across a square, the range grows twelvefold, or the standard deviation fivefold."""
+    rng, n = np.random.default_rng(1), 20 if given.quick else 160
+    lengths, sd = np.power([[12], [5]], (X := rng.random((n, 2)))[:, 0])
+    lengths, squares = 0.04 * lengths, 0.04**2 * np.add.outer(lengths**2, lengths**2) / 2
+    varying = bmr.matern(cdist(X, X) / np.sqrt(squares), ls=1, nu=1.5)
+    truths = {
+        "range": np.outer(lengths, lengths) / squares * varying,
+        "spread": np.outer(sd, sd) / 5 * np.exp(-cdist(X, X) / 0.3),
+    }
+    for name, covariance in truths.items():
+        print(f"A varying {name}")
+        root = np.linalg.cholesky(covariance + 0.15**2 * np.eye(n))
+        stations(X, rng.normal(size=(100, n)) @ root.T, given)
+
+
 def iterations(X: Array, y: Array, given: Given) -> None:
     print("Leave-one-station-out RMSE of the covariances, by iteration (0 is the start)")
     anomalies, options = y - np.nanmean(y, axis=0), {"trend": "none", "method": "em"}
@@ -128,7 +145,7 @@ def iterations(X: Array, y: Array, given: Given) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (days, stations, iterations)}
+    parts = {part.__name__: part for part in (days, stations, simulated, iterations)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")

@@ -13,6 +13,8 @@ from scipy import sparse
 
 from bayesmr.common.types import Array
 
+_SUMS_AT_ONCE = 64
+
 
 class Solution(NamedTuple):
     """C⁻¹B, with whatever a form found on the way. Both arrays are linear in the columns B.
@@ -67,10 +69,13 @@ class Conditioned(Factorized):
 
     def krige_sums(self, solution: Solution, weights: sparse.csr_array) -> tuple[Array, Array]:
         """`krige` for sums of the targets, with a row of weights for each."""
-        raise NotImplementedError
+        starts = range(0, weights.shape[0], _SUMS_AT_ONCE)
+        parts = (weights[start : start + _SUMS_AT_ONCE].toarray().T for start in starts)
+        variances = [np.sum(part * self.covary(part)[0], axis=0) for part in parts]
+        return weights @ self.krige(solution)[0], np.concatenate(variances).clip(0)
 
     def covary(self, columns: Array) -> tuple[Array, Array]:
-        """With `krige_sums`: the targets' conditional covariance times the columns, and the
+        """If its solver ``sums_targets``: their conditional covariance times the columns, and the
         weights of the data in those sums of the targets."""
         raise NotImplementedError
 

@@ -26,6 +26,7 @@ class Source(Data, ABC):
     covariate_names: tuple[str, ...]  # the columns that a new row needs beside its place
     class_names: tuple[str, ...]  # those of them that hold classes or groups
     even_noise = False  # if so, the noise does not follow a field's varying standard deviation
+    extends_as_learned = False  # if so, a covariance that was learned also predicts new sites
     family = "normal"
     trials: str | None = None  # the column of a binomial's trials
     time_names: tuple[str, ...] = ()  # those of the covariates that hold a field's times

@@ -48,6 +48,7 @@ def describe(fit: Fit) -> dict[str, Any]:
         source = formulas.describe(data) if isinstance(data, Tabular) else _arrays(fit)
     return source | {
         "even_noise": data.even_noise,
+        "extends_as_learned": data.extends_as_learned,
         "noise_levels": data.levels,
         "guide": model.solver.guide if isinstance(model.solver, InverseCholesky) else None,
         "recipe": settings,
@@ -108,6 +109,7 @@ def from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
         "logical": [],
         "early": True,
         "points": False,
+        "extends_as_learned": True,
         "constants": constants,
         "guide": guide,
     }
@@ -138,7 +140,7 @@ def _rebuild(saved: dict[str, Any], data: Source, trace: Trace | None, workers: 
     }
     # The engines agree to rounding, and the reader may have only the built-in one.
     settings = Settings(priors=priors, workers=workers, **saved["recipe"] | {"engine": "auto"})
-    data.even_noise = saved["even_noise"]
+    data.even_noise, data.extends_as_learned = saved["even_noise"], saved["extends_as_learned"]
     data = data.with_levels(saved["noise_levels"] and NoiseLevels(*saved["noise_levels"]))
     known = replace(settings, fixed=saved["constants"])  # so that nothing is learned again
     terms = dict(data.terms(known, np.random.default_rng(0)))

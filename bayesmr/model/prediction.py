@@ -163,7 +163,8 @@ class Kriging(Aimed):
         noise = scenario.params["noise"] if scenario.new_noise is None else scenario.new_noise
         if scenario.new_noise is None and np.ndim(noise):
             return np.full(self.size, np.nan)
-        return self.model.observation.variance({**scenario.params, "noise": noise}, self.rows)
+        usual = self.model.observation.variance({**scenario.params, "noise": noise}, self.rows)
+        return self.model.solver.noise_at(self.rows, usual)
 
     def _transform(self, scenario: Scenario) -> Transform:
         return self.model.observation.transform(scenario.params, self.rows)

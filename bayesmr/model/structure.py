@@ -198,6 +198,11 @@ class SpatialTerm(Structure, Term):
         raise ValueError(f"A {self.title} has no local parameters: see covariance_maps.")
 
     @property
+    def holds_at_stations_only(self) -> bool:
+        """Whether it was learned from them, so that another model should predict other places."""
+        return False
+
+    @property
     def noise_surface(self) -> "NoiseSurface | None":
         """If its standard deviation varies, how the noise's follows."""
         return None

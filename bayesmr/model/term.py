@@ -156,7 +156,7 @@ class Solver(ABC):
 
     shares_factor = False  # whether patterns of missing values may, through `Gaps`
     tells_changes = False
-    sums_targets = False  # whether its Gaussians have `Conditioned.krige_sums`
+    sums_targets = False  # whether its Gaussians have `Conditioned.covary`
 
     @property
     def identity(self) -> tuple[Any, ...]:
@@ -197,6 +197,10 @@ class Solver(ABC):
         The parameters will be like these.
         """
         return self
+
+    def noise_at(self, targets: Rows, usual: Array) -> Array:
+        """The variance of new values' noise, which by the family is ``usual``."""
+        return usual
 
     def draw_anew(
         self,

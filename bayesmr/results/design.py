@@ -49,7 +49,12 @@ def goals(parts: Sequence[Linearised], goal: Any, shares: Array, points: Array) 
     """``goal`` is "map", "total" or a threshold. ``shares`` is each row's area, or 0 if it is only
     a candidate."""
     weights = shares / shares.sum()
-    if not isinstance(goal, str):
+    if goal == "map":
+        # For skewed values, the variance itself would draw every sample to the few highest cells.
+        # With this, a cell counts as its standard deviation does. For normal values it is 1.
+        slopes = np.sqrt(np.sum([part.slope**2 for part in parts], axis=0))
+        weights = weights * (weights @ slopes) / slopes
+    elif goal != "total":
         # To first order, p(1 − p) falls by this much for each unit of variance that is removed.
         variance = sum(part.slope**2 * part.posterior.variance for part in parts).clip(1e-300)  # type: ignore[union-attr]
         scores = (parts[0].mean - goal) / np.sqrt(variance)

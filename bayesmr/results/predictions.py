@@ -12,10 +12,12 @@ from scipy import special
 
 from bayesmr.common.checks import as_count, as_probability, as_response, as_weights
 from bayesmr.common.frames import as_pandas
+from bayesmr.common.lazy import lazy
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.predictive import Predictive
 from bayesmr.inference.estimate import Estimate, scenarios
+from bayesmr.inference.guide import between_stations
 from bayesmr.inputs.new_rows import joined
 from bayesmr.inputs.points import PointPattern
 from bayesmr.inputs.source import Source
@@ -57,6 +59,13 @@ class Predictions(ABC):
         evaluation = scenario.posterior(self.additive)
         return evaluation.beta, evaluation.beta_root
 
+    @lazy
+    def _predicting(self) -> AdditiveModel:
+        model, field = self.additive, self.additive.field
+        if field is None or not field.holds_at_stations_only or self.data.extends_as_learned:
+            return model
+        return between_stations(model, field)
+
     def aimed(self, rows: Rows, posterior_draws: int, how: Aim = USUAL) -> Aimed:
         scenarios = self.scenarios(posterior_draws)
         if how.at_estimate:
@@ -65,7 +74,7 @@ class Predictions(ABC):
             scenarios = [scenario._replace(data=how.values) for scenario in scenarios]
         if how.new_field:
             scenarios = [each._replace(new_mean=rows.design @ self.beta) for each in scenarios]
-        return aim(self.additive, rows, scenarios, how.quiet, how.checked)
+        return aim(self._predicting, rows, scenarios, how.quiet, how.checked)
 
     def predict(
         self,

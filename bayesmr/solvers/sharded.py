@@ -242,10 +242,6 @@ class FactorizedShards(Conditioned):
         targets, known = self._known(solution)
         return targets.krige(known)
 
-    def krige_sums(self, solution: Solution, weights: sparse.csr_array) -> tuple[Array, Array]:
-        targets, known = self._known(solution)
-        return targets.krige_sums(known, weights)
-
     def covary(self, columns: Array) -> tuple[Array, Array]:
         system, (targets, known) = self._system, self._known(self.solve(np.zeros((self._count, 1))))
         product, pulled, x = targets.covary(known, columns)

@@ -21,7 +21,6 @@ from bayesmr.solvers.shards import Reach
 from bayesmr.solvers.system import shard_ends
 
 _NO_NOISE = 1e-100  # so that a target without any field can still be a neighbour
-_SUMS_AT_ONCE = 64
 
 
 class Known(NamedTuple):
@@ -117,21 +116,6 @@ class Targets:
             variances.append(left + known.factor.quadratics(weights @ known.t + direct))
         variance = np.concatenate(variances) + self._unseen(known.params).power(2).sum(axis=1)
         return np.concatenate(means)[self._back], variance[self._back]
-
-    def krige_sums(self, known: Known, weights: sparse.csr_array) -> tuple[Array, Array]:
-        """`krige` for sums of the targets, with a row of weights for each."""
-        (regressions, order), first = self._jointly, self._first
-        matrix, left = _regressed(regressions, known.params, known.noise)
-        weights, variances = weights[:, np.argsort(self._back)], []
-        for start in range(0, weights.shape[0], _SUMS_AT_ONCE):
-            some = weights[start : start + _SUMS_AT_ONCE].toarray().T
-            pulled = np.vstack([np.zeros((first, some.shape[1])), some])
-            substitute(matrix, order, pulled, transposed=True)
-            loadings = known.t.T @ pulled[:first] + self._direct.T @ some
-            through = np.sum(loadings * known.factor.solve(loadings), axis=0)
-            variances.append(left @ pulled[first:] ** 2 + through)
-        unseen = (weights @ self._unseen(known.params)).power(2).sum(axis=1)
-        return weights @ self._means(known), np.concatenate(variances) + unseen
 
     def covary(self, known: Known, columns: Array) -> tuple[Array, Array, Array]:
         """Their covariance times the columns. For those sums of the targets, also their weights on

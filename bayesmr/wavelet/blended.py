@@ -72,6 +72,10 @@ class Blended(DenseField, RootedWavelet):
             found[name] = block.maximum(sparse.eye_array(self.wavelet.n_basis, format="csr"))
         return found
 
+    @property
+    def holds_at_stations_only(self) -> bool:
+        return self.learning.happened
+
     def without(self, data: Data, fold: int) -> "Blended":
         if fold < 0:  # the replicates with no values
             return self

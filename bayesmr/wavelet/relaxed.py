@@ -40,7 +40,10 @@ class Relaxed:
     ) -> None:
         self._wavelet, self._options, self._baseline = wavelet, options, baseline
         self._network = Network(wavelet.basis_at(data.points), wavelet.n_coupled)
-        self._noise, coupled = start.noise**2 / data.rows.precision, baseline.coupled.toarray()
+        # Stations in one cell differ even without noise, which the grid can only take for noise.
+        within = start.sigma**2 - start.covariance(np.array(wavelet.steps.min() / 4))
+        self._noise = np.maximum(start.noise**2 / data.rows.precision, within)
+        coupled = baseline.coupled.toarray()
         self._moments, self._points, self._start = coupled @ coupled.T, data.points, start
 
     def _steps(self, y: Array) -> Iterator[_Step]:
