@@ -17,7 +17,7 @@ from bayesmr.lattice.general import GeneralSystem
 from bayesmr.lattice.grids import Mesh, Regular
 from bayesmr.lattice.parameters import default_parameters
 from bayesmr.lattice.plane import Grids
-from bayesmr.lattice.ranges import mean_range, ratio_and_angle
+from bayesmr.lattice.ranges import mean_range, ratio_and_angle, stencil_angle
 from bayesmr.lattice.sar import SpectralSystem
 from bayesmr.lattice.variation import SLOPE_SD, Variation
 from bayesmr.linalg import Pattern
@@ -144,6 +144,10 @@ class LatticeBase(BasisTerm, SpatialTerm):
         extra += ["alpha"] * ("alpha" in values and "nu" in values)
         constants = super().constants({n: v for n, v in values.items() if n not in extra})
         for name in extra:
+            if name == "angle" and np.allclose(
+                values[name], stencil_angle(constants["anisotropy"])
+            ):
+                continue  # as the `params` of earlier releases have it
             if not np.allclose(values[name], implied := self.derived(constants)[name]):
                 source = "nu" if name == "alpha" else "anisotropy"
                 raise ValueError(

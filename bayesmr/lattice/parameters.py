@@ -7,12 +7,13 @@ import numpy as np
 
 from bayesmr.common.ranges import POSITIVE, REAL, SIMPLEX
 from bayesmr.lattice.variation import SLOPE_SD
+from bayesmr.lattice.plane import Grids
 from bayesmr.model.parameters import Parameter, Prior, Shapes, normal_parameter, scale_parameter
 
 if TYPE_CHECKING:
     from bayesmr.lattice.base import LatticeBase
 
-_KAPPA_START, _NU_START = 1.0, 0.5
+_KAPPA_START, _NU_START, _WIDEST = 1.0, 0.5, 2 / 3
 
 
 def default_parameters(lattice: "LatticeBase", given: Shapes, scale: float) -> list[Parameter]:
@@ -24,7 +25,7 @@ def default_parameters(lattice: "LatticeBase", given: Shapes, scale: float) -> l
         parameters.append(normal_parameter("sar", given["sar"], 1.0))  # only ever fixed
     else:
         parameters.append(
-            _kappa(lattice.dim, given.get("kappa", (levels,) if "kappa" in per_level else ()))
+            _kappa(lattice, given.get("kappa", (levels,) if "kappa" in per_level else ()))
         )
     if "alpha" in given or ("alpha" in per_level and "nu" not in given and levels > 1):
         parameters.append(_alpha(levels))
@@ -40,14 +41,22 @@ def default_parameters(lattice: "LatticeBase", given: Shapes, scale: float) -> l
     ]
 
 
-def _kappa(dim: int, shape: tuple[int, ...]) -> Parameter:
+def _kappa(lattice: "LatticeBase", shape: tuple[int, ...]) -> Parameter:
     """The penalised-complexity prior: κ^(d/2) is exponential.
 
     A level is like a Matérn field of smoothness 2 − d/2, whose range is √(16 − 4d) / κ spacings.
     The prior puts 5% on a range below one spacing.
+
+    A level whose range nears its lattice's width has little variance at the edges, so normalising
+    it makes the field rougher there. Data that are rougher near one edge would reward that by any
+    amount. So the prior falls steeply beyond two thirds of the coarsest level's width.
     """
+    dim, mesh = lattice.dim, lattice.mesh
     scale = np.sqrt(16 - 4 * dim) / np.log(20) ** (2 / dim)
     prior = Prior("Weibull", {"alpha": dim / 2, "beta": scale})
+    if isinstance(mesh, Grids) and lattice.normalize:
+        floor = np.sqrt(16 - 4 * dim) / (_WIDEST * max(mesh.shapes[0]))
+        prior = Prior("FlooredWeibull", {**prior.arguments, "floor": floor, "shape": shape})
     start = np.full(shape, _KAPPA_START)
     return Parameter("kappa", POSITIVE, start, (1e-3, 1e2), prior, "level" if shape else None)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import integrate, special
 
 from bayesmr.common.types import Array
 from bayesmr.model.parameters import Prior
@@ -53,6 +53,23 @@ def mixing_draws(rng: np.random.Generator, size: Any, rate: float, **shape: Arra
     return np.interp(rng.random(size) * mass[-1], mass, shares)
 
 
+def floored_density(x: Any, alpha: float, beta: float, floor: float, xp: Any = np) -> Any:
+    """Of a Weibull density times exp(−(floor / x)⁴), up to a constant."""
+    return (alpha - 1) * xp.log(x) - (x / beta) ** alpha - (floor / x) ** 4
+
+
+def floored_mass(alpha: float, beta: float, floor: float) -> tuple[Array, Array]:
+    """Some values, and the integral of that density up to each."""
+    x = np.geomspace(floor / 4, floor + beta * 40 ** (1 / alpha), 4000)
+    density = np.exp(floored_density(x, alpha, beta, floor))
+    return x, integrate.cumulative_simpson(density, x=x, initial=0)
+
+
+def floored_draws(rng: np.random.Generator, size: Any, **shape: float) -> Array:
+    x, mass = floored_mass(**shape)
+    return np.interp(rng.random(size) * mass[-1], mass, x)
+
+
 # For each: the log-density up to a constant, and draws of a size.
 _KINDS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
     "Normal": (
@@ -80,6 +97,7 @@ _KINDS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
         lambda x, alpha, m: -(alpha + 1) * np.log(x),
         lambda rng, size, alpha, m: m * (1 + rng.pareto(alpha, size)),
     ),
+    "FlooredWeibull": (floored_density, floored_draws),
     "MixingShare": (mixing_density, mixing_draws),
     "NormalMixture": (_mixture_density, _mixture_draws),
     "Dirichlet": (lambda x, a: (a - 1) * np.log(x), lambda rng, size, a: rng.dirichlet(a, size)),

@@ -10,7 +10,13 @@ import pytensor.tensor as pt
 
 from bayesmr.common.types import Array, Params
 from bayesmr.model.parameters import GivenPrior, Parameter
-from bayesmr.model.priors import mixing_density, mixing_draws
+from bayesmr.model.priors import (
+    floored_density,
+    floored_draws,
+    floored_mass,
+    mixing_density,
+    mixing_draws,
+)
 from bayesmr.model.term import Term
 from bayesmr.pymc.ops import Values
 from bayesmr.pymc.potential import potential
@@ -58,8 +64,28 @@ def _mixing_share(name: str, dims: Any, **shape: Any) -> Any:
     )  # fmt: skip
 
 
+def _floored_weibull(name: str, dims: Any, shape: Any = (), **own: float) -> Any:
+    values, mass = floored_mass(**own)
+    median = np.interp(mass[-1] / 2, mass, values)
+
+    def log_density(value: Any) -> Any:
+        return pt.switch(
+            value > 0, floored_density(value, xp=pt, **own) - np.log(mass[-1]), -np.inf
+        )
+
+    def random(rng: Any = None, size: Any = None) -> Array:
+        return floored_draws(rng, size, **own)
+
+    return pm.CustomDist(
+        name, random=random, logp=log_density, dims=dims, shape=shape,
+        support_point=lambda rv, _size: pt.full_like(rv, median),
+        default_transform=pm.distributions.transforms.log,
+    )  # fmt: skip
+
+
 def _distribution(name: str) -> Any:
     own = {
+        "FlooredWeibull": _floored_weibull,
         "InverseWeibull": _inverse_weibull,
         "MixingShare": _mixing_share,
         "NormalMixture": _normal_mixture,

@@ -55,6 +55,14 @@ def ours(train: Table, test: Table) -> tuple[np.ndarray, ...]:
     return found["mean"].values, found["sd_obs"].values
 
 
+def lattice(train: Table, test: Table) -> tuple[np.ndarray, ...]:
+    X, X_new = (table[["x", "y"]] for table in (train, test))
+    old, new = (table.get("cover") for table in (train, test))
+    fit = bmr.fit(bmr.Lattice(X), X, train["value"], covariates=old, method="ml", **QUIET)
+    found = fit.predict(X_new, new)
+    return found["mean"].values, found["sd_obs"].values
+
+
 def theirs(train: Table, test: Table) -> tuple[np.ndarray, ...]:
     X, X_new = (table[["x", "y"]].to_numpy() for table in (train, test))
     covariates = [table["cover"].to_numpy() for table in (train, test) if "cover" in table]
@@ -66,12 +74,14 @@ def main() -> None:
     parser.add_argument("--canopy", type=Path, help="a table of x, y, cover and height")
     parser.add_argument("--satellite", type=Path, help="the table that satellite.py takes")
     parser.add_argument("--only", action="append", help="the name of a problem")
+    parser.add_argument("--lattice", action="store_true", help="Lattice(X) in place of the default")
     parser.add_argument("--quick", action="store_true", help="a tiny run, to test the script")
     given, rows = parser.parse_args(), {}
     warnings.simplefilter("ignore", bmr.ExtrapolationWarning)
-    programs = {"bayesmr": ours} | ({"GPBoost": theirs} if find_spec("gpboost") else {})
+    own = lattice if given.lattice else ours
+    programs = {"bayesmr": own} | ({"GPBoost": theirs} if find_spec("gpboost") else {})
     with threadpool_limits(1):
-        ours(*[simulated(200 if given.quick else 2500, False)] * 2)  # to compile
+        own(*[simulated(200 if given.quick else 2500, True)] * 2)  # to compile
         for name, table in problems(given).items():
             held = np.arange(len(table)) % 5 == 0
             for program, run in programs.items():

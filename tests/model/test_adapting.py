@@ -229,6 +229,7 @@ def test_each_default_prior_is_pymcs(kind):
         "Exponential": {"lam": 3.0},
         "Uniform": {"lower": 0.0, "upper": 2.0},
         "Dirichlet": {"a": np.array([2.0, 3.0])},
+        "FlooredWeibull": {"alpha": 1.5, "beta": 0.8, "floor": 0.3},
         "Pareto": {"alpha": 1.5, "m": 0.2},
         "NormalMixture": {
             "sigma": np.array([0.3, 2]),
