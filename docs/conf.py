@@ -53,12 +53,18 @@ _KRIGING = ["Matern", "PoweredExponential", "Spherical", "SquaredExponential", "
 _KRIGING += ["GeneralSpaceTime", "Mixture", "MixtureFit", "SpaceTimeMatern", "SpectralFit"]
 _NEW_MEMBERS = [
     "Deformation.fit",
+    "Field.conditional",
+    "Field.marginal_likelihood",
+    "Field.prior",
     "Fit.contributions",
+    "Fit.excursion",
+    "Fit.suggest_samples",
     "Fit.total",
     "LatticeGLM.dist",
     "Model.fit",
     "Model.to_pymc",
     "Predictive.log_density",
+    "Predictive.probabilities",
 ]
 _NEW_MEMBERS += [f"{name}.krige" for name in _KRIGING]
 _PROMISED = _promised()

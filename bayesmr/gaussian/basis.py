@@ -24,6 +24,7 @@ from bayesmr.linalg import Analysis, Pattern, analyze
 
 _LITTLE_WIDER = 1.06  # a pattern that grows by less keeps its order of elimination
 _SAFE_RATIO = 1e7  # of the signal's variance to the noise's
+_USUAL_DIAGONAL = 20.0  # of Q, for a lattice in the plane at a small κ
 
 
 class BasisSystem:
@@ -189,12 +190,22 @@ class FactorizedBasis(Conditioned):
         leverage = self._traces[0]
         diagonal = self._precision * (1 - leverage)
         # With hardly any noise that difference has lost its digits, whereas a solve has not.
-        ratio = self._precision.max() * np.max(self._signal.scale) ** 2
+        ratio = self._precision.max() * self._largest_square()
         doubtful = np.flatnonzero((ratio > _SAFE_RATIO) & (1 - leverage < 1e-8 * ratio))
         for rows in np.array_split(doubtful, 1 + doubtful.size // 64) if doubtful.size else ():
             units = 1.0 * (np.arange(diagonal.size)[:, None] == rows)
             diagonal[rows] = np.einsum("ij,ij->j", *self.solve(units))
         return diagonal
+
+    def _largest_square(self) -> float:
+        """Of the scales, less what only makes up for a stiff prior, as it does at a large κ."""
+        squares, blocks = np.max(self._signal.scale, axis=0) ** 2, self._system.blocks
+        if isinstance(blocks, Blocks) and squares.max() * self._precision.max() > _SAFE_RATIO:
+            stiffness, used = np.full(squares.size, np.inf), blocks.cells.columns
+            own = self._signal.precision[self._system.prior.diagonal] / _USUAL_DIAGONAL
+            np.minimum.at(stiffness, blocks.owners[used], own[used])
+            squares = squares / np.maximum(stiffness, 1.0)
+        return float(squares.max())
 
     def krige(self, solution: Solution) -> tuple[Array, Array]:
         coefficients = np.ascontiguousarray(solution.primal[self._precision.size :])

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesmr.common.ranges import POSITIVE, REAL, SIMPLEX
-from bayesmr.lattice.variation import SLOPE_SD
 from bayesmr.lattice.plane import Grids
+from bayesmr.lattice.variation import SLOPE_SD
 from bayesmr.model.parameters import Parameter, Prior, Shapes, normal_parameter, scale_parameter
 
 if TYPE_CHECKING:
