@@ -18,6 +18,7 @@ from scipy import sparse
 
 import bayesmr as bmr
 from bayesmr.inference import groups
+from bayesmr.inputs.arrays import Arrays
 from bayesmr.io.fits import FORMAT
 from bayesmr.solvers import choice
 
@@ -130,16 +131,37 @@ KINDS = {
         table=TABLE.assign(v=TABLE["v"] * (TABLE["soil"] != "c") * (TABLE["n"] > 6)),
         family="hurdle_gamma", presence="~ field(lon, lat, time=day, stationary=True)",
     ),
+    "formula-limits": lambda: formula(
+        "v ~ a + field(lon, lat)", table=TABLE.assign(v=TABLE["v"].clip(4.6)),
+        censored=TABLE["v"] < 4.6,
+    ),
+    "formula-ordinal": lambda: formula(
+        "n ~ a + field(lon, lat, stationary=True)", family="ordinal"
+    ),
+    "formula-districts": lambda: formula(
+        "n ~ a + bym2(soil)", "laplace", family="poisson", adjacency=[["a", "b"], ["c", "c"]]
+    ),
+    "formula-points": lambda: formula(
+        "~ a + field(lon, lat, stationary=True)", table=X[:12], family="points",
+        cells=TABLE.assign(area=2.0),
+    ),
+    "formula-several": lambda: formula(
+        ["v ~ field(lon, lat, stationary=True)", "n ~ a + field(lon, lat, stationary=True)"],
+        family=["normal", "poisson"],
+    ),
 }  # fmt: skip
 
 
 def results(found):
-    covariates = [[0.5], [-1.0]] if found.data.covariate_names else None
-    covariates = ROWS if found.data.class_names else covariates
-    new = (ROWS,) if hasattr(found.data, "formula") else (NEW, covariates)
+    new = (ROWS,)
+    if isinstance(found.data, Arrays):
+        covariates = [[0.5], [-1.0]] if found.data.covariate_names else None
+        new = NEW, ROWS if found.data.class_names else covariates
     predicted = found.predict(*new, posterior_draws=4).to_dataarray().values.ravel()
-    covariance = found.covariance(NEW).ravel() if found.data.structure else []
-    scalars = [found.loglik, found.edf, float(found.leave_one_out()["log_density"].sum())]
+    one = len(found.responses) == 1
+    covariance = found.covariance(NEW).ravel() if one and found.data.structure else []
+    left_out = sum(own.leave_one_out()["log_density"].sum() for own in found.responses.values())
+    scalars = [found.loglik, found.edf, float(left_out)]
     return [*predicted, *scalars, *covariance, *found.summary()["estimate"]]
 
 

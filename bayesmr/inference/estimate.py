@@ -89,7 +89,7 @@ def scenarios(model: AdditiveModel, estimate: Estimate | None, count: int) -> li
 
 
 def make_table(model: AdditiveModel, free: Params, columns: Mapping[str, Any]) -> pd.DataFrame:
-    """A row for each reported number and then for each coefficient."""
+    """From columns over the reported numbers and then the coefficients, which it puts first."""
     reported, estimated = model.reported(free), {p.name for p in model.free}
     labels = row_labels(reported) + [f"beta[{name}]" for name in model.data.design.names]
     learned = model.learning.happened and not estimated
@@ -99,7 +99,9 @@ def make_table(model: AdditiveModel, free: Params, columns: Mapping[str, Any]) -
         for name, value in reported.items()
         for _ in range(value.size)
     ]
-    return pd.DataFrame({**columns, "note": notes + [""] * model.data.design.width}, index=labels)
+    width = model.data.design.width
+    table = pd.DataFrame({**columns, "note": notes + [""] * width}, index=labels)
+    return table.iloc[np.roll(np.arange(len(table)), width)]
 
 
 def posterior_table(

@@ -47,7 +47,7 @@ def _estimate(field: MultiscaleField, rows: Rows, y: Array) -> Params:
             top(rest.starting_at(params).changed(near_the_top=True))
         ).leave_one_out()
         squares += (error**2 / variance)[:, held].ravel().tolist()
-    factor = np.sqrt(max(np.nanmean(squares), 1.0)) if squares else 1.0
+    factor = max(float(np.nanmean(squares)), 1.0) ** 0.5 if squares else 1.0
     return {**params, "sigma": factor * params["sigma"], "noise": factor * params["noise"]}
 
 

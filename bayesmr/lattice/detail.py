@@ -26,22 +26,29 @@ from bayesmr.solvers.bsplines import Splines, node_budget
 
 _CROWD, _CROWDED_SHARE = 4, 0.3  # a crowded cell has this many locations, and times the mean
 _FIRST_SPACING, _MOST_LEVELS, _DETAIL_SD = 0.85, 12, 2.0
+_NODES_PER_POINT = 2.5  # in a large survey, more improve a prediction by about a thousandth
 
 
-def detail_for(points: Array, spacing: float) -> Splines | None:
-    """None unless a good share of the locations lie in crowded cells of this ``spacing``."""
+def is_crowded(points: Array, spacing: float) -> bool:
+    """Whether a good share of the locations lie in crowded cells of this ``spacing``."""
     distinct = np.unique(points, axis=0)
     units = ((distinct - distinct.min(axis=0)) / spacing).round(7)
     counts = np.diff(sort_into_cells(np.floor(units))[1])
     crowded = counts >= _CROWD * max(len(units) / np.prod(np.floor(units.max(axis=0)) + 1), 1)
-    if counts[crowded].sum() < _CROWDED_SHARE * len(units):
-        return None
-    first = _FIRST_SPACING * spacing
+    return bool(counts[crowded].sum() >= _CROWDED_SHARE * len(units))
+
+
+def detail_for(points: Array, spacing: float, spared: int) -> Splines:
+    """The levels below this ``spacing``. They may use the nodes that the lattice has ``spared``."""
+    distinct, first = np.unique(points, axis=0), _FIRST_SPACING * spacing
+    budget = node_budget(distinct)
+    if spared:
+        budget = min(budget + spared, int(_NODES_PER_POINT * len(distinct)))
     levels = int(
         np.clip(np.ceil(np.log2(first / np.quantile(gaps(distinct), 0.25))) + 1, 1, _MOST_LEVELS)
     )
     metric, worth = np.eye(points.shape[1]) / first, 0.5 ** np.arange(levels)
-    return Splines.around(distinct, metric, distinct.mean(axis=0), worth, node_budget(distinct))
+    return Splines.around(distinct, metric, distinct.mean(axis=0), worth, budget)
 
 
 class _Basis(NamedTuple):

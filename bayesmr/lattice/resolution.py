@@ -19,6 +19,7 @@ _MOST_CELLS = {1: 1_000_000, 2: 60_000, 3: 4_000}
 _MOST_CELLS_PER_LOCATION = 4
 _COARSE_INTERVALS = {1: 12, 2: 10, 3: 5}
 _MOST_LEVELS = 40
+_CELLS_ABOVE_DETAIL = 700  # two levels in the plane
 
 
 def _finest_intervals(points: Array, bounds: Array) -> float:
@@ -48,11 +49,28 @@ def choose_resolution(
     """Fill in whichever of ``nodes`` and ``levels`` is missing."""
     if nodes is not None and levels is not None:
         return nodes, levels
-    finest = _finest_intervals(points, bounds)
+    return _split(_finest_intervals(points, bounds), points.shape[1], nodes, levels)
+
+
+def _split(finest: float, dim: int, nodes: int | None, levels: int | None) -> tuple[int, int]:
     if levels is None:
-        coarse = _COARSE_INTERVALS[points.shape[1]] if nodes is None else nodes - 1
+        coarse = _COARSE_INTERVALS[dim] if nodes is None else nodes - 1
         levels = max(1 + round(math.log2(finest / coarse)), 1 if nodes else 2)
     return nodes or max(1 + round(finest / 2 ** (levels - 1)), 2), levels
+
+
+def above_detail(bounds: Array, nodes: int, levels: int) -> tuple[int, int, int]:
+    """Nodes and levels for a lattice that gets finer levels in places, and the cells it so spares.
+
+    Where locations crowd, a large regular level is mostly empty. Each also adds twenty basis
+    functions at every location, against a spline level's nine, and the work grows as their square.
+    """
+    sides = bounds[1] - bounds[0]
+    shape = np.prod(sides / sides.max())
+    cells = shape * ((nodes - 1) * 2 ** (levels - 1)) ** sides.size
+    if sides.size != 2 or cells <= 2 * _CHEAP_CELLS[2]:
+        return nodes, levels, 0
+    return *_split(math.sqrt(_CELLS_ABOVE_DETAIL / shape), 2, None, None), int(cells)
 
 
 def affordable_grids(

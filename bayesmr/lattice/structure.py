@@ -8,8 +8,8 @@ import numpy as np
 from bayesmr.common.checks import as_count, as_floats
 from bayesmr.common.types import Array
 from bayesmr.geometry.points import require_volume
-from bayesmr.lattice.detail import Detailed, detail_for
-from bayesmr.lattice.resolution import affordable_grids, choose_resolution
+from bayesmr.lattice.detail import Detailed, detail_for, is_crowded
+from bayesmr.lattice.resolution import above_detail, affordable_grids, choose_resolution
 
 
 class Lattice(Detailed):
@@ -109,8 +109,11 @@ class Lattice(Detailed):
         mesh = affordable_grids(self.bounds, periods, nodes, levels, self.buffer)
         self._finish(mesh, normalize, per_level, nonstationary)
         usual = self.normalize and not (self.nonstationary or "alpha" in self.per_level)
-        if chosen and usual and not any(self.periodic):
-            self._set(splines=detail_for(points, mesh.spacings[-1]))
+        if chosen and usual and not any(self.periodic) and is_crowded(points, mesh.spacings[-1]):
+            nodes, levels, spared = above_detail(self.bounds, nodes, levels)
+            mesh = affordable_grids(self.bounds, periods, nodes, levels, self.buffer)
+            self._finish(mesh, normalize, per_level, nonstationary)
+            self._set(nodes=nodes, splines=detail_for(points, mesh.spacings[-1], spared))
 
     def __repr__(self) -> str:
         periodic = f", periodic={self.periodic}" if any(self.periodic) else ""

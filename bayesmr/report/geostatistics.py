@@ -17,7 +17,7 @@ from bayesmr.results.dependence import Member
 from bayesmr.results.result import Fit
 from bayesmr.stationary.estimation import bin_pairs
 
-_PRACTICAL = 0.05  # the correlation at the practical range
+_AT_RANGE = 0.14  # the correlation there, as for the default field's `range`
 _MEMBERS, _SITES, _STEPS = 80, 100, 36
 _ROWS, _LEAST_PAIRS = 700, 10  # of the variogram, which needs a dense covariance
 
@@ -77,12 +77,14 @@ def parameters(fit: Fit) -> pd.DataFrame:
         if others
         else np.full((2, 4), np.nan)
     )
-    names = [f"Practical range{length_unit(fit)}", "Sill", "Nugget", "Partial sill"]
+    names = [f"Range{length_unit(fit)}", "Sill", "Nugget", "Partial sill"]
     table = pd.DataFrame(np.vstack([found[0], ends]).T, names).astype(object)
     table.iloc[0] = [
         f"over {_number(distances[inside.all(axis=0)].max(initial=0))}" if np.isinf(v) else v
         for v in table.iloc[0]
     ]
+    if "range" in (summary := fit.summary()).index:  # so that the report has one range for it
+        table.iloc[0] = summary.loc["range", ["estimate", "lower", "upper"]].to_numpy()
     return with_intervals(table.iloc[:2] if model.family else table)
 
 
@@ -109,11 +111,11 @@ def _rays(fit: Fit, origin: Array) -> tuple[Array, Array, Array]:
 
 
 def _crossing(distances: Array, correlations: Array) -> float:
-    if not (below := np.flatnonzero(correlations < _PRACTICAL)).size:
+    if not (below := np.flatnonzero(correlations < _AT_RANGE)).size:
         return np.inf
     near = [below[0], max(below[0] - 1, 0)]
     return float(
-        np.interp(np.log(_PRACTICAL), np.log(correlations[near].clip(1e-3)), distances[near])
+        np.interp(np.log(_AT_RANGE), np.log(correlations[near].clip(1e-3)), distances[near])
     )
 
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from bayesmr.common.parallel import progress
 from bayesmr.common.types import Array
@@ -58,7 +57,7 @@ def goals(parts: Sequence[Linearised], goal: Any, shares: Array, points: Array) 
         # To first order, p(1 − p) falls by this much for each unit of variance that is removed.
         variance = sum(part.slope**2 * part.posterior.variance for part in parts).clip(1e-300)  # type: ignore[union-attr]
         scores = (parts[0].mean - goal) / np.sqrt(variance)
-        weights = weights * np.mean(stats.norm.pdf(scores) ** 2, axis=0) / variance
+        weights = weights * np.mean(np.exp(-(scores**2)) / (2 * np.pi), axis=0) / variance
     scales = shares if goal == "total" else np.sqrt(weights)
     return [Goal(part, scales * part.slope, goal == "total", points) for part in parts]
 

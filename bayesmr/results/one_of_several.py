@@ -110,8 +110,8 @@ class ResponseFit(Fit):
         ours = [name for name in found.table.index if data.owner(name) == self._response]
         rows = {name: name.removeprefix(self._prefix) for name in ours}
         rows = {old: new for old, new in rows.items() if not old.endswith("_correlation")}
-        for old, new in zip(data.design.names[columns], names, strict=True):
-            rows[f"beta[{old}]"] = f"beta[{new}]"
+        pairs = zip(data.design.names[columns], names, strict=True)
+        rows = {f"beta[{old}]": f"beta[{new}]" for old, new in pairs} | rows
         return replace(
             found,
             free=self._own(found.free),

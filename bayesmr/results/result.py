@@ -223,7 +223,7 @@ class Fit(Decisions):
         return {name: value for name, value in self.__dict__.items() if name != "model"}
 
     def summary(self) -> pd.DataFrame:
-        """Each parameter's and coefficient's ``estimate``, ``sd`` and 95% ``lower`` and ``upper``.
+        """Each coefficient's and parameter's ``estimate``, ``sd`` and 95% ``lower`` and ``upper``.
 
         ``sd`` is a standard error, or a posterior standard deviation. A posterior also has
         ``r_hat``, ``ess_bulk`` and ``ess_tail``. ``note`` marks what is fixed or derived, and says

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesmr as bmr
+from bayesmr.families import beta
 from bayesmr.solvers import choice
 from tests import laws
 from tests.commands.test_commands import run
@@ -28,7 +29,8 @@ def field_of(fit, rows, params):
 
 
 @pytest.mark.parametrize("family", BOUNDED)
-def test_the_dense_marginal_and_its_gradient(family):
+def test_the_dense_marginal_and_its_gradient(family, monkeypatch):
+    monkeypatch.setattr(beta, "_FLOOR", 1e-6)  # the reference's curvature has none
     rows, params = bounded(family, 30), FIELD | BOUNDED[family]
     fit = bmr.Model(PLAIN, rows, family=family).fit("ml", fixed=params)
     mean = fit.data.design.matrix @ fit.beta
@@ -36,7 +38,7 @@ def test_the_dense_marginal_and_its_gradient(family):
     def reference(p):
         return laws.laplace(family, rows["v"].values, 1, p, mean, field_of(fit, rows, p))[0]
 
-    assert fit.loglik == pytest.approx(reference(params), abs=2e-4)  # a curvature has a floor
+    assert fit.loglik == pytest.approx(reference(params), abs=1e-5)
     found = fit.additive.changed(profile_tolerance=1e-12).at({}).gradient(np.ones(1), True)
     for name in params:
         assert_allclose(np.ravel(found[name]), differences(reference, params, name), atol=2e-4)

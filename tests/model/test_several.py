@@ -179,6 +179,7 @@ def related(n, seed=0):
     return rows.assign(rare=10 - 2 * field + 0.3 * error + 0.3 * rng.normal(size=n))
 
 
+@pytest.mark.filterwarnings("ignore:The approximate posterior")  # of 30 values alone
 def test_it_finds_the_correlations_and_gains_from_them(tmp_path):
     rows, formulas = related(300), [f"rare ~ {FIELD}", f"dense ~ {FIELD}"]
     train, test = rows[:200].assign(rare=rows["rare"][:30]), rows[200:]

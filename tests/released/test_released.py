@@ -52,7 +52,9 @@ def test_every_flag_keeps_its_choices_and_its_default(release):
         # With any flag that shaped a lattice, auto still gives what f6fb83b's defaults did.
         automatic = flag in ("fit --model", "fit --method")
         assert now[flag]["default"] == ("auto" if automatic else old["default"]), flag
-    assert not [flag for flag in now.keys() - before.keys() if now[flag]["required"]]
+    commands = {flag.split()[0] for flag in before}
+    added = [flag for flag in now.keys() - before.keys() if flag.split()[0] in commands]
+    assert not [flag for flag in added if now[flag]["required"]]
 
 
 def tolerance(program, name):

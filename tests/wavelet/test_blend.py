@@ -73,13 +73,15 @@ def test_each_fold_has_the_dense_density_under_a_root_that_never_saw_it(held):
 
 def test_the_steps_are_those_of_em_without_decimation():
     options = {"iterations": 3, "decimation": 0, "smooth": False, "weights": WEIGHTS}
-    blend, em = fitted(fixed=PARAMS, **options), fitted(method="em", **options)
+    noisy = Y + np.nanstd(Y) / 2 * np.random.default_rng(0).normal(size=Y.shape)  # above the floor
+    blend, em = fitted(noisy, fixed=PARAMS, **options), fitted(noisy, method="em", **options)
     assert_allclose(blend.params["root"].toarray(), em.params["root"].toarray(), atol=1e-6)
 
 
 @pytest.mark.parametrize("most_dense", [4000, 0])
 def test_predictions_and_draws_use_the_root_from_all_replicates(held, most_dense, monkeypatch):
     monkeypatch.setattr(matern_part, "_MOST_DENSE", most_dense)
+    held = fitted(Y[:20], fixed=held.params, weights=WEIGHTS)  # given, so used at new sites too
     K, seen = covariance(held.params, PARAMS, np.vstack([X, NEW])), np.flatnonzero(~np.isnan(Y[0]))
     C = K[:50, :50] + np.diag(0.49 / WEIGHTS)
     gain = np.linalg.solve(C[np.ix_(seen, seen)], K[seen, 50:]).T
@@ -93,6 +95,24 @@ def test_predictions_and_draws_use_the_root_from_all_replicates(held, most_dense
     if most_dense:
         draws = held.simulate(NEW, 1000, random_seed=0).isel(replicate=0).values
         assert_allclose(np.cov(draws.T), rest, atol=0.2 * rest.max())
+
+
+def test_new_sites_are_kriged_from_the_stations_by_the_default_field(held):
+    solver, seen = held._predicting.solver, np.flatnonzero(~np.isnan(Y[0]))
+    guide, params, points = solver._guide, solver._params, np.vstack([X, NEW[:2]])
+    G = guide.field.between(points, points, params)
+    A = np.linalg.solve(G[:50, :50] + np.diag(guide.observation.variance(params, guide.rows)), G[:50, 50:]).T
+    K = covariance(held.params, PARAMS, X)
+    C = K + np.diag(0.49 / WEIGHTS)
+    cross = np.vstack([A @ C, K[4]])
+    prior = np.block([[A @ C @ A.T + G[50:, 50:] - A @ G[:50, 50:], A @ K[:, [4]]], [K[[4]] @ A.T, K[4, 4]]])
+    gain = np.linalg.solve(C[np.ix_(seen, seen)], cross[:, seen].T).T
+    found, rest = held.predict(NEW).isel(replicate=0), prior - gain @ cross[:, seen].T
+    assert_allclose(found["mean"], gain @ Y[0, seen], 1e-7)
+    assert_allclose(found["sd"] ** 2, rest.diagonal(), 1e-6)
+    draws = held.simulate(NEW, 1000, random_seed=0).isel(replicate=0).values
+    assert_allclose(draws.mean(axis=0), found["mean"], atol=0.15 * np.sqrt(rest.max()))
+    assert_allclose(np.cov(draws.T), rest, atol=0.2 * rest.max())
 
 
 def test_an_entry_that_is_not_kept_falls_back_to_the_stationary_root(held):
