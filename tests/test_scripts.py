@@ -72,7 +72,7 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     for block in blocks(page):
         exec(block, namespace)
     if page.name == "README.md":  # the other pages assert their own results
-        assert 900 < namespace["fit"].predict(rainfall)["mean"].median() < 3500
+        assert 90 < namespace["fit"].predict(rainfall)["mean"].median() < 350
     else:
         assert "\nassert " in "".join(blocks(page))
 

@@ -11,7 +11,7 @@ from bayesmr.common.types import Array
 from bayesmr.geometry.frame import Frame
 from bayesmr.geometry.projection import is_swapped, recognize
 from bayesmr.geometry.systems import north_first, transformed
-from bayesmr.inputs.columns import holds_classes, labels
+from bayesmr.inputs.classes import holds_classes, labels
 from bayesmr.inputs.source import Source
 from bayesmr.inputs.table import Tabular
 from bayesmr.io import rasters

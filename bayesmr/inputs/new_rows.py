@@ -172,11 +172,23 @@ def beyond(data: "Tabular", table: pd.DataFrame, rows: Rows) -> dict[str, Array]
     found = {name: excess(numbers(old[name]), numbers(table[name])) for name in names}
     if data.structure is not None and not data.structure.frame.spherical:
         points = rows.points if rows.points.size else cast(Rows, rows.presence).points
-        sides = np.ptp(seen := data.points[data.present], axis=0)
+        seen, frame = data.points[data.present], data.structure.frame
+        if frame.geographic:  # or the corners of the data's own box in degrees could lie beyond it
+            seen, points = _evened_degrees(frame.to_user(seen), frame.to_user(points))
+        sides = np.ptp(seen, axis=0)
         spans = [sides[:2].max(), sides[:2].max(), sides[-1]]
         for axis, name in enumerate(data.coordinate_names):
             found[name] = excess(seen[:, axis], points[:, axis], spans[axis])
     return found
+
+
+def _evened_degrees(seen: Array, points: Array) -> tuple[Array, Array]:
+    """With longitudes that do not wrap, and are about as long as the latitudes."""
+    both = np.vstack([seen, points])
+    both[:, 0] = ((both[:, 0] - seen[0, 0] + 180) % 360 - 180) * np.cos(
+        np.radians(seen[:, 1].mean())
+    )
+    return both[: len(seen)], both[len(seen) :]
 
 
 def as_names(argument: str, given: Any) -> list[str]:

@@ -13,7 +13,7 @@ from bayesmr.model.parameters import Parameter, Prior, Shapes, normal_parameter,
 if TYPE_CHECKING:
     from bayesmr.lattice.base import LatticeBase
 
-_KAPPA_START, _NU_START, _WIDEST = 1.0, 0.5, 2 / 3
+_KAPPA_START, _NU_START, _WIDEST = 1.0, 0.5, 0.5
 
 
 def default_parameters(lattice: "LatticeBase", given: Shapes, scale: float) -> list[Parameter]:
@@ -49,7 +49,7 @@ def _kappa(lattice: "LatticeBase", shape: tuple[int, ...]) -> Parameter:
 
     A level whose range nears its lattice's width has little variance at the edges, so normalising
     it makes the field rougher there. Data that are rougher near one edge would reward that by any
-    amount. So the prior falls steeply beyond two thirds of the coarsest level's width.
+    amount. So the prior falls steeply beyond half of the coarsest level's width.
     """
     dim, mesh = lattice.dim, lattice.mesh
     scale = np.sqrt(16 - 4 * dim) / np.log(20) ** (2 / dim)

@@ -54,13 +54,13 @@ def mixing_draws(rng: np.random.Generator, size: Any, rate: float, **shape: Arra
 
 
 def floored_density(x: Any, alpha: float, beta: float, floor: float, xp: Any = np) -> Any:
-    """Of a Weibull density times exp(−(floor / x)⁴), up to a constant."""
-    return (alpha - 1) * xp.log(x) - (x / beta) ** alpha - (floor / x) ** 4
+    """Of a Weibull density times exp(−(floor / x)⁸), up to a constant."""
+    return (alpha - 1) * xp.log(x) - (x / beta) ** alpha - (floor / x) ** 8
 
 
 def floored_mass(alpha: float, beta: float, floor: float) -> tuple[Array, Array]:
     """Some values, and the integral of that density up to each."""
-    x = np.geomspace(floor / 4, floor + beta * 40 ** (1 / alpha), 4000)
+    x = np.geomspace(floor / 2, floor + beta * 40 ** (1 / alpha), 4000)
     density = np.exp(floored_density(x, alpha, beta, floor))
     return x, integrate.cumulative_simpson(density, x=x, initial=0)
 

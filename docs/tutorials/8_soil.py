@@ -91,7 +91,9 @@ assert errors["with zinc"] < errors["alone"]
 # would five more samples of cadmium do most to settle the rest?
 
 surely = helped.excursion(grid, 1.0, probability=0.9, random_seed=0)
-print(f"Surely above: {float(surely.mean()):.0%} of the land. Truly above: {(truth > 1).mean():.0%}.")
+print(
+    f"Surely above: {float(surely.mean()):.0%} of the land. Truly above: {(truth > 1).mean():.0%}."
+)
 print(helped.suggest_samples(grid, 5, goal=1.0).round(3))
 
 # %%

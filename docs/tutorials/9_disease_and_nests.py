@@ -85,7 +85,9 @@ ax = bmr.plots.surface(fit.surface(cells), points=nests, label="nests per km²")
 # covariate explains. ``total`` gives the expected number of nests in any part of the reserve.
 
 print(fit.total(cells.assign(north=cells["y"] > 5), by="north", random_seed=0).round(0))
-print("Found:", (nests["y"] <= 5).sum(), "in the south, and", (nests["y"] > 5).sum(), "in the north")
+print(
+    "Found:", (nests["y"] <= 5).sum(), "in the south, and", (nests["y"] > 5).sum(), "in the north"
+)
 
 # %%
 # :doc:`/areas` has the definitions, and the other ways to give neighbours and cells.

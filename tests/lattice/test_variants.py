@@ -57,7 +57,9 @@ def test_the_reported_range_and_ratio_are_the_correlations(kappa):
     (long, local), (short, _) = (reach([0.375, 0.65], np.radians(a), 0.9) for a in (30, 120))
     assert local["ratio"].item() == pytest.approx(long / short, rel=0.06)
     turns = np.radians(np.arange(0, 180, 15))
-    ellipses = [[reach([0.375, 0.65], turn, level)[0] ** -2 for turn in turns] for level in (0.9, 0.14)]
+    ellipses = [
+        [reach([0.375, 0.65], turn, level)[0] ** -2 for turn in turns] for level in (0.9, 0.14)
+    ]
     near, far = np.degrees(np.angle(-np.dot(ellipses, np.exp(2j * turns)))) / 2
     assert near - 1 < local["angle"].item() < far + 1  # the contours turn a little as they widen
 

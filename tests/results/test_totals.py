@@ -172,3 +172,13 @@ def test_an_effort_that_lacks_its_logarithm_is_queried():
         bmr.Model(
             "count ~ offset(e)", rows.assign(e=np.log(rows["minutes"]) / 3), family="poisson"
         ).fit("ml")
+
+
+@pytest.mark.filterwarnings("error::bayesmr.ExtrapolationWarning")
+def test_the_corners_of_the_datas_own_box_in_degrees_are_not_beyond_the_data():
+    rain = bmr.datasets.rainfall()
+    formula = "precip ~ field(longitude, latitude, stationary=True)"
+    fit = bmr.Model(formula, rain, transform=None).fit("ml")
+    assert fit.surface(150)["mean"].notnull().all()
+    with pytest.warns(bmr.ExtrapolationWarning, match="1 lies beyond the data in longitude"):
+        fit.predict({"longitude": [-20.0], "latitude": [40.0]})

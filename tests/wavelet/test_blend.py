@@ -101,11 +101,15 @@ def test_new_sites_are_kriged_from_the_stations_by_the_default_field(held):
     solver, seen = held._predicting.solver, np.flatnonzero(~np.isnan(Y[0]))
     guide, params, points = solver._guide, solver._params, np.vstack([X, NEW[:2]])
     G = guide.field.between(points, points, params)
-    A = np.linalg.solve(G[:50, :50] + np.diag(guide.observation.variance(params, guide.rows)), G[:50, 50:]).T
+    A = np.linalg.solve(
+        G[:50, :50] + np.diag(guide.observation.variance(params, guide.rows)), G[:50, 50:]
+    ).T
     K = covariance(held.params, PARAMS, X)
     C = K + np.diag(0.49 / WEIGHTS)
     cross = np.vstack([A @ C, K[4]])
-    prior = np.block([[A @ C @ A.T + G[50:, 50:] - A @ G[:50, 50:], A @ K[:, [4]]], [K[[4]] @ A.T, K[4, 4]]])
+    prior = np.block(
+        [[A @ C @ A.T + G[50:, 50:] - A @ G[:50, 50:], A @ K[:, [4]]], [K[[4]] @ A.T, K[4, 4]]]
+    )
     gain = np.linalg.solve(C[np.ix_(seen, seen)], cross[:, seen].T).T
     found, rest = held.predict(NEW).isel(replicate=0), prior - gain @ cross[:, seen].T
     assert_allclose(found["mean"], gain @ Y[0, seen], 1e-7)
