@@ -30,8 +30,9 @@ assert fit.summary().loc["beta[elevation]", "lower"] > 0
 # %%
 # Each row has an estimate and a 95% interval, from ``lower`` to ``upper``. The most useful are:
 #
-# - ``beta[elevation]`` is the extra rain for each metre of height, where the rainfall is typical.
-#   It is more in wet places and less in dry ones. Its interval is well above zero.
+# - ``beta[elevation]`` is the extra rain for each metre of height, at a place with typical
+#   rainfall. Because of the transform, the effect is larger in wet places and smaller in dry ones.
+#   Its interval is well above zero.
 # - ``range`` is how far the field's correlation reaches, in kilometres, and ``ratio`` and ``angle``
 #   say how much further it reaches in one direction.
 # - ``sigma`` and ``noise`` are the standard deviations of the field and of a single gauge's error,
@@ -67,8 +68,9 @@ gauges = rain[["longitude", "latitude"]]
 ax = bmr.plots.surface(surface, points=gauges, values=rain["mm"], label="summer rain (mm)")
 
 # %%
-# The dots are the gauges, on the same colour scale. Where one differs from its surroundings, it
-# usually stands higher or lower than the map's height. The next map is the chance of over 100 mm.
+# The dots are the gauges, on the same colour scale. Where a dot differs from the map around it, the
+# gauge usually stands higher or lower than the one elevation that the map assumes. The next map is
+# the chance of over 100 mm.
 
 ax = bmr.plots.surface(surface, "exceedance", points=gauges, label="probability")
 
@@ -77,7 +79,8 @@ ax = bmr.plots.surface(surface, "exceedance", points=gauges, label="probability"
 # --------
 #
 # Leave-one-out predicts each gauge from all the others. About 95% of them should then lie inside
-# their 95% intervals, and the histogram below should be flat.
+# their 95% intervals, and the histogram below should be flat. It shows each gauge's ``pit``, which
+# is the predicted probability of a value below the one measured.
 
 inside = abs(fit.leave_one_out()["pit"] - 0.5) < 0.475
 print(f"{float(inside.mean()):.1%} are inside their 95% intervals")

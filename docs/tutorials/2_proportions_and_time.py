@@ -48,9 +48,9 @@ ax = bmr.plots.calibration(fit)
 # Tomorrow's ozone
 # ----------------
 #
-# Now we use the daily values of twelve days in June, at every second station, and keep the next
-# day to check the forecast. The first field is the pattern that lasts. The second changes, and its
-# ``rho`` is the correlation from one day to the next.
+# Now we use the daily values of twelve days in June, at every second station, and keep the next day
+# to check the forecast. The first field is the spatial pattern that persists over all the days. The
+# second changes from day to day, and its ``rho`` is the correlation from one day to the next.
 
 ozone = ozone[ozone["station"].isin(ozone["station"].unique()[::2])]
 past = ozone[ozone["date"].between("1987-06-08", "1987-06-19")]
@@ -77,8 +77,9 @@ assert np.all(np.diff(daily.predict(rows)["sd"][-5:-2]) > 0)
 
 # %%
 # Past the dotted line the interval widens at once, and the forecast falls back towards the
-# station's usual level. The model knows nothing of the weather, so it cannot foresee a change.
-# All the stations rise and fall together, and so on any one day they tend to miss together too.
+# station's usual level. The model knows nothing of the weather, so it cannot foresee a change. All
+# the stations rise and fall together, so on any one day their forecasts tend to be wrong in the
+# same direction.
 
 tomorrow = ozone[ozone["date"] == "1987-06-20"]
 found = daily.predict(tomorrow)

@@ -41,7 +41,8 @@ assert float(summary["r_hat"].astype(float).max()) <= 1.01
 # %%
 # Check the sampler first. ``r_hat`` compares the chains, and should be at most 1.01. ``ess_bulk``
 # is the number of independent draws that they are worth, and should be at least 400. If either
-# fails you get a warning: ask for more draws, or tighten a prior that the data leave open.
+# fails you get a warning: ask for more draws, or tighten the prior of a parameter that the data say
+# little about.
 #
 # Read the answer
 # ---------------
@@ -58,7 +59,7 @@ assert (curves[-1] > curves[0]).all()
 # %%
 # Rain rises with height in every draw, to about twice as much at 3 km. The curves are close to
 # straight, so within the gauges' heights there is little sign of levelling off. That is why
-# ``half`` is larger than its prior expected.
+# ``half`` comes out larger than its prior suggested.
 #
 # Compare and predict
 # -------------------

@@ -27,8 +27,9 @@ train, test = anomalies[~held], anomalies[held]
 # Estimate it by EM
 # -----------------
 #
-# EM starts from a stationary covariance and moves towards the data's own. Too many steps would
-# learn the noise, so cross-validation chooses their number.
+# EM, the expectation-maximisation algorithm, starts from a stationary covariance, which is the same
+# everywhere, and moves step by step towards the covariance of the data. Too many steps would learn
+# the noise, so cross-validation chooses their number.
 
 wavelet = bmr.Wavelet(X, projection="auto")
 start = bmr.fit(wavelet, X, train, trend="none", method="em", iterations=0)

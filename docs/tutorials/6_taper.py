@@ -39,7 +39,7 @@ for ax, (name, taper) in zip(axes, tapers.items(), strict=True):
 
 # %%
 # The warped taper reaches far where stations are few. So it gives every location a similar number
-# of neighbours, which sets the cost.
+# of neighbours, and that number determines the computing time.
 
 ax = bmr.plots.neighbor_counts(tapers["warped"])
 

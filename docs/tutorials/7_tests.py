@@ -4,7 +4,7 @@ Is my field stationary, isotropic, separable?
 
 A *stationary* field is equally rough everywhere, and an *isotropic* one in every direction. A
 *separable* field in space and time has the same spatial pattern in its slow changes as in its quick
-ones. Simple models assume all three, and these tests say whether the data object.
+ones. Simple models assume all three, and these tests say whether the data contradict them.
 """
 
 # %%
@@ -49,8 +49,8 @@ assert tests["rougher to the east"][0].pvalue < 0.05 < tests["plain"][0].pvalue
 assert tests["stretched north"][1].pvalue < 0.05 < tests["plain"][1].pvalue
 
 # %%
-# Each test finds its own fault. A rejected test of stationarity also shows where the field
-# differs, and says what to try.
+# Each test detects the departure that it was designed for. When stationarity is rejected, the
+# result also shows where the field differs, and says what to try.
 
 print(tests["rougher to the east"][0])
 ax = tests["rougher to the east"][0].plot()
@@ -58,7 +58,7 @@ ax = tests["rougher to the east"][0].plot()
 # %%
 # Skewed values are rougher where they are high, and fail the test for that reason alone, so take
 # their logarithm or root first. If either test still rejects, use ``bmr.Model``, whose default
-# field learns both a direction and where the map is rough.
+# field learns both anisotropy and a variance that changes across the map.
 #
 # Separable?
 # ----------
@@ -74,9 +74,9 @@ print(test)
 assert test.pvalue < 0.05
 
 # %%
-# It rejects: neighbours do not share their slow changes and their quick ones equally. One
-# ``field(..., time=)`` is separable, but a sum of fields is not. So add a lasting field beside the
-# one in time, or a second with ``dynamics="iid"``.
+# The test rejects separability: the correlation between neighbours is not the same for slow changes
+# as for quick ones. One ``field(..., time=)`` is separable, but a sum of fields is not. So add a
+# field without ``time=``, or a second field in time with ``dynamics="iid"``.
 #
 # A test that does not reject is no proof, since a short record shows only large departures.
 # ``bayesmr diagnose`` runs whichever of these tests suit a file, and draws its variograms.

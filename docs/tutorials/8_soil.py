@@ -23,7 +23,7 @@ rng = np.random.default_rng(3)
 soil = pd.DataFrame(rng.uniform(0, 10, (160, 2)), columns=["x", "y"]).round(2)
 
 
-def pollution(table):
+def pollution(table: pd.DataFrame) -> pd.Series:
     """On the log scale: a smelter, an old dump, and some variation in the rock."""
     x, y = table["x"], table["y"]
     smelter = 2.4 * np.exp(-((x - 3) ** 2 + (y - 6.5) ** 2) / 5)
@@ -87,8 +87,8 @@ assert errors["with zinc"] < errors["alone"]
 # What to do next
 # ---------------
 #
-# Two questions usually follow. Which land is surely above the limit, all of it at once? And where
-# would five more samples of cadmium do most to settle the rest?
+# Two questions usually follow. Which area can we be confident is above the limit at every point?
+# And where would five more samples of cadmium do most to settle the rest?
 
 surely = helped.excursion(grid, 1.0, probability=0.9, random_seed=0)
 print(
