@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -23,11 +23,12 @@ from bayesmr.lattice.variation import SLOPE_SD, Variation
 from bayesmr.linalg import Pattern
 from bayesmr.model.basis import BasisTerm
 from bayesmr.model.data import Data
-from bayesmr.model.parameters import Parameter, Shapes
+from bayesmr.model.parameters import Parameter, Shapes, unstacked
 from bayesmr.model.settings import Settings
 from bayesmr.model.structure import NoiseSurface, SpatialTerm
 
 _COLUMNS_AT_ONCE = 128
+_MOST_PRODUCTS, _MOST_ENTRIES = 2 * 10**7, 2**17  # for a dense covariance, and in its root
 
 
 class LatticeBase(BasisTerm, SpatialTerm):
@@ -268,6 +269,21 @@ class LatticeBase(BasisTerm, SpatialTerm):
         prior = self.coefficients(params)
         parts = np.array_split(second, -(-len(second) // _COLUMNS_AT_ONCE))
         return np.hstack([self._times(prior, first, part, np.eye(len(part))) for part in parts])
+
+    def stacks(self, rows: int) -> bool:
+        small = rows**2 * self.n_basis <= _MOST_PRODUCTS and rows * self.n_basis <= _MOST_ENTRIES
+        plain = self.complete and not self.nonstationary
+        return small and plain and isinstance(self.system, SpectralSystem)
+
+    def covariances(self, inputs: Array, samples: Params) -> Array:
+        shares = np.array([level_weights(one, self.levels) for one in unstacked(samples)])
+        total = np.zeros((len(shares), len(inputs), len(inputs)))
+        roots = cast(SpectralSystem, self.system).roots(self.basis(inputs), samples["kappa"])
+        for root, share in zip(roots, shares.T, strict=True):
+            variances = np.einsum("bij,bij->bi", root, root) if self.normalize else 1.0
+            root *= (samples["sigma"][:, None] * np.sqrt(share[:, None] / variances))[..., None]
+            total += root @ root.swapaxes(1, 2)
+        return total
 
     def variance(self, points: Array, params: Params) -> Array:
         prior = self.coefficients(params)

@@ -4,6 +4,7 @@ B = κ²I + A, where A has 2d on its diagonal and −1 for each neighbour. The s
 diagonalises A, which gives log|Q|, solves, draws and the entries of Q⁻¹.
 """
 
+from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
@@ -45,6 +46,16 @@ class SpectralSystem(System):
 
     def autoregression(self, params: Params) -> Autoregression:
         return Spectral(self, params["kappa"])
+
+    def roots(self, sites: Sites, kappa: Array) -> Iterator[Array]:
+        """Dense roots of each level's ΦQ⁻¹Φᵀ, (values, points, nodes), for stacked values of κ."""
+        levels, starts = len(self.waves), offsets(np.array(self.grids.sizes))
+        squares = np.broadcast_to(kappa.reshape(len(kappa), -1), (len(kappa), levels)) ** 2
+        for level, waves in enumerate(self.waves):
+            basis = sites.by_level[level::levels, starts[level] : starts[level + 1]].toarray()
+            axes = range(1, waves.ndim + 1)
+            modes = fft.dstn(basis.reshape(-1, *waves.shape), 1, axes=axes, norm="ortho")
+            yield modes.reshape(basis.shape) * (1 / (squares[:, level, None, None] + waves.ravel()))
 
 
 class Spectral(Autoregression):

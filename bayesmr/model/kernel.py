@@ -25,7 +25,6 @@ class KernelTerm(Term):
         return np.concatenate([self.between(part, second, params) @ columns for part in parts])
 
     def covariances(self, inputs: Array, samples: Params) -> Array:
-        """Among the inputs, for stacked parameters. Only each upper triangle need be filled."""
         return np.array([self.between(inputs, inputs, one) for one in unstacked(samples) or [{}]])
 
     @abstractmethod

@@ -101,6 +101,14 @@ class Term(Part):
     penalized = False  # whether maximum likelihood keeps its priors, and the noise's
     restrained = False  # whether it has an `excess`
 
+    def stacks(self, rows: int) -> bool:
+        """Whether `covariances` is quicker than its own solver, for so many rows."""
+        return False
+
+    def covariances(self, inputs: Array, samples: Params) -> Array:
+        """Among the inputs, for stacked parameters. Only each upper triangle need be filled."""
+        raise NotImplementedError
+
     def anchor(self, params: Params) -> Array:
         """The log of ``sigma`` over an amplitude that data determine better.
 

@@ -1,7 +1,6 @@
 """A model's log-density and its draws, as callbacks."""
 
-import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +14,12 @@ from bayesmr.model.additive import AdditiveModel
 from bayesmr.model.design import Design
 from bayesmr.model.evaluation import Evaluation
 from bayesmr.pymc.callback import Callback, Parametric, Positions, generator, shared
+from bayesmr.solvers.stack import Stack, stack_size
 
 Moments = dict[str, tuple[Array, Array]]
 """The conditional mean of β and a root of its covariance, by the hash of an evaluation's inputs."""
+
+_Found = tuple[int, float, Array, Array]  # a position, the log-density, and those moments
 
 _STAND_IN_SD = 2.5  # of what the coefficients add, over the scale of the data
 
@@ -73,12 +75,40 @@ class Likelihood(Parametric):
         evaluation = self.kept(self._evaluate, *inputs)
         return None if evaluation is None else (evaluation.beta, evaluation.beta_root)
 
-    def latest(self) -> Moments:
-        """Those of this thread's last evaluation."""
-        key, evaluation = self._kept.get((threading.get_ident(), "_evaluate"), ("", None))
-        if evaluation is None or not self.model.design.width:
-            return {}
-        return {key: (evaluation.beta, evaluation.beta_root)}
+    def totals(self, each: Sequence[Sequence[Array]]) -> tuple[Array, Moments]:
+        """The sum of `values` for each of several sets of inputs, and the moments of β there."""
+        heights, moments = np.full(len(each), -np.inf), {}
+        for i, height, beta, root in self._stacked(each) or self._in_turn(each):
+            heights[i] = height
+            if self.model.design.width and np.isfinite(height):
+                moments[digest(each[i])] = beta, root
+        return heights, moments
+
+    def _in_turn(self, each: Sequence[Sequence[Array]]) -> Iterator[_Found]:
+        for i, inputs in enumerate(each):
+            if (one := self.kept(self._evaluate, *inputs)) is not None:
+                yield i, one.terms.sum(), one.beta, one.beta_root
+
+    def _stacked(self, each: Sequence[Sequence[Array]]) -> list[_Found]:
+        """Nothing, unless the model is small and its values and the prior of β are constant."""
+        if len(each) < 2 or each[0][0].shape != (1, self.size) or not stack_size(self.model):
+            return []
+        values, means, *params = map(np.array, zip(*each, strict=True))
+        samples, design = self.named(params), self.model.design
+        beta_sd = samples.pop("beta_sd", design.prior_sd[None])
+        constant = np.array_equal(values[1:], values[:-1], equal_nan=True)
+        if not (constant and np.all(beta_sd == beta_sd[0]) and np.all(beta_sd > 0)):
+            return []
+        valid = np.isfinite(means).all(axis=(1, 2))
+        for name, value in samples.items():
+            valid &= self.model.rules[name].range.contains(value).reshape(len(each), -1).all(axis=1)
+        if not valid.any():
+            return []
+        design = design.with_priors(np.broadcast_to(beta_sd[0], design.width))
+        model = self.model.changed(y=values[0, 0], design=design, names=list(samples))
+        stack = Stack(model, {n: v[valid] for n, v in samples.items()}, mean=means[valid, 0])
+        found = np.flatnonzero(valid), stack.terms, stack.beta, stack.beta_root
+        return list(zip(*found, strict=True))
 
     def release(self) -> None:
         super().release()

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,17 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import ancestors
 
 from bayesmr.common.lazy import lazy
 from bayesmr.common.parallel import Workers
 from bayesmr.common.types import Array
 from bayesmr.pymc.graphs import interpret
 from bayesmr.pymc.hooks import given_the_data
-from bayesmr.pymc.likelihood import Moments
+from bayesmr.pymc.likelihood import Likelihood, Moments
+from bayesmr.pymc.ops import callback_of
 from bayesmr.pymc.variable import gaussian_variables, given_to
+from bayesmr.solvers.stack import stack_size
 
 
 class _PerThread:
@@ -46,6 +50,8 @@ class Target:
             self._initial = model.initial_point(random_seed=0)
         parts = [self._initial[variable.name] for variable in self._variables]
         self._shapes = [part.shape for part in parts]
+        ends = np.cumsum([0, *(part.size for part in parts)])
+        self._slices = [slice(*pair) for pair in pairwise(ends)]
         self.start = np.concatenate([part.ravel() for part in parts]).astype(float)
         self._logp = model.logp()
         self.likelihoods = [given_to(rv).callback for rv in gaussian_variables(model)]
@@ -71,7 +77,14 @@ class Target:
 
     @lazy
     def _value(self) -> Callable[..., Any]:
-        return _PerThread(self._variables, self._logp)
+        """Gives the rest of the log posterior, and then the inputs of each likelihood."""
+        model, ours = self.model, gaussian_variables(self.model)
+        others = [v for v in (*model.basic_RVs, *model.potentials) if v not in ours]
+        outputs = [model.logp(others)]
+        for term in (model.logp([rv]) for rv in ours):
+            found = (v for v in ancestors([term]) if isinstance(callback_of(v), Likelihood))
+            outputs += next(found).owner.inputs
+        return _PerThread(self._variables, outputs)
 
     @lazy
     def _value_and_gradient(self) -> Callable[..., Any] | None:
@@ -94,25 +107,36 @@ class Target:
             self.logp_and_gradient(self.start)
 
     def _split(self, point: Array) -> list[Array]:
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
-        parts = zip(np.split(point, ends[:-1]), self._shapes, self._variables, strict=True)
-        return [part.reshape(shape).astype(variable.dtype) for part, shape, variable in parts]
+        parts = zip(self._slices, self._shapes, self._variables, strict=True)
+        return [point[part].reshape(shape).astype(v.dtype) for part, shape, v in parts]
 
     def logp(self, point: Array) -> float:
-        value = float(self._value(*self._split(point)))
-        return value if np.isfinite(value) else -np.inf
+        return float(self._together(point[None])[0][0])
 
     def logps(self, points: Array, workers: Workers, label: str) -> Array:
         """At many points. The coefficients found on the way come back to this process."""
-        values = []
-        for value, found in workers.map(self._with_coefficients, list(points), label):
-            values.append(value)
+        size = max(min((stack_size(each.model) for each in self.likelihoods), default=0), 1)
+        parts, values = [points[i : i + size] for i in range(0, len(points), size)], []
+        for heights, found in workers.map(self._together, parts, label):
+            values.extend(heights)
             for known, moments in zip(self._moments, found, strict=True):
                 known |= moments
         return np.array(values)
 
-    def _with_coefficients(self, point: Array) -> tuple[float, list[Moments]]:
-        return self.logp(point), [likelihood.latest() for likelihood in self.likelihoods]
+    def _together(self, points: Array) -> tuple[Array, list[Moments]]:
+        """Each likelihood gets all the points at once, which is quicker for a small one."""
+        outputs = [
+            [np.array(output, float) for output in self._value(*self._split(point))]
+            for point in points
+        ]
+        total, moments, start = np.array([each[0] for each in outputs]), [], 1
+        for likelihood in self.likelihoods:
+            end = start + likelihood.first + len(likelihood.names)
+            heights, found = likelihood.totals([each[start:end] for each in outputs])
+            with np.errstate(invalid="ignore"):
+                total, start = total + heights, end
+            moments.append(found)
+        return np.where(np.isfinite(total), total, -np.inf), moments
 
     def logp_and_gradient(self, point: Array) -> tuple[float, Array]:
         assert self._value_and_gradient is not None

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
-from functools import reduce
 from typing import cast
 
 import numpy as np
@@ -32,16 +31,6 @@ class DenseSum(Solver):
 
     def gaussian(self, params: Params, noise: Array) -> FactoredGaussian:
         return FactoredGaussian(_Added(self, params), noise)
-
-    def covariances(self, samples: Params) -> Array:
-        """`KernelTerm.covariances` for the sum."""
-        parts = []
-        for key, term in self.terms.items():
-            parts.append(term.covariances(self.rows.inputs[key], own(key, term, samples)))
-            if key in self.rows.by:
-                parts[-1] *= np.outer(self.rows.by[key], self.rows.by[key])
-        total, count = reduce(np.add, parts), len(next(iter(samples.values())))
-        return total if len(total) == count else total.repeat(count, axis=0)
 
     def toward(self, targets: Rows) -> "DenseSum":
         solver = copy(self)

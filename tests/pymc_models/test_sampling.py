@@ -7,7 +7,10 @@ from scipy import special, stats
 
 import bayesmr as bmr
 from bayesmr.common.compat import convergence
+from bayesmr.common.parallel import Workers
 from bayesmr.model.additive import AdditiveModel
+from bayesmr.pymc.target import Target
+from bayesmr.solvers.stack import stack_size
 from tests import dense
 
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -172,3 +175,33 @@ def test_bad_input(model):
         pm.Exponential("y", pm.HalfNormal("rate"), observed=-1.0)
         with pytest.raises(pm.exceptions.SamplingError, match="starting point"):
             bmr.sample()
+
+
+@pytest.mark.parametrize("normalize", [True, False])
+def test_small_fields_evaluated_at_many_points_at_once_equal_dense_algebra(normalize):
+    rng = np.random.default_rng(3)
+    places, values = rng.random((2, 30, 2)), rng.normal(2, 1.5, (2, 30))
+    with pm.Model() as model:
+        sigma, slope = pm.Flat("sigma"), pm.Flat("slope")  # so that sigma can be negative
+        kappa = pm.Flat("kappa", shape=2)
+        for name, points, y in zip("ab", places, values, strict=True):
+            bmr.LatticeNormal(
+                name, bmr.Lattice(points, 4, 2, buffer=2, normalize=normalize), points, sigma=sigma,
+                kappa=kappa, nu=0.7, noise=0.6, mu=slope * points[:, 0], design=np.ones((30, 1)),
+                beta_sd=3.0, observed=y,
+            )  # fmt: skip
+
+    def exact(sigma, slope, *kappa):
+        total, params = 0, {"sigma": sigma, "kappa": np.array(kappa), "nu": 0.7}
+        for points, y in zip(places, values, strict=True):
+            C = dense.lattice_covariance(points, 4, 2, 2, normalize, points, points, params)
+            total += stats.multivariate_normal(
+                slope * points[:, 0], C + 0.36 * np.eye(30) + 9
+            ).logpdf(y)
+        return total
+
+    target, proposals = Target(model), rng.uniform(0.3, 2, (5, 4))
+    assert all(stack_size(likelihood.model) > 5 for likelihood in target.likelihoods)
+    proposals[4, 0] = -1
+    found = target.logps(proposals, Workers(progressbar=False), "")
+    assert_allclose(found, [*(exact(*point) for point in proposals[:4]), -np.inf], rtol=1e-9)
