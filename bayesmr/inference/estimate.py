@@ -89,7 +89,7 @@ def scenarios(model: AdditiveModel, estimate: Estimate | None, count: int) -> li
 
 
 def make_table(model: AdditiveModel, free: Params, columns: Mapping[str, Any]) -> pd.DataFrame:
-    """From columns over the reported numbers and then the coefficients, which it puts first."""
+    """From columns over the reported numbers and then the coefficients."""
     reported, estimated = model.reported(free), {p.name for p in model.free}
     labels = row_labels(reported) + [f"beta[{name}]" for name in model.data.design.names]
     learned = model.learning.happened and not estimated
@@ -99,9 +99,12 @@ def make_table(model: AdditiveModel, free: Params, columns: Mapping[str, Any]) -
         for name, value in reported.items()
         for _ in range(value.size)
     ]
-    width = model.data.design.width
-    table = pd.DataFrame({**columns, "note": notes + [""] * width}, index=labels)
-    return table.iloc[np.roll(np.arange(len(table)), width)]
+    table = pd.DataFrame({**columns, "note": notes + [""] * model.data.design.width}, index=labels)
+    return table if model.data.beta_last else coefficients_first(table)
+
+
+def coefficients_first(table: pd.DataFrame) -> pd.DataFrame:
+    return table.iloc[np.argsort(~table.index.str.startswith("beta["), kind="stable")]
 
 
 def posterior_table(

@@ -23,6 +23,7 @@ from bayesmr.model.term import Term
 
 class Arrays(Source):
     structure: Structure
+    beta_last = True
 
     def __init__(
         self,

@@ -20,6 +20,7 @@ class Data:
     power: Power | None = None  # the transform to learn
     outcomes: dict[float, str] | None = None  # the label of each ordered class, by its number
     times: Array | None = None  # of each row, if a field has them
+    beta_last = False  # in a summary, for programs that find the coefficients there by position
 
     def __init__(
         self,

@@ -18,7 +18,7 @@ from bayesmr.common.parallel import Workers
 from bayesmr.common.threads import limited_blas
 from bayesmr.common.types import Array, Seed
 from bayesmr.gaussian.mixture import Distribution, new_values
-from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate
+from bayesmr.inference.estimate import CHAIN_CHECKS, Estimate, coefficients_first
 from bayesmr.inference.run import again, estimate, run
 from bayesmr.inputs.cautions import cautions
 from bayesmr.inputs.location_means import MEAN_AT
@@ -134,7 +134,7 @@ class Fit(Decisions):
 
     def formatted_summary(self) -> pd.DataFrame:
         """Without the vectors that shape a surface, or the columns that the method leaves empty."""
-        table = self.summary()
+        table = coefficients_first(self.summary())
         minor = [key + name for key, part in self.parts.items() for name in part.additive.minor]
         table = table[~table.index.str.replace(r"\[[\d, ]+\]$", "", regex=True).isin(minor)]
         table = table[~table.index.str.startswith(f"beta[{MEAN_AT}")]
@@ -227,7 +227,8 @@ class Fit(Decisions):
 
         ``sd`` is a standard error, or a posterior standard deviation. A posterior also has
         ``r_hat``, ``ess_bulk`` and ``ess_tail``. ``note`` marks what is fixed or derived, and says
-        why a standard error is missing.
+        why a standard error is missing. The coefficients come first for a `Model`, and last for
+        `fit` on arrays.
         """
         return self.estimate.table.copy()
 

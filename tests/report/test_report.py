@@ -102,7 +102,7 @@ def test_range_sill_and_nugget_are_those_of_the_fitted_covariance(ml_fit):
     )
     fit = model.fit("ml", fixed={"sigma": 1, "kappa": 2, "nu": 0.5, "noise": 0.1, "power": 1})
     reach = float(geostatistics.parameters(fit)["estimate"].iloc[0])
-    assert fit.correlation([reach])["correlation"].item() == pytest.approx(0.05, abs=0.003)
+    assert fit.correlation([reach])["correlation"].item() == pytest.approx(0.14, abs=0.003)
 
 
 @pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:32632"])

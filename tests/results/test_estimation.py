@@ -82,7 +82,7 @@ def test_units_change_no_conclusion(survey, method, change):
             b,
             covariates=z,
             method=method,
-            draws=250,
+            draws=500,
             random_seed=0,
             progressbar=False,
         )
