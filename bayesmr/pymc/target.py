@@ -116,7 +116,8 @@ class Target:
     def logps(self, points: Array, workers: Workers, label: str) -> Array:
         """At many points. The coefficients found on the way come back to this process."""
         size = max(min((stack_size(each.model) for each in self.likelihoods), default=0), 1)
-        parts, values = [points[i : i + size] for i in range(0, len(points), size)], []
+        parts = [points[i : i + size] for i in range(0, len(points), size)]
+        values: list[float] = []
         for heights, found in workers.map(self._together, parts, label):
             values.extend(heights)
             for known, moments in zip(self._moments, found, strict=True):

@@ -6,6 +6,8 @@ import numpy as np
 
 from bayesmr.results.result import Fit
 
+_IN_WORDS = {"MixingShare": "A penalised-complexity prior, with a chance of 2/3 below one half"}
+
 
 def _brief(value: Any) -> str:
     if hasattr(value, "shape") and np.prod(value.shape) > 12:
@@ -23,7 +25,8 @@ def priors(fit: Fit) -> dict[str, str]:
     if not fit.groups:
         return {}
     found = {
-        key + p.name: f"{p.prior.distribution}({_listed(p.prior.arguments)})"
+        key + p.name: _IN_WORDS.get(p.prior.distribution)
+        or f"{p.prior.distribution}({_listed(p.prior.arguments)})"
         for key, part in fit.parts.items()
         for p in part.additive.free
     }

@@ -94,7 +94,7 @@ surely = helped.excursion(grid, 1.0, probability=0.9, random_seed=0)
 print(
     f"Surely above: {float(surely.mean()):.0%} of the land. Truly above: {(truth > 1).mean():.0%}."
 )
-print(helped.suggest_samples(grid, 5, goal=1.0).round(3))
+print(helped.suggest_samples(grid, 5, goal=1.0)[["x", "y", "share_left"]].round(2))
 
 # %%
 # The suggested places lie along the doubtful edges of the polluted areas. ``share_left`` is how

@@ -49,7 +49,7 @@ per_case = districts.assign(expected=1.0)
 risk, crude = fit.predict(per_case)["mean"].values, districts["cases"] / districts["expected"]
 high = fit.predictive(per_case).exceedance(1.0).values
 
-figure, axes = pyplot.subplots(1, 3, figsize=(9, 3.4), layout="constrained")
+figure, axes = pyplot.subplots(1, 3, figsize=(9, 4), layout="compressed")
 maps = {"cases over expected": crude, "estimated risk": risk, "chance that it is over 1": high}
 for ax, (title, values), top in zip(axes, maps.items(), [2, 2, 1], strict=True):
     image = ax.imshow(np.reshape(values, (12, 12)).T, "RdBu_r", origin="lower", vmin=0, vmax=top)
@@ -72,13 +72,14 @@ cells = pd.DataFrame(np.array([*np.ndindex(40, 40)]) / 4 + 0.125, columns=["x", 
 cells = cells[np.hypot(cells["x"] - 5, cells["y"] - 5) < 5]  # a round reserve, in km
 cells["height"] = 1 + 0.4 * np.sin(cells["x"] / 1.2) + cells["y"] / 20  # also in km
 colony = np.exp(-((cells["x"] - 6.5) ** 2 + (cells["y"] - 3.5) ** 2) / 2)
-per_km2 = np.exp(2 * cells["height"] + 2 * colony - 2)
+per_km2 = np.exp(2 * cells["height"] + 3 * colony - 2)
 nests = cells.loc[cells.index.repeat(rng.poisson(per_km2 / 16)), ["x", "y"]]
 nests += rng.uniform(-0.125, 0.125, nests.shape)
 
 fit = bmr.Model("~ height + field(x, y)", nests, family="points", cells=cells).fit(random_seed=0)
 print(fit.summary().loc[["beta[height]"]].iloc[:, :4].round(2))
-ax = bmr.plots.surface(fit.surface(cells), points=nests, label="nests per km²")
+ax = bmr.plots.surface(fit.surface(cells), label="nests per km²")
+dots = ax.plot(nests["x"], nests["y"], "w.", markersize=2)
 
 # %%
 # The true effect of height is 2. The field has found the colony in the south-east, which no
