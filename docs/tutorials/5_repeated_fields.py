@@ -77,5 +77,5 @@ assert scores["posterior"] > scores["EM"] > scores["stationary"]
 # %%
 # If the learned covariance does not beat the stationary one on your data, you have too few
 # replicates for it: use a lattice. Note too that these are gains *at the stations*. At new sites
-# the wavelet :doc:`has done no better </wavelet>` than a stationary model, so judge a map by
-# ``fit.cross_validate("random")``, which holds out whole stations.
+# :doc:`the gain is much smaller </wavelet>`, so judge a map by ``fit.cross_validate("random")``,
+# which holds out whole stations.

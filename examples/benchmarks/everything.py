@@ -1,7 +1,7 @@
-"""Run every benchmark, one after another. It takes about two hours.
+"""Run every benchmark, one after another. It takes several hours.
 
 It needs the extras ``bench`` and ``cholmod``. DATA is a folder with heaton_satellite.csv.gz,
-classics/ and surveys/, whose sources docs/benchmarks.md names.
+classics/, outcomes/ and surveys/, whose sources docs/data.md names.
 """
 
 import argparse
@@ -23,9 +23,12 @@ def main() -> None:
     arguments = parser.parse_args()
     names = "small", "posterior", "scale", "cold_start", "wavelet", "taper", "transforms"
     runs = [["lattice", "--engines"], ["poisson", "--short"], *([name] for name in names)]
+    runs += [["own_models", "--draws", "200"]]
     if data := arguments.data:
         pixels, canopy = data / "heaton_satellite.csv.gz", data / "classics" / "canopy.csv.gz"
         runs += [["medium", "--canopy", canopy, "--satellite", pixels], ["satellite", pixels]]
+        runs += [["medium", "--lattice", "--canopy", canopy, "--only=canopy", "--only=clustered"]]
+        runs += [["own_models", data / "outcomes" / "missouri_tcdd.csv", "--draws", "4000"]]
         given = "--canopy", canopy, "--winds", data / "jason3_wind.csv.gz"
         runs += [["default_speed", "canopy", "winds", "growth", "maps", *given]]
         runs += [["families", "speed", "growth", "--data", data / "surveys"]]
