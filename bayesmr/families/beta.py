@@ -17,7 +17,7 @@ from bayesmr.model.parameters import Parameter, Shapes, lognormal_parameter
 # An outlier's curvature can be slightly negative. It is raised smoothly to above zero, over about
 # this width.
 _FLOOR = 0.01
-_FURTHEST, _EDGE = 30.0, 1e-15
+_FURTHEST, _LEAST, _EDGE = 30.0, 1e-300, 1e-15
 
 
 def outside(y: Array) -> dict[str, Array]:
@@ -33,6 +33,7 @@ class _Point:
         self.a, self.b = self.total * self.mean, self.total * self.rest
         self.rise = self.mean * self.rest  # of the mean with η
         self.bend = self.rise * (self.rest - self.mean)
+        y = np.clip(y, _LEAST, 1 - _EDGE)  # a threshold may lie at an end, or beyond it
         self.error = special.logit(y) - special.digamma(self.a) + special.digamma(self.b)
         self.second = special.zeta(2, self.a), special.zeta(2, self.b)
         self.spread = self.second[0] + self.second[1]
@@ -114,7 +115,7 @@ class Beta(Family):
         return special.betainc(*self._shapes(params, eta), np.clip(y, 0, 1))
 
     def draw(self, params: Params, size: Array, eta: Array, rng: np.random.Generator) -> Array:
-        return rng.beta(*self._shapes(params, eta)).clip(1e-300, 1 - _EDGE)
+        return rng.beta(*self._shapes(params, eta)).clip(_LEAST, 1 - _EDGE)
 
     def variance_at(self, params: Params, eta: Array) -> Array:
         dispersion = params["dispersion"]

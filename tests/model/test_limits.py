@@ -45,6 +45,7 @@ def test_the_dense_marginal_and_its_gradient(family, monkeypatch):
 
 
 @pytest.mark.parametrize("family", BOUNDED)
+@pytest.mark.filterwarnings("error:invalid value")
 def test_predictions_are_calibrated_and_possible(family, tmp_path):
     rows = bounded(family, 700, seed=1)
     fit = bmr.load(bmr.Model(PLAIN, rows[:200], family=family).fit(**QUIET).save(tmp_path / "f.nc"))
@@ -54,6 +55,8 @@ def test_predictions_are_calibrated_and_possible(family, tmp_path):
     assert np.mean((low < y) & (y < high)) < 0.96
     assert np.mean((low <= y) & (y <= high)) > 0.87
     assert fit.predict(rows[200:])["mean"].mean() == pytest.approx(y.mean(), rel=0.06)
+    assert_allclose(new.exceedance(-1, noise=True), 1)
+    assert_allclose(new.exceedance(rows["v"].max() + 1, noise=True), 0, atol=1e-12)
     if family == "ordinal":
         chances = new.probabilities()
         assert_allclose(chances.sum("class"), 1)
