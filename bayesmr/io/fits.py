@@ -89,7 +89,7 @@ def load(path: str | Path, *, cores: int | None = None, progressbar: bool = True
             )
             saved = records.from_format_1(saved) if found == 1 else saved
             saved = records.from_format_2(saved) if found <= 2 else saved
-            return records.rebuild(saved, trace, workers)
+            return records.rebuild(records.completed(saved), trace, workers)
 
 
 def _require_format(path: Path, tree: xr.DataTree) -> int:

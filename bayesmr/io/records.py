@@ -104,15 +104,14 @@ def from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
         constants |= keyed(key, shape)
     many = (saved.pop("knots", {}) or splines) and len(saved["weights"]) > _EXACT_IN_FORMAT_2
     guide = constants | saved["estimate"]["free"] if many else None
-    return saved | {
-        "origins": {},
-        "logical": [],
-        "early": True,
-        "points": False,
-        "extends_as_learned": True,
-        "constants": constants,
-        "guide": guide,
-    }
+    return saved | {"origins": {}, "constants": constants, "guide": guide}
+
+
+def completed(saved: dict[str, Any]) -> dict[str, Any]:
+    """With the keys that a file of any format may lack, and the meaning that it then has."""
+    if "hurdle" in saved:
+        return saved | {"parts": list(map(completed, saved["parts"]))}
+    return {"logical": [], "early": True, "points": False, "extends_as_learned": True} | saved
 
 
 def rebuild(saved: dict[str, Any], trace: Trace | None, workers: Workers) -> Fit:
