@@ -51,7 +51,7 @@ def replacing(path: Path, overwrite: bool = True) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def write_bytes(path: Path, content: bytes | memoryview, overwrite: bool = True) -> None:
+def write_bytes(path: Path, content: bytes, overwrite: bool = True) -> None:
     with replacing(path, overwrite) as draft:
         draft.write_bytes(content)
 

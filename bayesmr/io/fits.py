@@ -34,7 +34,8 @@ def write_netcdf(groups: dict[str, xr.Dataset], path: Path, overwrite: bool = Tr
         mode = "a" if i else "w"
         content.seek(0)
         dataset.to_netcdf(content, mode, group=name, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
-    write_bytes(path, content.getbuffer(), overwrite)
+    # Not `getbuffer`: Python 3.12.1 crashes when it collects that view along with a traceback.
+    write_bytes(path, content.getvalue(), overwrite)
 
 
 def save(fit: Fit, path: Path, overwrite: bool) -> Path:

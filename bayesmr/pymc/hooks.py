@@ -80,13 +80,18 @@ def _recording(original: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compiling(original: Callable[..., Any]) -> Callable[..., Any]:
-    """``pm.compute_deterministics`` compiles them as functions of the free variables."""
+    """``pm.compute_deterministics`` compiles them as a function of a point of the free variables.
+
+    The forward samplers may compile the same variables, but not for a point. They bring their own
+    generators, and must keep them.
+    """
 
     @wraps(original)
     def compile_fn(model: pm.Model, outs: Any, *args: Any, **kwargs: Any) -> Any:
         inputs = list(kwargs.get("inputs") or [])
         recorded = isinstance(outs, list) and all(out in model.deterministics for out in outs)
-        if recorded and inputs == list(model.free_RVs) and _random_draws(model, outs):
+        of_a_point = kwargs.get("point_fn", True) and inputs == list(model.free_RVs)
+        if recorded and of_a_point and _random_draws(model, outs):
             seed = _seed_from(inputs)
             outs = given_the_data(model, outs, seed, lambda v: with_observations(model, v))
         return original(model, outs, *args, **kwargs)
@@ -139,13 +144,14 @@ def _require_no_gaps_below(model: pm.Model, rv: Any) -> None:
 
 @cache
 def install() -> None:
+    models = pm.Model, getattr(pm, "FrozenModel", pm.Model)  # PyMC 6 has both
     for name, extend in (
         ("unobserved_value_vars", _recording),
         ("compile_fn", _compiling),
         ("logp", _checking),
     ):
-        owner = next(kind for kind in pm.Model.__mro__ if name in vars(kind))
-        if isinstance(original := vars(owner)[name], property):
-            setattr(owner, name, property(extend(original.fget)))  # type: ignore[arg-type]
-        else:
-            setattr(owner, name, extend(original))
+        for owner in {next(k for k in model.__mro__ if name in vars(k)) for model in models}:
+            if isinstance(original := vars(owner)[name], property):
+                setattr(owner, name, property(extend(original.fget)))  # type: ignore[arg-type]
+            else:
+                setattr(owner, name, extend(original))

@@ -9,7 +9,10 @@ from bayesmr.cli import app
 
 
 @pytest.mark.filterwarnings("default::bayesmr.ConvergenceWarning")
-@pytest.mark.parametrize(("data", "row"), [([], "beta[elevation]"), (["ozone"], "share_kept")])
+@pytest.mark.parametrize(
+    ("data", "row"),
+    [([], "beta[elevation]"), pytest.param(["ozone"], "share_kept", marks=pytest.mark.slow)],
+)
 def test_demo(data, row, tmp_path, monkeypatch):
     rain, ozone = bmr.datasets.rainfall(), bmr.datasets.ozone()
     monkeypatch.setattr(bmr.datasets, "rainfall", lambda: rain[::40])

@@ -26,6 +26,7 @@ def draw(covariance, count):
     return (root @ np.random.default_rng(1).normal(size=(len(covariance), count))).T
 
 
+@pytest.mark.slow
 def test_the_angle_and_ratio_of_a_rotated_matern_are_recovered(tmp_path):
     turn = np.radians(30)
     stretched = (
@@ -97,6 +98,7 @@ def test_a_singular_proposal_has_no_density():
     assert logp([[-1, 0, -1]]) == logp([[0, 0, 0]]) == -np.inf
 
 
+@pytest.mark.slow
 def test_a_covariate_surface_explains_the_variance(tmp_path):
     sd, axis = np.exp(1.2 * X[:, 0]), np.linspace(0, 1, 5)
     east = xr.DataArray(np.tile(axis, (5, 1)), {"y": axis[::-1], "x": axis})

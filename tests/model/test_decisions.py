@@ -133,6 +133,7 @@ def test_any_model_fills_a_gap_first(kind):
     assert closed["share"].between(0, 0.5).all()
 
 
+@pytest.mark.slow
 def test_an_excursion_set_lies_wholly_above_its_value_as_often_as_it_says():
     cells, rng = grid(10), np.random.default_rng(0)
     places = pd.concat([ROWS[XY][2:], cells])

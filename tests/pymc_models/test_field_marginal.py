@@ -106,6 +106,23 @@ SUMS = [
 ]
 
 
+@pytest.mark.skipif(not hasattr(pm, "FrozenModel"), reason="this PyMC cannot freeze a model")
+def test_a_frozen_model_draws_what_the_original_does():
+    from pymc.model.transform.optimization import freeze_model
+
+    with pm.Model() as model:
+        field, noise = bmr.Field("f", X, stationary=True, **FIXED), pm.Exponential("noise", 1)
+        field.marginal_likelihood("y", Y, noise=noise, design=np.ones((30, 1)), beta_sd=30.0)
+    posterior = trace_of(model, 5, noise=np.linspace(0.4, 0.8, 5))["posterior"]
+    plain, frozen = (
+        pm.compute_deterministics(posterior, var_names=["y_beta"], model=m, progressbar=False)
+        for m in (model, freeze_model(model))
+    )
+    np.testing.assert_allclose(frozen["y_beta"], plain["y_beta"])
+    point = model.initial_point(0)
+    assert freeze_model(model).compile_logp()(point) == pytest.approx(model.compile_logp()(point))
+
+
 @pytest.mark.parametrize("kinds", SUMS, ids="+".join)
 def test_the_fields_of_a_sum_and_its_coefficients_are_drawn_jointly(kinds):
     design, y = np.c_[np.ones(30), DOSE], np.where(np.arange(30) == 4, np.nan, Y)

@@ -144,6 +144,7 @@ def test_two_modes_get_their_weights():
 
 
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_funnel_defeats_the_proposal_and_the_sampler_notices():
     with pm.Model():
         pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 2.5) / 2), shape=6)

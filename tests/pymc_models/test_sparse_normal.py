@@ -90,6 +90,7 @@ def test_leave_one_out_terms():
     assert_allclose(idata["log_likelihood"]["y"][1, 7], stats.norm.logpdf(r, mean, variance**0.5))
 
 
+@pytest.mark.slow
 def test_a_latent_field_has_the_conjugate_posterior():
     tau = 3 * EYE - RING
     with pm.Model(coords={"area": range(N)}):

@@ -103,6 +103,7 @@ def test_units_change_no_conclusion(survey, method, change):
     assert_allclose(second["sd"] / scale, first["sd"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_the_resolution_test_holds_its_level():
     rng = np.random.default_rng(3)
     X = np.sort(rng.random(320))

@@ -103,6 +103,7 @@ def test_power_laws_are_unbiased_at_a_long_range(estimator):
     np.testing.assert_allclose(z.std(axis=0), 1, atol=0.3)
 
 
+@pytest.mark.slow
 def test_the_pymc_term_has_its_gradient_and_the_estimators_spread():
     with pm.Model() as model:
         params = {name: pm.LogNormal(name, 0.5, 1) for name in ("sigma", "ls", "nu")}

@@ -179,6 +179,7 @@ def test_a_free_strength_never_cuts_the_matrix(warped, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_posterior_with_a_free_strength_predicts_and_reports(warped, tmp_path):
     fit = bmr.fit(
         warped, X, Y, fixed={"nu": 1.5}, priors={"strength": pm.Beta.dist(30, 20)},

@@ -127,6 +127,7 @@ def test_an_entry_that_is_not_kept_falls_back_to_the_stationary_root(held):
 
 
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning", "ignore::UserWarning")
+@pytest.mark.slow
 def test_the_posterior_scores_every_value_and_is_ranked_above_a_stationary_model(tmp_path):
     short = {"draws": 60, "chains": 2, "random_seed": 0, "trend": "none", "progressbar": False}
     fit, lattice = (bmr.fit(s, X, Y[:40], **short) for s in (WAVELET, bmr.Lattice(X, 4, 2)))

@@ -113,6 +113,7 @@ def test_units_and_a_trend_change_nothing():
     assert_allclose(1e8 * other.covariance(A), plain.covariance(X), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_ozone_beats_the_stationary_fit_on_held_out_days():
     table = bmr.datasets.ozone()
     y = table.pivot(index="date", columns="station", values="ozone").to_numpy()
@@ -158,6 +159,7 @@ def test_an_empty_day_is_reported_and_changes_nothing():
     assert_allclose(fit.predict(X[:3])["sd"][-1] ** 2, np.diag(fit.covariance(X[:3])))
 
 
+@pytest.mark.slow
 def test_maps_and_their_report(tmp_path):
     fit = em(Y[:40], iterations=2)
     maps = fit.covariance_maps(X[:2], WAVELET.axes)
