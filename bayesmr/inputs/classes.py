@@ -60,11 +60,11 @@ def _value(label: str) -> Any:
 
 
 def _plain(label: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;")
 
 
 def two_spellings(found: Iterable[str]) -> list[tuple[str, str]]:
-    """Pairs of labels that differ only in case, in spaces, or in how a number is written."""
+    """Pairs of labels that differ only in case, spaces, a last stop, or how a number is written."""
     first: dict[Any, str] = {}
     pairs = [(first.setdefault(_value(_plain(label)), label), label) for label in found]
     return [(one, other) for one, other in pairs if one != other]

@@ -141,6 +141,9 @@ def test_two_spellings_are_named():
     table.loc[0, "soil"] = "Clay"
     with pytest.warns(UserWarning, match="both 'Clay' and 'clay'"):
         fitted("z ~ soil", table)
+    table.loc[0, "soil"] = "clay."
+    with pytest.warns(UserWarning, match=r"both 'clay' and 'clay\.'"):
+        fitted("z ~ soil", table)
 
 
 def test_a_date_is_a_number_of_days():
