@@ -33,6 +33,7 @@ def surveyed(path, formula):
 
 @pytest.mark.parametrize("term", ["C(id)", "(1 | id)"])
 @pytest.mark.parametrize("ids", [2**62 + GROUP, np.array(["7", "07", "007"])[GROUP]])
+@pytest.mark.slow
 def test_classes_match_between_formats(term, ids):
     TABLE.assign(id=ids).to_parquet("p.parquet")
     TABLE.assign(id=ids)[1:3].to_csv("new.csv")
@@ -76,6 +77,7 @@ def test_columns_that_repeat_the_geometry_have_its_system():
     assert "x and y are not the file's own points, which are geometry_x and y" in said
 
 
+@pytest.mark.slow
 def test_cells_and_polygons_with_no_value_are_left_empty():
     TABLE.to_csv("p.csv")
     POINTS[:3].set_geometry([SQUARES[0], None, SQUARES[1]], crs=32632).to_file("s.shp")

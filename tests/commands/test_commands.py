@@ -103,6 +103,7 @@ def test_report_takes_a_grid_of_covariates(folder):
 @pytest.mark.parametrize(
     "model", ["wavelet --method em --shape 8", "lattice --method ml --nodes 3 --levels 1"]
 )
+@pytest.mark.slow
 def test_a_long_table_in_any_order(model, tmp_path, unreported):
     ozone = bmr.datasets.ozone().query("station % 7 == 1 and date < '1987-06-16'")
     ozone.sample(frac=1, random_state=0).to_csv(tmp_path / "o.csv", date_format="%d/%m/%Y")
@@ -171,6 +172,7 @@ def test_a_transect_whose_axis_has_a_result_name(tmp_path, unreported):
         assert surface["distance"].dims == ("x_coordinate",)
 
 
+@pytest.mark.slow
 def test_compare_aligns_long_tables_by_row(tmp_path, unreported):
     bmr.datasets.ozone().query("station % 7 == 1 and date < '1987-06-06'").to_csv(
         tmp_path / "o.csv"

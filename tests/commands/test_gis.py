@@ -174,6 +174,7 @@ def test_a_grid_may_lack_whole_columns_or_cover_the_globe():
 
 
 @pytest.mark.parametrize("model", ["--nodes 3 --levels 1", "--dynamics ar1"])
+@pytest.mark.slow
 def test_each_row_and_each_layer_has_its_own_time(model):
     days = pd.date_range("2024-01-01", periods=4).strftime("%Y-%m-%d").tolist()
     sites = POINTS[:12].get_coordinates()
@@ -240,6 +241,7 @@ def test_a_console_in_a_legacy_code_page():
     assert rb"60 values of \u03b4" in said
 
 
+@pytest.mark.slow
 def test_the_easting_comes_first_whatever_it_is_called():
     table = pd.DataFrame({"northing": XY[:, 1], "easting": XY[:, 0], "v": POINTS["v"]})
     table.assign(x=XY[:, 1] - 48e5, y=XY[:, 0] + 15e4).to_csv("p.csv")  # as in Switzerland

@@ -15,6 +15,7 @@ def outer(): return inner()
 """
 
 
+@pytest.mark.slow
 def test_a_stale_or_damaged_cache_is_replaced(tmp_path):
     (package := tmp_path / "loops").mkdir()
     (package / "main.py").write_text(LOOP)

@@ -29,6 +29,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
+@pytest.mark.slow
 def test_the_standard_executors(kind, ml_fit, survey, monkeypatch):
     monkeypatch.setattr("bayesmr.model.prediction._TILE", 40)
     spawn = multiprocessing.get_context("spawn")

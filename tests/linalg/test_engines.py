@@ -79,6 +79,7 @@ def matrices(draw):
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(matrix=matrices(), threads=st.integers(1, 4))
+@pytest.mark.slow
 def test_random_patterns_against_dense_algebra_and_cholmod(matrix, threads):
     with (
         patch.multiple(plan, THREADED_FLOPS=0, usual_threads=lambda: threads),

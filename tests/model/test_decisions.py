@@ -153,6 +153,7 @@ def test_an_excursion_set_lies_wholly_above_its_value_as_often_as_it_says():
     assert np.mean(single) < 0.65
 
 
+@pytest.mark.slow
 def test_the_commands_and_the_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ROWS.assign(v=np.exp(ROWS["eta"])).to_csv("rows.csv")

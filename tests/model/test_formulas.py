@@ -198,6 +198,7 @@ def test_classes_among_the_covariates_of_fit(survey, tmp_path):
 
 @pytest.mark.parametrize(("method", "n"), [("reml", 300), ("laplace", 120)])
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
+@pytest.mark.slow
 def test_intervals_cover_with_every_kind_of_term(method, n):
     """REML takes the variances as known, so it needs more rows: with 120 it covers 90%."""
     formula, inside = (

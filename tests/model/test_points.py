@@ -93,6 +93,7 @@ def test_bad_input(points, cells, formula, message):
         bmr.Model(formula, points, family="points", cells=cells)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_grid_or_a_window(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("bayesmr.cli.patterns._CELLS", 200)

@@ -180,6 +180,7 @@ def related(n, seed=0):
 
 
 @pytest.mark.filterwarnings("ignore:The approximate posterior")  # of 30 values alone
+@pytest.mark.slow
 def test_it_finds_the_correlations_and_gains_from_them(tmp_path):
     rows, formulas = related(300), [f"rare ~ {FIELD}", f"dense ~ {FIELD}"]
     train, test = rows[:200].assign(rare=rows["rare"][:30]), rows[200:]
@@ -210,6 +211,7 @@ def test_limits_time_and_separate_places_go_together():
         assert fit[name].cross_validate(refit=False, random_seed=0).scores["coverage"] > 0.85
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ROWS.to_csv("rows.csv")

@@ -123,6 +123,7 @@ def test_forecasts_cover_and_their_uncertainty_grows(kind):
     )
 
 
+@pytest.mark.slow
 def test_dates_on_the_command_line_and_in_the_report(tmp_path):
     rows = network(days=np.arange(8)).assign(
         date=lambda r: pd.Timestamp("2024-02-25") + pd.to_timedelta(r["t"], "D")

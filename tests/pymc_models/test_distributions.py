@@ -45,6 +45,7 @@ def test_missing_values_are_marginalised_not_imputed(model):
 
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+@pytest.mark.slow
 def test_value_and_gradient_share_one_factorisation(model, mode, monkeypatch):
     outputs = [model.observedlogp, pt.grad(model.observedlogp, model.value_vars[0])]
     function = pytensor.function(model.value_vars, outputs, mode=mode)

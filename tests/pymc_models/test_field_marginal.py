@@ -124,6 +124,7 @@ def test_a_frozen_model_draws_what_the_original_does():
 
 
 @pytest.mark.parametrize("kinds", SUMS, ids="+".join)
+@pytest.mark.slow
 def test_the_fields_of_a_sum_and_its_coefficients_are_drawn_jointly(kinds):
     design, y = np.c_[np.ones(30), DOSE], np.where(np.arange(30) == 4, np.nan, Y)
     with pm.Model() as model:

@@ -80,6 +80,7 @@ def test_posterior_agrees_with_quadrature(model, quadrature, sampler):
         assert_mean((draws - mean) ** 2, weights @ (logs[:, j] - mean) ** 2)
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_and_each_draw_is_factorised_once(model, monkeypatch):
     calls, evaluate = [], AdditiveModel.evaluate
     monkeypatch.setattr(AdditiveModel, "evaluate", lambda *a: calls.append(1) or evaluate(*a))
@@ -91,6 +92,7 @@ def test_the_seed_alone_decides_and_each_draw_is_factorised_once(model, monkeypa
     assert not np.array_equal(one["sigma"], other["sigma"])
 
 
+@pytest.mark.slow
 def test_arviz_works_on_the_result(model):
     with model:
         good = bmr.compute_log_likelihood(bmr.sample(300, **QUIET), progressbar=False)
@@ -103,6 +105,7 @@ def test_arviz_works_on_the_result(model):
     assert az.plot_trace(good) is not None
 
 
+@pytest.mark.slow
 def test_exact_on_a_skewed_constrained_target():
     with pm.Model():
         pm.Gamma("g", 1.5, 2.0)

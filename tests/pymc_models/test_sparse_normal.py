@@ -80,6 +80,7 @@ def test_random_draws(engine):
     dense.assert_draws_match(interpret([], rv)(), MU, covariance(0.5, -0.2))
 
 
+@pytest.mark.slow
 def test_leave_one_out_terms():
     with pm.Model():
         bmr.SparseNormal("y", MU, tau=as_terms(3.0, pm.Uniform("b", -1, 1)), observed=Y)

@@ -33,6 +33,7 @@ def test_the_gradient_in_the_entries(engine):
 
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
 @pytest.mark.parametrize("sampler", ["bmr", "pm"])
+@pytest.mark.slow
 def test_a_hard_threshold_is_sampled_without_gradients(sampler):
     def covariance(threshold):
         params = {"sigma": 1.7, "threshold": threshold}

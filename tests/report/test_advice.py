@@ -33,6 +33,7 @@ def rmse(fit, new, axes=("x", "y")):
     )
 
 
+@pytest.mark.slow
 def test_a_region_that_is_off_is_named_and_the_default_model_mends_it():
     rows = simulated(500, ranges=0.1, noise=0.4).assign(v=lambda t: t["v"] * np.exp(-1.3 * t["x"]))
     found = verdict(lattice(rows), "calibrated")
@@ -54,6 +55,7 @@ def test_the_calibration_verdict_holds_its_level(survey):
     assert sum(not verdict(fit, "calibrated").good for fit in fits) <= 4
 
 
+@pytest.mark.slow
 def test_weights_and_the_transform_mend_what_they_are_advised_for():
     rows = simulated(600, noise=0.0)
     sd = np.where(rows.index % 4, 0.1, 1.5)
@@ -72,6 +74,7 @@ def test_weights_and_the_transform_mend_what_they_are_advised_for():
     assert verdict(bmr.Model("v ~ field(x, y)", rows).fit(**ML), "calibrated").good
 
 
+@pytest.mark.slow
 def test_a_town_is_found_too_coarse_and_the_default_lattice_resolves_it():
     rng = np.random.default_rng(0)
     points = np.where(

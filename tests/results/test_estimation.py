@@ -72,6 +72,7 @@ def test_a_posterior_fit(survey, bayes_fit):
 
 @pytest.mark.parametrize("method", ["ml", "reml", "bayes"])
 @pytest.mark.parametrize("change", ["coordinates", "values"])
+@pytest.mark.slow
 def test_units_change_no_conclusion(survey, method, change):
     _, X, y, z = survey
     stretch, shift, scale = (1e6, 4e9, 1.0) if change == "coordinates" else (1.0, 0.0, 1e-7)
@@ -184,6 +185,7 @@ def test_priors_replace_the_defaults_and_can_be_reused(survey):
     assert tight.name is None
 
 
+@pytest.mark.slow
 def test_replicates_with_gaps_and_no_trend_by_the_bayesian_method(survey):
     lattice, X, y, _ = survey
     Y = np.vstack([y - y.mean(), y.mean() - y])

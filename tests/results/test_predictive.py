@@ -17,6 +17,7 @@ def test_a_plug_in_fit_is_normal_and_log_normal(ml_fit):
     )
 
 
+@pytest.mark.slow
 def test_a_posterior_agrees_with_its_simulations(bayes_fit):
     whole = bayes_fit.predictive(NEW, Z)
     draws = bayes_fit.simulate(NEW, 1500, covariates=Z, random_seed=0)

@@ -81,6 +81,7 @@ def test_changing_covariates_and_location_means_equal_dense_algebra(kind, trend,
     )
 
 
+@pytest.mark.slow
 def test_a_new_locations_mean_is_kriged_with_an_honest_error():
     covered = []
     for seed in range(6):
@@ -97,6 +98,7 @@ def test_a_new_locations_mean_is_kriged_with_an_honest_error():
     [("Lattice", "reml"), ("Taper", "ml"), ("Wavelet", "ml"), ("Wavelet", "em")],
 )
 @pytest.mark.filterwarnings("ignore::bayesmr.ResolutionWarning")
+@pytest.mark.slow
 def test_noise_by_location_is_learned_and_predicts_better(structure, method, tmp_path):
     points, noise, y, later = stations(0.6, 1)
     made = getattr(bmr, structure)(
@@ -130,6 +132,7 @@ def test_the_spread_is_estimated_and_the_checks_do_not_flatter(spread):
 
 
 @pytest.mark.parametrize("model", ["taper", "wavelet"])
+@pytest.mark.slow
 def test_the_command_line_keeps_one_location_for_each_station(model, tmp_path):
     points, noise, y, _ = stations(0.7, 2, 15, 16)
     wind, sky = np.random.default_rng(0).normal(size=y.shape), np.arange(y.size) // 5 % 2 + 1

@@ -173,6 +173,7 @@ def test_maps_and_their_report(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_pilot_splits_the_replicates():
     y, half = np.nan_to_num(Y[:40]), np.arange(40) % 2 == 0
     fit = em(y, method="bayes", pilot=half, iterations=2, draws=100, random_seed=0)
