@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from bayesmr.common import caches
 
 HELPER = "from bayesmr.linalg.native import helper\n@helper\ndef inner(): return {}\n"
