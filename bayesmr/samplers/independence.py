@@ -82,7 +82,6 @@ class Sampler:
         self._skew = Skew(modes[0].point, np.sqrt(modes[0].covariance.diagonal()), np.zeros(()))
         self._rounds: list[tuple[Skewed, int]] = []
         self.points, self.logp = np.empty((0, target.size)), np.empty(0)
-        self._mixed = np.empty(0)  # at each point, the log of all rounds' densities times counts
 
     def _proposal(self, guard: float) -> Skewed:
         return Skewed(_guarded(self._core, guard), self._skew)
@@ -90,15 +89,12 @@ class Sampler:
     def _round(self, proposal: Skewed, count: int, label: str) -> None:
         new = proposal.draw(self._rng, count)
         self._rounds.append((proposal, count))
-        self._mixed = np.append(
-            np.logaddexp(self._mixed, proposal.logpdf(self.points) + np.log(count)),
-            logsumexp([q.logpdf(new) + np.log(n) for q, n in self._rounds], axis=0),
-        )
         self.points = np.vstack([self.points, new])
         self.logp = np.append(self.logp, self._target.logps(new, self._workers, label))
 
     def _learn(self) -> None:
-        self._log_weights = self.logp - self._mixed
+        mixed = logsumexp([q.logpdf(self.points) + np.log(n) for q, n in self._rounds], axis=0)
+        self._log_weights = self.logp - mixed
         core = _split(self._core, self._rng) if len(self._rounds) == 2 else self._core
         self._skew = self._skew.refit(self.points, weights := _truncated(self._log_weights))
         self._core = core.refit(self._skew.forward(self.points)[0], weights)
