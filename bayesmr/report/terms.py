@@ -12,6 +12,8 @@ from bayesmr.report.geostatistics import with_intervals
 from bayesmr.results.result import Fit
 from bayesmr.results.units import logged
 
+_CLASS = "or a class in place of the first"
+
 
 def smooths(fit: Fit) -> list[Image]:
     bound = fit.data.bound.values() if isinstance(fit.data, Tabular) else ()
@@ -34,7 +36,6 @@ def effects(fit: Fit, in_hurdle: bool = False) -> tuple[pd.DataFrame, str] | Non
         .loc[[f"beta[{name}]" for name in names], ["estimate", "lower", "upper"]]
         .set_axis(names)
     )
-    what = "one more unit of a number, or a class in place of the first"
     if logged(fit) or not data.kind.additive:
         subject = logged(fit) or data.name
         if data.kind.odds:
@@ -45,15 +46,27 @@ def effects(fit: Fit, in_hurdle: bool = False) -> tuple[pd.DataFrame, str] | Non
             subject = f"the mean that {data.name} would have with its count law’s own zeros"
         elif in_hurdle:
             subject += " where it is above zero"
+        steps = _steps(fit, names)
         with np.errstate(over="ignore"):
-            table, text = (
-                np.exp(table),
-                f"The factor by which {what} multiplies {subject}, with all else held.",
-            )
+            table = np.exp(table.mul(steps, axis=0))
+        table.index = [n if step == 1 else f"{n}, per {step:g}" for n, step in steps.items()]
+        rise = "one more unit of a number" + " (or the step that is named)" * any(steps != 1)
+        text = f"The factor by which {rise}, {_CLASS}, multiplies {subject}, with all else held."
     else:
-        text = f"The change in {data.name} for {what}, with all else held."
+        text = (
+            f"The change in {data.name} for one more unit of a number, {_CLASS}, "
+            "with all else held."
+        )
         text += (
             " The model learned a transform, so this is the change near a typical value."
             * bool(data.power)
         )
     return with_intervals(table), text
+
+
+def _steps(fit: Fit, names: list[str]) -> pd.Series:
+    """The largest power of ten within each column's range. For a unit that is far larger or smaller
+    than the range, a factor would be astronomical, or could not be told from 1."""
+    design = fit.data.design
+    ranges = pd.Series(np.ptp(design.matrix.reshape(-1, design.width), axis=0), design.names)[names]
+    return 10.0 ** np.floor(np.log10(ranges.where(ranges > 0, 1.0)) + 1e-9)

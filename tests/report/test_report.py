@@ -10,7 +10,7 @@ from scipy import stats
 import bayesmr as bmr
 from bayesmr.geometry.systems import transformed
 from bayesmr.plots.basemap import View
-from bayesmr.report import calibration, geostatistics
+from bayesmr.report import calibration, geostatistics, terms
 from tests import cases
 
 
@@ -119,3 +119,18 @@ def test_a_map_has_the_coast_where_it_is_and_a_true_scale_bar(crs):
 @pytest.mark.parametrize("case", [(40, 50, 0.95), (50, 50, 0.95), (10, 20, 0.5), (420, 900, 0.5)])
 def test_the_binomial_test_is_scipys(case):
     assert calibration._binomial_test(*case) == pytest.approx(stats.binomtest(*case).pvalue)
+
+
+def test_a_factor_is_for_a_step_that_the_covariate_can_take():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"wet": rng.uniform(0, 0.08, 400), "height": rng.uniform(0, 3000, 400)})
+    table["soil"] = rng.choice(["clay", "sand"], 400)
+    table["n"] = rng.poisson(np.exp(3 - 20 * table["wet"] + table["height"] / 2000))
+    fit = bmr.Model("n ~ wet + height + soil", table, family="poisson").fit("ml")
+    shown, text = terms.effects(fit)
+    factors = shown["estimate"].astype(float)
+    assert factors["wet, per 0.01"] == pytest.approx(np.exp(-0.2), 0.02)
+    assert factors["height, per 1000"] == pytest.approx(np.exp(0.5), 0.02)
+    assert factors.filter(like="sand").item() == pytest.approx(1, 0.05)
+    assert "per" not in factors.filter(like="sand").index[0]
+    assert "the step that is named" in text
