@@ -23,7 +23,7 @@ def fitted(degrees: float, n: int, seed: int) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=40)
+    parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
     given = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
