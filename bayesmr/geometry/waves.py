@@ -23,8 +23,9 @@ class Waves:
 
     def __init__(self, knots: Array, weights: Array, means: Array, octaves: Array) -> None:
         """Each wave varies over about 2^(−octave) of the extent."""
-        self.octaves = octaves
-        self.knots, self.weights, self.means, self.count = knots, weights, means, means.size
+        self.knots, self.means, self.octaves, self.count = knots, means, octaves, means.size
+        # A saved fit comes back in row order, and a product's rounding depends on the order.
+        self.weights = np.ascontiguousarray(weights)
         self._recent: list[tuple[Array, Array]] = []
 
     @classmethod

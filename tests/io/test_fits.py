@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import bayesmr as bmr
-from bayesmr.io.records import from_format_1
+from bayesmr.io.records import describe, from_format_1
 from bayesmr.pymc import priors
 from bayesmr.pymc.graphs import interpret
 from tests import saved_fits
@@ -55,6 +55,23 @@ def test_a_new_posterior_survives_and_plain_arviz_reads_it(bayes_fit, survey, tm
     idata = az.from_netcdf(path)
     np.testing.assert_array_equal(idata["posterior"]["beta"], bayes_fit.idata["posterior"]["beta"])
     assert idata["log_likelihood"]["y"].shape == (4, 100, 150)
+
+
+def arrays_in(record):
+    if isinstance(record, np.ndarray):
+        yield record
+    elif isinstance(record, dict | list | tuple):
+        for part in record.values() if isinstance(record, dict) else record:
+            yield from arrays_in(part)
+
+
+def test_a_fit_holds_its_matrices_in_the_order_that_they_are_loaded_in():
+    """Otherwise some processors round a loaded fit's predictions differently."""
+    rows = pd.DataFrame(np.random.default_rng(0).random((80, 4)), columns=["x", "y", "a", "v"])
+    fit = bmr.Model("v ~ s(a) + field(x, y)", rows).fit("ml", progressbar=False)
+    matrices = [array for array in arrays_in(describe(fit)) if array.ndim == 2]
+    assert matrices
+    assert all(matrix.flags.c_contiguous for matrix in matrices)
 
 
 @pytest.mark.filterwarnings("ignore::bayesmr.ConvergenceWarning")
