@@ -77,20 +77,24 @@ def load(path: str | Path, *, cores: int | None = None, progressbar: bool = True
     with path.open("rb") as file:
         if file.read(4) != HDF5:
             raise ValueError(f"{path} is not a saved fit: it is not a netCDF-4 file.")
-    with readable(path, "saved fit, and may have been cut short"):
-        tree = xr.open_datatree(path, engine="h5netcdf")
-    with tree:
-        found = _require_format(path, tree)
-        require_memory(2.0 * tree.nbytes, f"Loading {path}", "Use a larger machine.")
-        with readable(path, "saved fit"):
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-            saved = manifest.unpack(groups.pop(_GROUP))
-            trace = (
-                Trace({name: g.drop_encoding() for name, g in groups.items()}) if groups else None
-            )
-            saved = records.from_format_1(saved) if found == 1 else saved
-            saved = records.from_format_2(saved) if found <= 2 else saved
-            return records.rebuild(records.completed(saved), trace, workers)
+        file.seek(0)
+        # Given a path, xarray shares one handle with earlier readers, even with those that failed.
+        with readable(path, "saved fit, and may have been cut short"):
+            tree = xr.open_datatree(file, engine="h5netcdf")
+        with tree:
+            return _rebuild(path, tree, workers)
+
+
+def _rebuild(path: Path, tree: xr.DataTree, workers: Workers) -> Fit:
+    found = _require_format(path, tree)
+    require_memory(2.0 * tree.nbytes, f"Loading {path}", "Use a larger machine.")
+    with readable(path, "saved fit"):
+        groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        saved = manifest.unpack(groups.pop(_GROUP))
+        trace = Trace({name: g.drop_encoding() for name, g in groups.items()}) if groups else None
+        saved = records.from_format_1(saved) if found == 1 else saved
+        saved = records.from_format_2(saved) if found <= 2 else saved
+        return records.rebuild(records.completed(saved), trace, workers)
 
 
 def _require_format(path: Path, tree: xr.DataTree) -> int:

@@ -127,6 +127,17 @@ def test_damaged_foreign_and_newer_files(tmp_path):
             bmr.load(path)
 
 
+def test_a_load_that_failed_does_not_keep_the_next_one_open(tmp_path):
+    content, path = ONE.read_bytes(), tmp_path / "fit.nc"
+    path.write_bytes(content[: len(content) // 2])
+    with pytest.raises(ValueError, match="cut short") as failure:
+        bmr.load(path)
+    path.write_bytes(content)
+    assert bmr.load(path).summary().equals(bmr.load(ONE).summary())
+    h5py.File(path, "w").close()  # HDF5 refuses this while the file is open
+    del failure  # it was kept until now, as a notebook keeps its last error
+
+
 def test_nothing_is_overwritten_unasked_or_left_broken(ml_fit, tmp_path, monkeypatch):
     (path := tmp_path / "fit.nc").write_text("old")
     with pytest.raises(FileExistsError, match="overwrite=True"):
